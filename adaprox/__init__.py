@@ -1,0 +1,1 @@
+"""Adaptive, proximal online optimisation for JAX."""

@@ -1,0 +1,1 @@
+"""Sweeps of linear models, from a config file or from arrays."""

@@ -1,0 +1,28 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder of real data sets."""
+    folder = os.environ.get("ADAPROX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("ADAPROX_DATA does not name a folder of data sets")
+    return Path(folder)
