@@ -1,0 +1,140 @@
+"""From a config or from arrays to examples that are ready to train on."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from adaprox.runner.data import public
+from adaprox.runner.data.config import TABLE_FEATURE_KEYS, TABLE_LAYOUT_KEYS, DataConfig
+from adaprox.runner.data.encoder import Encoder
+from adaprox.runner.data.kernel import GaussianKernel
+from adaprox.runner.data.labels import Labels, fit_labels
+from adaprox.runner.data.readers import MatrixReader, Reader, as_records, read_training_file
+from adaprox.runner.data.records import Matrix, Records, Table
+from adaprox.runner.data.table_features import fit_table_features
+from adaprox.runner.errors import InputError
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Rows of float32 features, without a bias column, and their targets.
+
+    Targets are int32 positions in `Labels.names` for binary and multiclass labels, a boolean
+    column for each name for multilabel ones, and float32 values for regression.
+    """
+
+    features: Matrix
+    targets: np.ndarray
+    queries: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        queries = None if self.queries is None else self.queries[rows]
+        return type(self)(self.features[rows], self.targets[rows], queries)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    train: Examples
+    test: Examples | None
+    labels: Labels
+    encoder: Encoder
+    notes: tuple[str, ...] = ()  # for the user: what was guessed, and how each column was read
+
+
+def load(config: DataConfig, *, regression: bool = False) -> Dataset:
+    """Read the data that a config names, and fit its features on the training rows."""
+    if config.train:
+        reader, train = read_training_file(config.train, config)
+        test = reader.read(config.test) if config.test else None
+    else:
+        config = public.with_defaults(config)
+        reader, train, test = public.read(config)
+    if isinstance(reader, MatrixReader):
+        refuse_table_keys(config, train.source)
+    return _prepare(reader, train, test, config, regression)
+
+
+def from_arrays(
+    features: Any,
+    targets: Any,
+    test_features: Any = None,
+    test_targets: Any = None,
+    *,
+    queries: Any = None,
+    test_queries: Any = None,
+    regression: bool = False,
+) -> Dataset:
+    """A data set of NumPy arrays or SciPy sparse matrices, which are never changed.
+
+    Targets are one label a row, or a matrix of 0 and 1 with a column for each label.
+    """
+    if (test_features is None) != (test_targets is None):
+        raise InputError("give both test_features and test_targets, or neither")
+    train, test = as_records("the training arrays", features, targets, queries), None
+    reader = MatrixReader.like(train.inputs)
+    if test_features is not None:
+        test = as_records("the test arrays", test_features, test_targets, test_queries)
+        test = replace(test, inputs=reader.conform(test.inputs, test.source))
+    return _prepare(reader, train, test, DataConfig.model_construct(), regression)
+
+
+def refuse_table_keys(config: DataConfig, source: str) -> None:
+    if key := config.first_set(*TABLE_LAYOUT_KEYS, *TABLE_FEATURE_KEYS):
+        raise InputError(f"{source}: `{key}` is for tables such as CSV files, and this is not one")
+
+
+def encode_records(records: Records, labels: Labels, encoder: Encoder) -> Examples:
+    if records.labels is None:
+        raise InputError(f"{records.source}: no labels to test against")
+    return Examples(encoder.encode(records.inputs), labels.encode(records.labels), records.queries)
+
+
+def _prepare(
+    reader: Reader, train: Records, test: Records | None, config: DataConfig, regression: bool
+) -> Dataset:
+    if train.labels is None:
+        raise InputError(f"{train.source}: no labels to train on")
+    # Labels come from the whole file, as a rare class may fall entirely into the holdout.
+    labels, label_notes = fit_labels(train.labels, regression=regression)
+    notes = [*train.notes, *(test.notes if test else ()), *label_notes]
+    # Until the encoder is fitted, the features are still the reader's inputs.
+    kept, held = Examples(train.inputs, labels.encode(train.labels), train.queries), None
+    if config.holdout:
+        kept, held = _split(kept, config.holdout, config.seed, train.source)
+
+    encoder = Encoder(reader)
+    if isinstance(kept.features, Table):
+        ignored = getattr(train.labels, "name", None)
+        table, table_notes = fit_table_features(kept.features, ignored, kept.targets, config)
+        encoder = replace(encoder, table=table)
+        notes += table_notes
+    features = encoder.encode(kept.features)
+    if config.kernel:
+        kernel = GaussianKernel.fit(features, config.kernel, config.seed)
+        encoder, features = replace(encoder, kernel=kernel), kernel.transform(features)
+        notes.append(f"features: a Gaussian kernel against {encoder.width:,} training rows")
+
+    if held:
+        held = replace(held, features=encoder.encode(held.features))
+    elif test:
+        held = encode_records(test, labels, encoder)
+    return Dataset(replace(kept, features=features), held, labels, encoder, tuple(notes))
+
+
+def _split(examples: Examples, share: float, seed: int, source: str) -> tuple[Examples, Examples]:
+    """Hold out a share of the rows, or of the queries. Both parts keep the file's order."""
+    has_queries = examples.queries is not None
+    groups = np.arange(len(examples)) if examples.queries is None else examples.queries
+    distinct = np.random.default_rng(seed).permutation(np.unique(groups))
+    count = round(share * len(distinct))
+    if not 0 < count < len(distinct):
+        raise InputError(
+            f"{source}: too few {'queries' if has_queries else 'rows'} ({len(distinct)}) "
+            f"for a holdout of {share}"
+        )
+    is_held = np.isin(groups, distinct[:count])
+    return examples.take(np.flatnonzero(~is_held)), examples.take(np.flatnonzero(is_held))
