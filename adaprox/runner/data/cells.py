@@ -21,10 +21,18 @@ _NUMBER = r"[-+]?(inf(inity)?|(?=\{0}?\d)([1-9]\d?\d?([{1} ']\d\d\d)+|\d*)(\{0}\
 _NUMBERS = {".": re.compile(_NUMBER.format(".", ",")), ",": re.compile(_NUMBER.format(",", "."))}
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
+# Ideographs and kana are a word each, since no spaces part them. \w lacks Indic vowel signs.
+_UNSPACED = r"\u3040-\u30ff\u3400-\u9fff"
+_WORD = re.compile(rf"(?:[^\W{_UNSPACED}]+|[\u0900-\u0963\u0970-\u0eff])+|[{_UNSPACED}]")
+
 
 def fold(text: str) -> str:
     """The text without the differences of case, spacing and Unicode form that mean nothing."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("−", "-").split())
+
+
+def split_words(text: str) -> list[str]:
+    return _WORD.findall(fold(text))
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:
@@ -44,12 +52,20 @@ class Column:
     cells: np.ndarray
     source: str
     lines: np.ndarray | None = None  # None where the source is an array
-    name: str | None = None
+    name: str = ""
     decimal: str = "."
     holds_lists: bool = False  # whether commas part several labels in a cell
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, cells=self.cells[rows], lines=lines)
+
+    @property
+    def origin(self) -> str:
+        return f"{self.source}, column {self.name!r}" if self.name else self.source
 
     def place(self, row: int) -> str:
         position = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
@@ -57,10 +73,6 @@ class Column:
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.place(row)}: {brief(self.cells[row])} {cause}")
-
-    def take(self, rows: np.ndarray) -> Self:
-        lines = None if self.lines is None else self.lines[rows]
-        return replace(self, cells=self.cells[rows], lines=lines)
 
     @cached_property
     def distinct(self) -> tuple[list[str], np.ndarray]:
@@ -72,9 +84,11 @@ class Column:
     @cached_property
     def plain_numbers(self) -> np.ndarray | None:
         """The cells as numbers if each is empty or as a program writes one: the fast case."""
-        if self.decimal == "." and (np.strings.find(self.cells, "_") < 0).all():
+        if self.decimal == ".":
             with suppress(ValueError), np.errstate(over="ignore"):
-                return np.where(self.cells == "", "nan", self.cells).astype(np.float64)
+                self.cells[:100][self.cells[:100] != ""].astype(np.float64)  # to fail early
+                if (np.strings.find(self.cells, "_") < 0).all():  # Python reads 1_2 as 12
+                    return np.where(self.cells == "", "nan", self.cells).astype(np.float64)
         return None
 
     def numbers(self, remedy: str = "") -> np.ndarray:

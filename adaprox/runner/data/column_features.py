@@ -10,13 +10,11 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
-from adaprox.runner.data.cells import FLOAT32_MAX, MISSING, Column, fold, is_number
-from adaprox.runner.data.config import ColumnKind, Model
+from adaprox.runner.data.cells import FLOAT32_MAX, Column, fold, split_words
+from adaprox.runner.data.config import Model
 
 _HASHED_WIDTH = 2**30  # small enough that a product of two fits in int64
 _IF_NOT_NUMBERS = "; mend it, or set this column to `category` under `columns`"
-# Ideographs and kana count as one word each, since no spaces part their words.
-_WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
 
 
 class Number(Model):
@@ -63,10 +61,11 @@ class Bins(Model):
         known = _known_numbers(column)
         largest, median, edges = known.max(), np.median(known), []
         if 0.5 < np.mean(known == median) < 1:
-            edges = [median, *known[known < median].max(keepdims=True, initial=-np.inf)]
+            edges = [known[known < median].max(initial=-np.inf), median]
             known, count = known[known != median], count - 1
         edges += list(np.quantile(known, np.arange(1, count) / count, method="lower"))
-        return cls(name=column.name, edges=sorted({e for e in edges if -np.inf < e < largest}))
+        inner = {edge for edge in edges if -np.inf < edge < largest}
+        return cls(name=column.name, edges=tuple(sorted(inner)))
 
     @property
     def width(self) -> int:
@@ -112,7 +111,7 @@ class Category(_Vocabulary):
 
     @classmethod
     def fit(cls, column: Column, *, hashed: bool) -> Self:
-        terms = None if hashed else sorted(set(map(_category, column.distinct[0])))
+        terms = None if hashed else tuple(sorted(set(map(_category, column.distinct[0]))))
         return cls(name=column.name, terms=terms)
 
     def describe(self) -> str:
@@ -134,7 +133,7 @@ class Text(_Vocabulary):
     @classmethod
     def fit(cls, column: Column, *, hashed: bool) -> Self:
         terms = chain.from_iterable(map(_words_and_bigrams, column.distinct[0]))
-        return cls(name=column.name, terms=None if hashed else sorted(set(terms)))
+        return cls(name=column.name, terms=None if hashed else tuple(sorted(set(terms))))
 
     def describe(self) -> str:
         return f"text ({self._size()} words and bigrams)"
@@ -146,27 +145,6 @@ class Text(_Vocabulary):
 
 
 ColumnFeatures: TypeAlias = Annotated[Number | Bins | Category | Text, Field(discriminator="kind")]
-
-
-def guess_kind(column: Column) -> ColumnKind:
-    """Numbers with a few stray words count as numbers, so that the words get refused."""
-    is_identifier = re.fullmatch(r"(.*[ _])?id|index|unnamed 1", column.name or "")
-    if is_identifier and len(column.distinct[0]) == len(column):
-        return "ignore"
-    if column.plain_numbers is not None:
-        return "ignore" if np.isnan(column.plain_numbers).all() else "number"
-    cells, codes = column.distinct
-    present = {
-        c: n for c, n in zip(cells, np.bincount(codes), strict=True) if fold(c) not in MISSING
-    }
-    if not present:
-        return "ignore"
-    rows, words = sum(present.values()), sum(n for c, n in present.items() if not is_number(c))
-    if words <= max(1, rows / 10) and words < rows / 2:
-        return "number"
-    is_varied = len(present) > min(rows / 2, 1000)
-    is_wordy = sum(len(_WORD.findall(cell)) > 2 and " " in cell for cell in present)
-    return "text" if is_varied and is_wordy > len(present) / 2 else "category"
 
 
 def one_hot(codes: np.ndarray, width: int) -> sparse.csr_array:
@@ -188,10 +166,10 @@ def _known_numbers(column: Column) -> np.ndarray:
 
 
 def _category(cell: str) -> str:
-    """The folded cell; a code saved as `12.0` is the code `12`."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", fold(cell))
+    """What spellings of one value share: `12.0` is `12`, and `Paris.` is `paris`."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", fold(cell)).removesuffix(".")
 
 
 def _words_and_bigrams(text: str) -> list[str]:
-    words = _WORD.findall(fold(text))
+    words = split_words(text)
     return words + [f"{first} {second}" for first, second in pairwise(words)]

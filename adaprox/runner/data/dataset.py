@@ -6,12 +6,19 @@ from typing import Any, Self
 import numpy as np
 
 from adaprox.runner.data import public
+from adaprox.runner.data.cells import Column
 from adaprox.runner.data.config import TABLE_FEATURE_KEYS, TABLE_LAYOUT_KEYS, DataConfig
 from adaprox.runner.data.encoder import Encoder
 from adaprox.runner.data.kernel import GaussianKernel
 from adaprox.runner.data.labels import Labels, fit_labels
-from adaprox.runner.data.readers import MatrixReader, Reader, as_records, read_training_file
-from adaprox.runner.data.records import Matrix, Records, Table
+from adaprox.runner.data.readers import (
+    MatrixReader,
+    Reader,
+    TableReader,
+    as_records,
+    read_training_file,
+)
+from adaprox.runner.data.records import Indicators, Matrix, Records, Table
 from adaprox.runner.data.table_features import fit_table_features
 from adaprox.runner.errors import InputError
 
@@ -55,6 +62,8 @@ def load(config: DataConfig, *, regression: bool = False) -> Dataset:
         reader, train, test = public.read(config)
     if isinstance(reader, MatrixReader):
         refuse_table_keys(config, train.source)
+        if config.hash_bits and not reader.hash_bits:
+            raise InputError(f"{train.source}: `hash_bits` is for LIBSVM files and tables")
     return _prepare(reader, train, test, config, regression)
 
 
@@ -88,53 +97,54 @@ def refuse_table_keys(config: DataConfig, source: str) -> None:
 
 
 def encode_records(records: Records, labels: Labels, encoder: Encoder) -> Examples:
-    if records.labels is None:
-        raise InputError(f"{records.source}: no labels to test against")
-    return Examples(encoder.encode(records.inputs), labels.encode(records.labels), records.queries)
+    targets = labels.encode(_labels_of(records))
+    return Examples(encoder.encode(records.inputs), targets, records.queries)
 
 
 def _prepare(
     reader: Reader, train: Records, test: Records | None, config: DataConfig, regression: bool
 ) -> Dataset:
-    if train.labels is None:
-        raise InputError(f"{train.source}: no labels to train on")
     # Labels come from the whole file, as a rare class may fall entirely into the holdout.
-    labels, label_notes = fit_labels(train.labels, regression=regression)
+    labels, label_notes = fit_labels(_labels_of(train), regression=regression)
     notes = [*train.notes, *(test.notes if test else ()), *label_notes]
-    # Until the encoder is fitted, the features are still the reader's inputs.
-    kept, held = Examples(train.inputs, labels.encode(train.labels), train.queries), None
     if config.holdout:
-        kept, held = _split(kept, config.holdout, config.seed, train.source)
+        train, test = _split(train, config.holdout, config.seed)
+    targets = labels.encode(_labels_of(train))
 
     encoder = Encoder(reader)
-    if isinstance(kept.features, Table):
-        ignored = getattr(train.labels, "name", None)
-        table, table_notes = fit_table_features(kept.features, ignored, kept.targets, config)
+    if isinstance(reader, TableReader) and isinstance(train.inputs, Table):
+        table, table_notes = fit_table_features(train.inputs, reader.label, targets, config)
         encoder = replace(encoder, table=table)
         notes += table_notes
-    features = encoder.encode(kept.features)
+    features = encoder.encode(train.inputs)
     if config.kernel:
         kernel = GaussianKernel.fit(features, config.kernel, config.seed)
         encoder, features = replace(encoder, kernel=kernel), kernel.transform(features)
         notes.append(f"features: a Gaussian kernel against {encoder.width:,} training rows")
 
-    if held:
-        held = replace(held, features=encoder.encode(held.features))
-    elif test:
-        held = encode_records(test, labels, encoder)
-    return Dataset(replace(kept, features=features), held, labels, encoder, tuple(notes))
+    held = encode_records(test, labels, encoder) if test else None
+    return Dataset(Examples(features, targets, train.queries), held, labels, encoder, tuple(notes))
 
 
-def _split(examples: Examples, share: float, seed: int, source: str) -> tuple[Examples, Examples]:
+def _labels_of(records: Records) -> Column | Indicators:
+    if records.labels is None:
+        raise InputError(
+            f"{records.source}: no labels; a table has them in the training file's label column, "
+            "an .npz file in `y`, and NAME-images-idx3 in NAME-labels-idx1"
+        )
+    return records.labels
+
+
+def _split(records: Records, share: float, seed: int) -> tuple[Records, Records]:
     """Hold out a share of the rows, or of the queries. Both parts keep the file's order."""
-    has_queries = examples.queries is not None
-    groups = np.arange(len(examples)) if examples.queries is None else examples.queries
+    groups, unit = records.queries, "queries"
+    if groups is None:
+        groups, unit = np.arange(len(_labels_of(records))), "rows"
     distinct = np.random.default_rng(seed).permutation(np.unique(groups))
     count = round(share * len(distinct))
     if not 0 < count < len(distinct):
         raise InputError(
-            f"{source}: too few {'queries' if has_queries else 'rows'} ({len(distinct)}) "
-            f"for a holdout of {share}"
+            f"{records.source}: too few {unit} ({len(distinct)}) for a holdout of {share}"
         )
     is_held = np.isin(groups, distinct[:count])
-    return examples.take(np.flatnonzero(~is_held)), examples.take(np.flatnonzero(is_held))
+    return records[np.flatnonzero(~is_held)], records[np.flatnonzero(is_held)]

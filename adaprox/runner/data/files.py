@@ -61,21 +61,30 @@ def find_encoding(path: Path, declared: str | None) -> str:
             return encoding
     if declared:
         return declared
-    is_binary = sample.count(0) > len(sample) // 20
+    if sample.count(0) > len(sample) // 20:
+        raise _not_text(path)
     text = sample.decode(errors="replace")
     broken = text.count("\ufffd")
     sound = len(text) - len(text.encode("ascii", errors="ignore")) - broken
-    if broken <= sound and not is_binary:
-        return "utf-8"  # a few stray bytes are damage, which is refused with its line
+    # A few stray bytes in UTF-8 are damage, which is later refused with its line.
+    return "utf-8" if broken <= sound else _guess_code_page(path, sample)
 
+
+def _guess_code_page(path: Path, sample: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    matches = from_bytes(sample[: sample.rfind(b"\n") + 1] if broken else sample)
-    if not (best := matches.best()):
-        raise InputError(f"{path}: not text in any known encoding; if it is text, set `encoding`")
-    # Latin code pages are hard to tell apart, and this is by far the most common one.
-    is_western = any("cp1252" in match.could_be_from_charset for match in matches)
-    return "cp1252" if is_western and not is_binary else best.encoding
+    # Bytes past ASCII that come one at a time are accents, which a short sample can hide.
+    latin = None if re.search(rb"[\x80-\xff]{2}", sample) else ["cp1252", "cp1250", "mac_roman"]
+    matches = from_bytes(sample[: sample.rfind(b"\n") + 1] or sample, cp_isolation=latin)
+    if any("cp1252" in match.could_be_from_charset for match in matches):
+        return "cp1252"  # by far the most common, where several would do
+    if best := matches.best():
+        return best.encoding
+    raise _not_text(path)
+
+
+def _not_text(path: Path) -> InputError:
+    return InputError(f"{path}: not text in any known encoding; if it is text, set `encoding`")
 
 
 def text_blocks(path: Path, encoding: str) -> Iterator[tuple[int, str]]:

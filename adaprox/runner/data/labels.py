@@ -27,7 +27,7 @@ class Labels:
     def encode(self, labels: Column | Indicators) -> np.ndarray:
         if isinstance(labels, Indicators):
             if (self.kind, self.names) != ("multilabel", labels.names):
-                raise InputError(f"{labels.source}: the labels are not shaped as in training")
+                raise _misshapen(labels.source)
             return labels.matrix
         if self.kind == "regression":
             values = labels.numbers()
@@ -38,6 +38,8 @@ class Labels:
         if self.kind != "multilabel":
             positions = [self._position(cell, labels, cell) for cell in cells]
             return np.array(positions, np.int32)[codes]
+        if not labels.holds_lists:
+            raise _misshapen(labels.source)
         check_entries(len(labels) * len(self.names), f"{labels.source}: the labels", "use fewer")
         indicators = np.zeros((len(cells), len(self.names)), bool)
         for row, cell in zip(indicators, cells, strict=True):
@@ -94,7 +96,7 @@ class LabelTally:
         for word in words:
             self._check_word(spellings[word][0], among_numbers=bool(numbers) and len(words) == 1)
 
-        classes = [spellings[key] for key in (*numbers, *words)]
+        classes = [spellings[key] for key in numbers] + [spellings[key] for key in words]
         names = tuple(spelt[0] for spelt in classes)
         if len(names) < 2:
             raise InputError(f"{self.source}: a single class, {brief(list(names))}; two are needed")
@@ -108,15 +110,16 @@ class LabelTally:
             for position, spelt in enumerate(classes)
             if position < 20 or len(spelt) > 1
         ]
-        note = f"{len(names)} labels: {', '.join(listed)}" + ", ..." * (len(listed) < len(names))
+        more = ", ..." if len(listed) < len(names) else ""
+        note = f"{len(names)} labels: {', '.join(listed)}{more}"
         if self.is_multilabel:
             return Labels("multilabel", names), note
         return Labels("binary" if len(names) == 2 else "multiclass", names), note
 
     def _check_word(self, name: str, *, among_numbers: bool) -> None:
         place, word = self.first_places[name], fold(name)
-        if word in ("", "?") or (among_numbers and word in MISSING):
-            raise InputError(f"{place}: the label is missing" + f" ({name!r})" * bool(word))
+        if word in ("", "?", ".") or (among_numbers and word in MISSING):
+            raise InputError(f"{place}: the label is missing ({name!r})")
         if word.lstrip("+-") in ("nan", "inf", "infinity"):
             raise InputError(f"{place}: the label {name!r} is not a finite number")
         if among_numbers and self.counts[name] == 1 and self.counts.total() > 2:
@@ -131,15 +134,19 @@ def fit_labels(labels: Column | Indicators, *, regression: bool) -> tuple[Labels
         return Labels("multilabel", labels.names), []
     if regression:
         return Labels("regression"), []
-    tally = LabelTally(labels.source)
+    tally = LabelTally(labels.origin)
     tally.add(labels)
     fitted, note = tally.conclude()
     return fitted, [note]
 
 
+def _misshapen(source: str) -> InputError:
+    return InputError(f"{source}: the labels are not shaped as in training")
+
+
 def _meaning(name: str) -> Decimal | str:
-    """What spellings of one label share: `+1` is `1.0`, and `Spam` is `spam`."""
-    word = fold(name)
+    """What spellings of one label share: `+1` is `1.0`, and `Spam.` is `spam`."""
+    word = fold(name).removesuffix(".")
     try:
         number = Decimal(word)
     except InvalidOperation:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from adaprox.runner.data.cells import STRING
+from adaprox.runner.data.cells import STRING, Column
 from adaprox.runner.data.config import DataConfig
 from adaprox.runner.data.download import RemoteFile, cache_folder, fetch, find_local
 from adaprox.runner.data.files import open_binary
@@ -102,7 +102,7 @@ def _mnist() -> Source:
 
 
 def _census() -> Source:
-    reader = TableReader(names=_CENSUS_COLUMNS.split(), label="income", header=False)
+    reader = TableReader(names=tuple(_CENSUS_COLUMNS.split()), label="income", header=False)
     train, test = (
         reader.read(find_local(f"census/{name}.gz") or _unpack_census(name))
         for name in ("census-income.data", "census-income.test")
@@ -151,13 +151,10 @@ def _reuters(config: DataConfig) -> Source:
     names = sorted(set().union(*topics))
     matrix = np.array([[name in own for name in names] for own in topics])
     labels = _choose_topics(Indicators(tuple(names), matrix, "reuters"), is_train, config)
-    texts = [[html.unescape(re.sub("<[^>]*>", " ", text))] for _, _, text in stories]
-    table = Table(("text",), np.array(texts, STRING), "reuters", np.arange(len(texts)) + 1)
-    train, test = (
-        Records("reuters", table[rows], replace(labels, matrix=labels.matrix[rows]))
-        for rows in (is_train, ~is_train)
-    )
-    return TableReader(names=("text",), label="topics"), train, test
+    texts = [html.unescape(re.sub("<[^>]*>", " ", text)) for _, _, text in stories]
+    table = Table({"text": Column(np.array(texts, STRING), "reuters", name="text")}, "reuters")
+    records = Records("reuters", table, labels)
+    return TableReader(names=("text",), label="topics"), records[is_train], records[~is_train]
 
 
 def _rcv1(config: DataConfig) -> Source:

@@ -8,19 +8,12 @@ from pydantic import model_validator
 from scipy import sparse
 
 from adaprox.runner.data.cells import Column
-from adaprox.runner.data.column_features import (
-    Bins,
-    Category,
-    ColumnFeatures,
-    Number,
-    Text,
-    guess_kind,
-)
+from adaprox.runner.data.column_features import Bins, Category, ColumnFeatures, Number, Text
+from adaprox.runner.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.runner.data.config import ColumnKind, DataConfig, HashBits, Model
 from adaprox.runner.data.hashing import hash_columns
 from adaprox.runner.data.limits import MAX_FEATURES, check_entries
 from adaprox.runner.data.products import Factor, Product, choose_products, full_product
-from adaprox.runner.data.readers.table import find_column
 from adaprox.runner.data.records import Table
 from adaprox.runner.errors import InputError
 
@@ -58,20 +51,23 @@ class TableFeatures(Model):
 
 
 def fit_table_features(
-    table: Table, label: str | None, targets: np.ndarray, config: DataConfig
+    table: Table, label: str, targets: np.ndarray, config: DataConfig
 ) -> tuple[TableFeatures, list[str]]:
     """Features for every column but the label, and notes on how each was read."""
-    chosen = {find_column(name, table): kind for name, kind in (config.columns or {}).items()}
+    chosen = {table.find(name): kind for name, kind in (config.columns or {}).items()}
     if label in chosen:
         raise InputError(f"{table.source}: {label!r} is the label, so it cannot be in `columns`")
     columns, notes = [], []
-    for column in (table.column(name) for name in table.names if name != label):
-        kind = chosen.get(str(column.name)) or guess_kind(column)
-        if kind == "number" and config.bins and column.name not in chosen:
-            kind = "bins"
-        features = _fit_column(column, kind, config)
-        columns += [features] if features else []
-        notes.append(f"column {column.name!r}: {features.describe() if features else 'ignored'}")
+    for name, column in table.columns.items():
+        if name == label or chosen.get(name) == "ignore":
+            continue
+        if name not in chosen and (reason := reason_to_ignore(column)):
+            notes.append(f"column {name!r}: ignored, as it holds {reason}")
+            continue
+        kind = chosen.get(name) or guess_kind(column)
+        is_binned = config.bins and kind == "number" and name not in chosen
+        columns.append(_fit_column(column, "bins" if is_binned else kind, config))
+        notes.append(f"column {name!r}: {columns[-1].describe()}")
     if not any(features.width for features in columns):
         raise InputError(f"{table.source}: no column gives any feature")
     # Sorted, so that the order of the columns in the file has no effect on the model.
@@ -83,7 +79,10 @@ def fit_table_features(
         count = sum(product.width for product in products)
         notes.append(f"products: {count:,} features from {len(products)} pairs of columns")
     fitted = TableFeatures(
-        columns=columns, factors=factors, products=products, hash_bits=config.hash_bits
+        columns=tuple(columns),
+        factors=tuple(factors),
+        products=tuple(products),
+        hash_bits=config.hash_bits,
     )
     if fitted.width > MAX_FEATURES:
         raise InputError(
@@ -93,7 +92,7 @@ def fit_table_features(
     return fitted, notes
 
 
-def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnFeatures | None:
+def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnFeatures:
     match kind:
         case "number":
             return Number.fit(column)
@@ -101,10 +100,8 @@ def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnF
             return Bins.fit(column, config.bins or _DEFAULT_BINS)
         case "category":
             return Category.fit(column, hashed=bool(config.hash_bits))
-        case "text":
+        case _:
             return Text.fit(column, hashed=bool(config.hash_bits))
-        case "ignore":
-            return None
 
 
 def _fit_products(
@@ -123,7 +120,7 @@ def _fit_products(
             raise InputError(f"{table.source}: `products` needs two numeric or category columns")
         products = choose_products(config.products, codes, targets)
     else:
-        pairs = [(find_column(a, table), find_column(b, table)) for a, b in config.products]
+        pairs = [(table.find(a), table.find(b)) for a, b in config.products]
         if unfit := [name for name in chain(*pairs) if name not in codes]:
             raise InputError(
                 f"{table.source}: {unfit[0]!r} is text, ignored or the label, "

@@ -1,4 +1,4 @@
-"""Telling a file's format from its content."""
+"""Telling a file's format from its first bytes, its name or its first lines."""
 
 import re
 from itertools import islice
@@ -41,11 +41,12 @@ def find_format(path: Path, encoding: str | None) -> Format:
     suffixes = {suffix.lower() for suffix in path.suffixes}
     if suffixes & {".svm", ".libsvm", ".svmlight"}:
         return "libsvm"
+    if suffixes & {".csv", ".tsv"}:
+        return "csv"
     lines = text_lines(path, find_encoding(path, encoding))
     # A row with a label alone could be of either format, so it has no say.
     rows = (
         line for line in lines if re.match(r"\s*[^#\s]", line) and re.search(r":|\S\s+\S", line)
     )
     votes = [bool(_LIBSVM_ROW.match(row)) for row in islice(rows, 20)]
-    needed = 1 if suffixes & {".csv", ".tsv"} else 0.5
-    return "libsvm" if votes and sum(votes) >= needed * len(votes) else "csv"
+    return "libsvm" if votes and 2 * sum(votes) >= len(votes) else "csv"

@@ -27,9 +27,15 @@ def split_rows(
 ) -> Iterator[Row]:
     """The rows that hold anything, each with the line on which it starts."""
     csv.field_size_limit(MAX_LINE_LENGTH)
-    quoting = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
+    if quotes:  # a strict reader would refuse the padding after a closing quote
+        padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
+        lines = (padding.sub('"', line) for line in lines)
     reader = csv.reader(
-        lines, delimiter=separator, quoting=quoting, skipinitialspace=True, strict=strict
+        lines,
+        delimiter=separator,
+        quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
+        skipinitialspace=True,
+        strict=strict,
     )
     line = 1
     try:
@@ -108,20 +114,18 @@ def skip_titles(rows: list[Row]) -> int:
 def looks_like_header(rows: list[Row]) -> bool:
     """Whether the first of these rows names the columns of the others."""
     first = [fold(cell) for cell in rows[0].cells]
-    body = [row.cells for row in rows[1:] if len(row.cells) >= len(first)]
+    body = [cells for _, cells in rows if len(cells) >= len(first) and cells != rows[0].cells]
     if len(first) > 2 and first == [str(position) for position in range(len(first))]:
         return True  # what pandas writes for unnamed columns
-    words = {
-        position: {fold(cells[position]) for cells in body} - MISSING
-        for position, cell in enumerate(first)
-        if cell not in MISSING and not is_number(cell)
-    }
-    if any(below and all(map(is_number, below)) for below in words.values()):
-        return True
-    if not words or any(first[position] in below for position, below in words.items()):
-        return False
-    is_out_of_place = any(len(below) <= len(body) / 10 for below in words.values())
-    return is_out_of_place or not any(map(is_number, first))
+    names = values = 0  # how many cells are out of place in their column, and how many recur
+    for position, cell in enumerate(first):
+        if cell not in MISSING and not is_number(cell):
+            below = {fold(cells[position]) for cells in body} - MISSING
+            if sum(map(is_number, below)) > len(below) / 2 and cell not in below:
+                return True
+            values += cell in below
+            names += cell not in below and len(below) <= len(body) / 10
+    return names > values if names or values else not any(map(is_number, first))
 
 
 def guess_decimal(

@@ -1,5 +1,6 @@
 """Files whose features are numbered: LIBSVM, .npz and idx."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
@@ -22,7 +23,7 @@ class MatrixReader(Model):
     kind: Literal["matrix"] = "matrix"
     width: int = Field(ge=1, le=MAX_FEATURES)
     dense: bool = False
-    first_index: int = Field(1, ge=0, le=1)  # the LIBSVM index of column 0
+    first_index: int = Field(default=1, ge=0, le=1)  # the LIBSVM index of column 0
     hash_bits: HashBits | None = None
     encoding: Encoding | None = None
 
@@ -49,7 +50,11 @@ class MatrixReader(Model):
         if found := binary_format(path):
             records = read_npz(path) if found == "npz" else read_idx(path)
             return replace(records, inputs=self.conform(records.inputs, records.source))
-        return self.from_libsvm(libsvm.read(path, self.encoding, self.hash_bits))
+        rows = libsvm.read(path, self.encoding, self.hash_bits)
+        # Each line of a CSV file would pass for a label with no features.
+        if not rows.features.nnz and re.search("[,;|]", rows.labels.cells[0]):
+            raise InputError(f"{path}: this is a table, but the model reads LIBSVM, .npz or idx")
+        return self.from_libsvm(rows)
 
     def from_libsvm(self, rows: libsvm.Rows) -> Records:
         source = rows.labels.source
@@ -81,7 +86,4 @@ def read_training_matrix(
         reader = MatrixReader.for_libsvm(path, config, uses_zero=uses_zero, end=end)
         return reader, replace(reader.from_libsvm(rows), notes=(reader.describe_libsvm(path),))
     records = read_npz(path) if found == "npz" else read_idx(path)
-    if records.labels is None:
-        where = "an array `y`" if found == "npz" else "X-labels-idx1 beside X-images-idx3"
-        raise InputError(f"{path}: no labels; they are looked for in {where}")
     return MatrixReader.like(records.inputs), records

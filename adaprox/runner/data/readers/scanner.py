@@ -1,5 +1,7 @@
 """The inner loop of the LIBSVM reader, compiled by Numba on first use and cached."""
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -14,8 +16,8 @@ _inline = numba.njit(inline="always")
 
 
 @_inline
-def _byte(text: np.ndarray, at: int) -> int:
-    return text[np.uint64(at)]  # unsigned, to spare the check for a negative index
+def _byte(text: np.ndarray, at: int) -> Any:
+    return np.int64(text[np.uint64(at)])  # unsigned, to spare the check for a negative index
 
 
 @_inline
@@ -25,7 +27,7 @@ def _is_digit(byte: int) -> bool:
 
 @_inline
 def _ends_token(byte: int) -> bool:
-    return byte == _SPACE or byte == _NEWLINE or byte == _TAB or byte == _HASH  # noqa: SIM109
+    return (byte == _SPACE) | (byte == _NEWLINE) | (byte == _TAB) | (byte == _HASH)
 
 
 @_inline
@@ -47,7 +49,7 @@ def _integer(text: np.ndarray, at: int) -> tuple[int, int]:
     """The digits here as a number, or −1 if there are none or too many; and where they end."""
     value = 0 if _is_digit(_byte(text, at)) else -1
     while _is_digit(_byte(text, at)):
-        digit = np.int64(_byte(text, at)) - _ZERO
+        digit = _byte(text, at) - _ZERO
         if value >= 10**17 and value > (_MAX_INTEGER - digit) // 10:
             return -1, at
         value = 10 * value + digit
@@ -70,7 +72,7 @@ def _number(text: np.ndarray, at: int) -> tuple[float, int]:
             digits += 1
             exponent -= after_point
             if mantissa < 10**17:
-                mantissa = 10 * mantissa + np.int64(_byte(text, at)) - _ZERO
+                mantissa = 10 * mantissa + _byte(text, at) - _ZERO
             else:
                 exponent += 1
         at += 1

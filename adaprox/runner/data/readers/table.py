@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 from reprlib import repr as brief
@@ -10,7 +9,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from adaprox.runner.data.cells import STRING, fold
+from adaprox.runner.data.cells import STRING, Column, fold
+from adaprox.runner.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.runner.data.config import DataConfig, DecimalMark, Encoding, Model, Separator
 from adaprox.runner.data.files import BLOCK_SIZE, find_encoding, text_lines
 from adaprox.runner.data.limits import MAX_COLUMNS
@@ -26,7 +26,7 @@ _LABEL_NAMES = ("label", "target", "class", "y")
 
 
 class _File(NamedTuple):
-    """One file's layout. It has a header if `header` is that row."""
+    """How one file was saved."""
 
     path: Path
     encoding: str
@@ -73,7 +73,21 @@ class TableReader(Model):
         if not self.fixed_decimal:
             decimal = layout.guess_decimal(rows, separator, str(path), usual=decimal)
         file = _File(path, encoding, separator, quotes, decimal, header, names)
-        return _records(file, _read(file), self.label)
+        return self.records(file, _read(file))
+
+    def records(self, file: _File, table: Table) -> Records:
+        """The table with its labels, if it has them, and a note on how it was read."""
+        is_guess = not self.encoding and not file.encoding.startswith("utf")
+        facts = [
+            f"{file.encoding} (a guess)" if is_guess else file.encoding,
+            f"separator {file.separator!r}",
+            f"header on line {file.header.line}" if file.header else "no header",
+            "" if file.quotes else "quotes are text",
+            "decimal comma" if file.decimal == "," else "",
+            f"label in column {self.label!r}" if self.label in table.columns else "",
+        ]
+        note = f"{file.path.name}: {', '.join(filter(None, facts))}"
+        return Records(table.source, table, table.columns.get(self.label), notes=(note,))
 
     def _fit(self, head: list[str], separator: str) -> int:
         """How well a separator brings out the training file's columns."""
@@ -118,7 +132,7 @@ def read_training_table(path: Path, config: DataConfig) -> tuple[TableReader, Re
     table = _read(file)
     reader = TableReader(
         names=names,
-        label=find_column(config.label, table) if config.label else _guess_label(table),
+        label=table.find(config.label) if config.label else _guess_label(table),
         header=bool(header),
         separator=separator,
         quotes=quotes,
@@ -126,16 +140,7 @@ def read_training_table(path: Path, config: DataConfig) -> tuple[TableReader, Re
         encoding=config.encoding,
         fixed_decimal=bool(config.decimal),
     )
-    return reader, _records(file, table, reader.label)
-
-
-def find_column(name: str, table: Table) -> str:
-    """The table's name for a column that the config names."""
-    if fold(name) in table.names:
-        return fold(name)
-    close = get_close_matches(fold(name), table.names, n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"it has {brief(list(table.names))}"
-    raise InputError(f"{table.source}: no column {name!r}; {hint}")
+    return reader, reader.records(file, table)
 
 
 def _head(path: Path, encoding: str) -> list[str]:
@@ -160,7 +165,7 @@ def _find_header(rows: list[Row], config: DataConfig) -> Row | None:
         return None
     start = layout.skip_titles(rows)
     if config.label and not config.label.isdecimal():
-        position, found = layout.find_named_header(rows[: start + 2], [fold(config.label)])
+        position, found = layout.find_named_header(rows, [fold(config.label)])
         if found and len(rows[position].cells) > 1:
             return rows[position]
     return rows[start] if config.header or layout.looks_like_header(rows[start:]) else None
@@ -180,13 +185,13 @@ def _header_names(header: Row, path: Path) -> tuple[str, ...]:
 def _guess_label(table: Table) -> str:
     """A column named as labels are; else the last, unless only the first could hold classes."""
     for name in _LABEL_NAMES:
-        if name in table.names:
+        if name in table.columns:
             return name
-    first = table.names[0]
-    last = next((name for name in table.names[::-1] if table.column(name).cells.any()), first)
-    has_classes = [len(table.column(n).distinct[0]) <= len(table) / 2 for n in (first, last)]
-    is_number = table.column(last).plain_numbers is not None
-    return first if has_classes == [True, False] and not is_number else last
+    columns = list(table.columns.values())
+    last = next((column for column in columns[::-1] if not reason_to_ignore(column)), columns[-1])
+    has_classes = [len(column.distinct[0]) <= len(table) / 2 for column in (columns[0], last)]
+    is_first = has_classes == [True, False] and guess_kind(last) != "number"
+    return columns[0].name if is_first else last.name
 
 
 def _read(file: _File) -> Table:
@@ -201,10 +206,14 @@ def _read(file: _File) -> Table:
         lines.append(np.array([row.line for row in batch]))
     if not blocks:
         raise _empty(file.path)
-    cells = np.concatenate(blocks)
-    table = Table(file.names, cells, str(file.path), np.concatenate(lines), file.decimal)
-    _refuse_totals(table)
-    return table
+    cells, source, starts = np.concatenate(blocks), str(file.path), np.concatenate(lines)
+    columns = {
+        name: Column(cells[:, position], source, starts, name, file.decimal)
+        for position, name in enumerate(file.names)
+    }
+    if len(columns) > 1:
+        _refuse_totals(columns[file.names[0]])
+    return Table(columns, source)
 
 
 def _data_rows(file: _File) -> Iterator[Row]:
@@ -225,29 +234,17 @@ def _fit_width(row: Row, names: Sequence[str], path: Path) -> Row:
     lost, extra = names[len(row.cells) :], row.cells[width:]
     if any(map(str.strip, extra)) or not all(name.startswith("unnamed ") for name in lost):
         cause = "is it cut off?" if lost else "does a cell hold the separator without quotes?"
-        raise InputError(f"{path}, line {row.line}: {len(row.cells)} cells, not {width}; {cause}")
+        raise InputError(
+            f"{path}, line {row.line}: expected {width} cells, found {len(row.cells)}; {cause}"
+        )
     return Row(row.line, row.cells[:width] + [""] * len(lost))
 
 
-def _refuse_totals(table: Table) -> None:
-    first = table.column(table.names[0])
+def _refuse_totals(first: Column) -> None:
     word = first.cells[-1]
     is_total = fold(word).rstrip(":") in ("total", "totals", "grand total", "sum")
-    if is_total and len(table.names) > 1 and np.count_nonzero(first.cells == word) == 1:
+    if is_total and np.count_nonzero(first.cells == word) == 1:
         raise first.error(-1, "starts a row of totals, which is not an example; remove it")
-
-
-def _records(file: _File, table: Table, label: str) -> Records:
-    facts = [
-        file.encoding,
-        f"separator {file.separator!r}",
-        f"header on line {file.header.line}" if file.header else "no header",
-        *["quotes are text"] * (not file.quotes),
-        *["decimal comma"] * (file.decimal == ","),
-        *[f"label in column {label!r}"] * (label in table.names),
-    ]
-    labels = table.column(label) if label in table.names else None
-    return Records(table.source, table, labels, notes=(f"{file.path.name}: {', '.join(facts)}",))
 
 
 def _empty(path: Path) -> InputError:
