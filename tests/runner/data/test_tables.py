@@ -82,7 +82,11 @@ def test_notes_say_how_the_file_was_read(read):
 
 @pytest.mark.parametrize(
     ("encoding", "name"),
-    [("cp1252", "Köln"), ("cp1251", "очень большой город"), ("shift_jis", "とても大きい都市です")],
+    [
+        ("cp1252", "Köln"),
+        ("cp1251", "Москва очень большой город"),
+        ("shift_jis", "とても大きい都市です"),
+    ],
 )
 def test_a_code_page_is_guessed(read, encoding, name):
     assert read(f"x,y\n1,{name}\n2,A\n3,{name}\n".encode(encoding)).labels.names == ("A", name)
@@ -110,13 +114,14 @@ def test_a_declared_encoding_is_used(read):
         (CLEAN.replace("city", "AGE"), "line 1: 2 columns are named 'age'"),
         ("x;y\n1,234;a\n5,678;b\n", "line 2: '1,234' could be 1234.0 or 1.234; set `decimal`"),
         ("x,y\n1,a\n2,a\n", "column 'y': a single class"),
+        ("Report,\n" + "a,1\nb,2\n" * 2, "line 1: this looks like a title"),
         ("x,y\n", "the file is empty"),
         ("\n\n", "the file is empty"),
         ("one\ntwo\n", "line 1: neither LIBSVM nor a table"),
         ('[{"x": 1}]', "this is JSON"),
         (b"\x80\x04\x95", "this is a pickle"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_what_is_broken_or_ambiguous_is_refused_with_its_place(read, content, message):
     with pytest.raises(InputError, match=f"train[,:] {message}"):

@@ -73,9 +73,9 @@ class TableReader(Model):
         if not self.fixed_decimal:
             decimal = layout.guess_decimal(rows, separator, str(path), usual=decimal)
         file = _File(path, encoding, separator, quotes, decimal, header, names)
-        return self.records(file, _read(file))
+        return self.to_records(file, _read(file))
 
-    def records(self, file: _File, table: Table) -> Records:
+    def to_records(self, file: _File, table: Table) -> Records:
         """The table with its labels, if it has them, and a note on how it was read."""
         is_guess = not self.encoding and not file.encoding.startswith("utf")
         facts = [
@@ -125,7 +125,7 @@ def read_training_table(path: Path, config: DataConfig) -> tuple[TableReader, Re
             "set `separator` or `format`"
         )
 
-    header = _find_header(rows, config)
+    header = _find_header(rows, config, path)
     names = _header_names(header, path) if header else tuple(str(n + 1) for n in range(width))
     decimal = config.decimal or layout.guess_decimal(rows, separator, str(path))
     file = _File(path, encoding, separator, quotes, decimal, header, names)
@@ -140,7 +140,7 @@ def read_training_table(path: Path, config: DataConfig) -> tuple[TableReader, Re
         encoding=config.encoding,
         fixed_decimal=bool(config.decimal),
     )
-    return reader, reader.records(file, table)
+    return reader, reader.to_records(file, table)
 
 
 def _head(path: Path, encoding: str) -> list[str]:
@@ -160,7 +160,7 @@ def _tabs_use_quotes(path: Path, encoding: str, head: list[str]) -> bool:
     return layout.tabs_use_quotes(text_lines(path, encoding), width)
 
 
-def _find_header(rows: list[Row], config: DataConfig) -> Row | None:
+def _find_header(rows: list[Row], config: DataConfig, path: Path) -> Row | None:
     if config.header is False:
         return None
     start = layout.skip_titles(rows)
@@ -168,7 +168,14 @@ def _find_header(rows: list[Row], config: DataConfig) -> Row | None:
         position, found = layout.find_named_header(rows, [fold(config.label)])
         if found and len(rows[position].cells) > 1:
             return rows[position]
-    return rows[start] if config.header or layout.looks_like_header(rows[start:]) else None
+    if config.header or layout.looks_like_header(rows[start:]):
+        return rows[start]
+    if start:
+        raise InputError(
+            f"{path}, line {rows[0].line}: this looks like a title, but no header follows it; "
+            "remove it or, if it is data, set `header: false`"
+        )
+    return None
 
 
 def _header_names(header: Row, path: Path) -> tuple[str, ...]:
