@@ -1,0 +1,1 @@
+"""The third choice of a step: penalties and feasible sets."""

@@ -1,0 +1,85 @@
+"""The dtypes that steps are computed in, and arithmetic that stays finite in them."""
+
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+PyTree: TypeAlias = Any
+
+
+def working_dtype(x: ArrayLike) -> np.dtype:
+    """The dtype of `x`, widened to single precision: half types cannot hold a sum."""
+    dtype = jnp.result_type(x)
+    if jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4:
+        return dtype
+    return np.dtype(np.float32)
+
+
+def real_dtype(tree: PyTree) -> np.dtype:
+    """The real dtype that can hold a number shared by all the leaves."""
+    dtypes = (jnp.finfo(working_dtype(x)).dtype for x in jax.tree.leaves(tree))
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=np.dtype(np.float32))
+
+
+def widen(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.asarray(x, working_dtype(x)), tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
+
+
+def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
+    """`factor * tree`, with each leaf keeping its dtype."""
+    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+
+
+def squared_modulus(x: jax.Array) -> jax.Array:
+    return jnp.real(x * jnp.conj(x))
+
+
+def inner(left: PyTree, right: PyTree) -> jax.Array:
+    """The real inner product of two trees."""
+    dtype = real_dtype(left)
+    products = jax.tree.map(lambda x, y: jnp.sum(jnp.real(x * jnp.conj(y))), left, right)
+    return sum((p.astype(dtype) for p in jax.tree.leaves(products)), jnp.zeros((), dtype))
+
+
+def divide(top: ArrayLike, bottom: ArrayLike, by_zero: ArrayLike = 0) -> jax.Array:
+    """`top / bottom`, or `by_zero` where `bottom` is 0, with finite derivatives there too."""
+    is_zero = jnp.equal(bottom, 0)
+    return jnp.where(is_zero, by_zero, top / jnp.where(is_zero, 1, bottom))
+
+
+def root(x: jax.Array) -> jax.Array:
+    """A square root whose derivative at 0 is 0, not infinite."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+class RunningTotal(NamedTuple):
+    """A sum held in two floats, since a float32 alone stops counting at 2²⁴."""
+
+    high: jax.Array
+    low: jax.Array
+
+    @classmethod
+    def zero(cls, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Self:
+        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+    @property
+    def value(self) -> jax.Array:
+        return self.high + self.low
+
+    def add(self, term: ArrayLike) -> "RunningTotal":
+        term = jnp.asarray(term, self.high.dtype)
+        rough = self.high + term
+        taken = rough - self.high
+        low = self.low + ((self.high - (rough - taken)) + (term - taken))
+        high = rough + low
+        return RunningTotal(high, low - (high - rough))
+
+    def since(self, earlier: "RunningTotal") -> jax.Array:
+        return (self.high - earlier.high) + (self.low - earlier.low)

@@ -1,0 +1,1 @@
+"""The numerical methods behind the proximal steps. None of them sorts."""
