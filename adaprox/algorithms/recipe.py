@@ -1,0 +1,46 @@
+"""A metric, a rule and a geometry, as the chain that they make."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import optax
+
+from adaprox.geometry.interface import Constraint
+from adaprox.geometry.joint import Geometry
+from adaprox.geometry.landing import to_updates
+from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.pieces import project, proximal_step
+from adaprox.metrics.interface import Accumulator
+from adaprox.rules.interface import Rule
+
+
+class Algorithm(optax.GradientTransformationExtraArgs):
+    """A chain that remembers its recipe, from which the lazy path is derived."""
+
+    recipe: "Recipe"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    accumulator: Accumulator[Any]
+    rule: Rule
+    penalty: Penalties
+    constraint: Constraint | None
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry().including(self.penalty, self.constraint)
+
+    def chain(self, *solver: optax.GradientTransformationExtraArgs) -> Algorithm:
+        Geometry().including(self.penalty, self.constraint)  # refuses an inexact pair now
+        chain = optax.chain(
+            self.accumulator.piece(),
+            self.rule.piece(),
+            proximal_step(self.penalty),
+            project(self.constraint),
+            *solver,
+            to_updates(),
+        )
+        algorithm = Algorithm(chain.init, chain.update)
+        algorithm.recipe = self
+        return algorithm

@@ -1,0 +1,85 @@
+"""The pieces that add a penalty or a constraint to the step."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adaprox.geometry.interface import Constraint, Penalty
+from adaprox.geometry.joint import Geometry, members
+from adaprox.geometry.penalties import Penalties
+from adaprox.handoff import Proposal
+from adaprox.precision import PyTree, RunningTotal, real_dtype
+
+
+class ProximalStepState(NamedTuple):
+    dues: tuple[RunningTotal, ...]  # Σ η_s λ_s, for each strength that follows a schedule
+
+
+def schedules_of(penalty: Penalties) -> list[optax.Schedule]:
+    return list(filter(callable, jax.tree.leaves([term.strength for term in members(penalty)])))
+
+
+def weighted(penalty: Penalties, weight: jax.Array, dues: list[jax.Array]) -> tuple[Penalty, ...]:
+    """Each fixed strength times `weight`, and each schedule replaced by its entry in `dues`."""
+    remaining = iter(dues)
+
+    def weigh(strength: Any) -> jax.Array:
+        if callable(strength):
+            return next(remaining)
+        return weight * jnp.asarray(strength, weight.dtype)
+
+    return tuple(term.map_numbers(lambda s: jax.tree.map(weigh, s)) for term in members(penalty))
+
+
+def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
+    """Add a penalty to the step, weighted as the rule says and solved in the chain's metric.
+
+    A strength that follows a schedule is paid round by round, as `η_t λ_t`.
+
+    Args:
+        penalty: for example `adaprox.l1(1e-4)`. None adds nothing.
+    """
+    Geometry().including(penalty)
+    schedules = schedules_of(penalty)
+
+    def init(params: PyTree) -> ProximalStepState:
+        shapes = (jnp.shape(schedule(jnp.int32(0))) for schedule in schedules)
+        return ProximalStepState(tuple(RunningTotal.zero(real_dtype(params), s) for s in shapes))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[Any, ProximalStepState]:
+        proposal = _unsolved(updates, "proximal_step")
+        pace = proposal.pace
+        now = [pace.rate * jnp.asarray(f(pace.round), pace.rate.dtype) for f in schedules]
+        totals = tuple(total.add(due) for total, due in zip(state.dues, now, strict=True))
+        dues = now if pace.share is None else [pace.share * total.value for total in totals]
+        geometry = proposal.geometry.including(weighted(penalty, pace.weight, dues))
+        return replace(proposal, geometry=geometry), ProximalStepState(totals)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def project(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+    """Confine the step to a set, in the chain's metric and jointly with its penalty.
+
+    Args:
+        constraint: for example `adaprox.l1_ball(10)`. None confines nothing.
+    """
+    Geometry().including(constraint=constraint)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        proposal = _unsolved(updates, "project")
+        return replace(proposal, geometry=proposal.geometry.including(None, constraint)), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+
+
+def _unsolved(updates: object, piece: str) -> Proposal:
+    proposal = Proposal.received(updates, piece)
+    if proposal.metric is None:
+        raise TypeError(f"{piece} must come before solve_iteratively in the chain")
+    return proposal

@@ -1,0 +1,1 @@
+"""The first choice of a step: the metric `H_t`."""

@@ -1,0 +1,100 @@
+"""AdaGrad's diagonal metric, for each coordinate or shared along axes."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from adaprox.metrics.interface import Accumulator, Diagonal, OnRows
+from adaprox.precision import PyTree, inner, root, squared_modulus
+from adaprox.validation import require_non_negative, require_single_number
+
+SharedAxes: TypeAlias = int | tuple[int, ...] | Literal["all"] | None
+
+
+class SquaredGradientsState(NamedTuple):
+    sum_of_squares: PyTree
+
+
+@dataclass(frozen=True)
+class SquaredGradients(Accumulator[SquaredGradientsState]):
+    delta: ArrayLike
+    initial_accumulator_value: ArrayLike
+    shared_axes: SharedAxes = None
+
+    def __post_init__(self) -> None:
+        numbers = {"delta": self.delta, "initial_accumulator_value": self.initial_accumulator_value}
+        require_non_negative(**numbers)
+        require_single_number(**numbers)
+        axes = jax.tree.leaves(self.shared_axes)
+        if not self.is_global and not all(isinstance(axis, int) for axis in axes):
+            raise ValueError(
+                f'shared_axes must be Python integers, "all" or None, got {self.shared_axes!r}; '
+                "under optax.inject_hyperparams, list it in static_args"
+            )
+
+    @property
+    def is_global(self) -> bool:
+        return isinstance(self.shared_axes, str) and self.shared_axes == "all"
+
+    def axes_of(self, ndim: int) -> tuple[int, ...]:
+        axes = jax.tree.leaves(self.shared_axes)
+        return tuple(sorted({axis % ndim for axis in axes if -ndim <= axis < ndim}))
+
+    def on_rows(self, ndim: int) -> OnRows:
+        if self.is_global:
+            return OnRows.POOLED
+        axes = self.axes_of(ndim)
+        if 0 in axes:
+            return OnRows.COUPLED
+        return OnRows.STILL_AND_EVEN if len(axes) == ndim - 1 else OnRows.STILL
+
+    def squares(self, tree: PyTree) -> PyTree:
+        if self.is_global:
+            return inner(tree, tree)
+        return jax.tree.map(
+            lambda g: jnp.sum(squared_modulus(g), self.axes_of(g.ndim), keepdims=True), tree
+        )
+
+    def init(self, params: PyTree) -> SquaredGradientsState:
+        start = self.initial_accumulator_value
+        return SquaredGradientsState(
+            jax.tree.map(lambda x: jnp.full_like(x, start), self.squares(params))
+        )
+
+    def accumulate(
+        self, state: SquaredGradientsState, gradients: PyTree, **extra: Any
+    ) -> SquaredGradientsState:
+        return SquaredGradientsState(optax.tree.add(state.sum_of_squares, self.squares(gradients)))
+
+    def metric(self, state: SquaredGradientsState, like: PyTree) -> Diagonal:
+        roots = jax.tree.map(root, state.sum_of_squares)
+        undamped = Diagonal.uniform(roots, like) if self.is_global else Diagonal(roots)
+        return undamped.shift(self.delta)
+
+
+def accumulate_squared_gradients(
+    *,
+    delta: ArrayLike = 1e-10,
+    initial_accumulator_value: ArrayLike = 0.0,
+    shared_axes: SharedAxes = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The metric `H_t = δ + √(n₀ + Σ |g_s|²)`, coordinate by coordinate.
+
+    Args:
+        delta: `δ`, added outside the root. 0 is allowed, and means the limit from above.
+        initial_accumulator_value: `n₀`.
+        shared_axes: axes to sum the squares over: `1` keeps one number for each row of an
+            embedding table. A leaf that lacks an axis is not summed over it. `"all"` keeps one
+            number for the whole tree, which is AdaGrad-norm.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp
+        >>> piece = adaprox.accumulate_squared_gradients(shared_axes=1)
+        >>> piece.init(jnp.ones((1000, 16))).sum_of_squares.shape
+        (1000, 1)
+    """
+    return SquaredGradients(delta, initial_accumulator_value, shared_axes).piece()

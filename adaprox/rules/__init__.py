@@ -1,0 +1,1 @@
+"""The second choice of a step: how gradients become a point to aim at."""

@@ -1,0 +1,49 @@
+"""Dual averaging and FTRL-Proximal: minimise over all the rounds so far."""
+
+from typing import NamedTuple
+
+import optax
+
+from adaprox.handoff import Measured
+from adaprox.metrics.interface import Metric
+from adaprox.precision import PyTree
+from adaprox.rules.interface import Leader
+
+
+class GradientSum(NamedTuple):
+    start: PyTree
+    gradient_sum: PyTree
+
+
+class DualAveraging(Leader):
+    """`v_t = x_1 − H_t⁻¹ Σ η_s g_s`."""
+
+    def start(self, params: PyTree) -> GradientSum:
+        return GradientSum(params, optax.tree.zeros_like(params))
+
+    def remember(
+        self, memory: GradientSum, pull: PyTree, measured: Measured, params: PyTree
+    ) -> GradientSum:
+        return GradientSum(memory.start, optax.tree.add(memory.gradient_sum, pull))
+
+    def point(self, memory: GradientSum, metric: Metric) -> PyTree:
+        return optax.tree.sub(memory.start, metric.solve(memory.gradient_sum))
+
+
+class FtrlProximal(Leader):
+    """`H_t v_t = H_{t−1} v_{t−1} + (H_t − H_{t−1}) x_t − η_t g_t`.
+
+    The memory is `v`, not the usual `z = −Hv`: it keeps `x_1` where the metric is 0, and a
+    weight with no gradient keeps every bit.
+    """
+
+    def start(self, params: PyTree) -> PyTree:
+        return params
+
+    def remember(self, memory: PyTree, pull: PyTree, measured: Measured, params: PyTree) -> PyTree:
+        gap = optax.tree.sub(params, memory)
+        recentring = optax.tree.sub(measured.metric.apply(gap), measured.previous_metric.apply(gap))
+        return optax.tree.add(memory, measured.metric.solve(optax.tree.sub(recentring, pull)))
+
+    def point(self, memory: PyTree, metric: Metric) -> PyTree:
+        return memory

@@ -1,0 +1,32 @@
+"""Mirror descent: step from the current weights."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adaprox.geometry.joint import Geometry
+from adaprox.handoff import Measured, Pace, Proposal
+from adaprox.precision import PyTree, scale
+from adaprox.rules.interface import Rule
+
+
+class MirrorDescentState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+
+
+class MirrorDescent(Rule):
+    """`v_t = x_t − η_t H_t⁻¹ g_t`, with the penalty weighted by `η_t`."""
+
+    def init(self, params: PyTree) -> MirrorDescentState:
+        return MirrorDescentState(jnp.zeros((), jnp.int32))
+
+    def propose(
+        self, state: MirrorDescentState, measured: Measured, params: PyTree, rate: jax.Array
+    ) -> tuple[Proposal, MirrorDescentState]:
+        step = scale(-rate, measured.metric.solve(measured.direction))
+        point = optax.tree.add(params, step)
+        pace = Pace(state.count, rate, weight=rate, share=None)
+        proposal = Proposal(measured.gradients, point, step, measured.metric, pace, Geometry())
+        return proposal, MirrorDescentState(jnp.asarray(optax.safe_increment(state.count)))
