@@ -1,0 +1,47 @@
+"""Optimisers for tables whose gradients touch few rows.
+
+Each takes the arguments of its dense namesake, and gives the same weights.
+
+Examples:
+    >>> import adaprox, jax.numpy as jnp
+    >>> opt = adaprox.lazy.adagrad(0.5, penalty=adaprox.l1(1.0))
+    >>> state = opt.init(jnp.zeros(5))
+    >>> state = opt.update(state, jnp.array([1, 3]), jnp.array([-4.0, 2.0]))
+    >>> print(opt.gather(state, jnp.array([1])), opt.materialize(state)[3])
+    [0.375] -0.25
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec
+
+import optax
+
+from adaprox.algorithms import adagrad as _diagonal
+from adaprox.algorithms import gradient_descent as _uniform
+from adaprox.lazy.table import LazyOptimizer, LazyState
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def _lazy(
+    dense: Callable[_Arguments, optax.GradientTransformation],
+) -> Callable[_Arguments, LazyOptimizer]:
+    @functools.wraps(dense, assigned=("__name__", "__qualname__"))
+    def factory(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> LazyOptimizer:
+        return LazyOptimizer(dense(*args, **kwargs))
+
+    signature = inspect.signature(dense).replace(return_annotation=LazyOptimizer)
+    factory.__dict__["__signature__"] = signature
+    factory.__doc__ = f"`adaprox.{dense.__name__}` for a table, as a `LazyOptimizer`."
+    return factory
+
+
+adagrad = _lazy(_diagonal.adagrad)
+adagrad_da = _lazy(_diagonal.adagrad_da)
+ftrl_proximal = _lazy(_diagonal.ftrl_proximal)
+ogd = _lazy(_uniform.ogd)
+rda = _lazy(_uniform.rda)
+
+__all__ = ["LazyOptimizer", "LazyState", "adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"]

@@ -1,0 +1,48 @@
+"""Optimisers whose state holds the weights, and does not change on rows with no gradient.
+
+Such an optimiser can be run on any subset of a table's rows, which is all that laziness is.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from adaprox.precision import PyTree, widen
+
+
+class Split(NamedTuple):
+    """Parameters in two parts: some rows of a table, and the rest, which every step sees."""
+
+    rows: PyTree
+    rest: PyTree = None
+
+
+class RowOptimizer(NamedTuple):
+    init: Callable[[Split], Any]
+    weights: Callable[[Any], Split]
+    update: Callable[..., Any]  # (gradients, state, weights(state), **extra) -> state
+
+
+class HeldState(NamedTuple):
+    weights: Split
+    inner: Any
+
+
+def holding_weights(optimizer: optax.GradientTransformationExtraArgs) -> RowOptimizer:
+    """`optimizer`, with the weights kept in its state."""
+
+    def init(params: Split) -> HeldState:
+        return HeldState(widen(params), optimizer.init(params))
+
+    def update(gradients: Split, state: HeldState, weights: Any, **extra: Any) -> HeldState:
+        updates, inner = optimizer.update(gradients, state.inner, weights, **extra)
+        applied: Any = optax.apply_updates(weights, updates)
+        return HeldState(applied, inner)
+
+    return RowOptimizer(init, lambda state: state.weights, update)
+
+
+def first_split(tree: PyTree) -> Split:
+    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Split))[0]

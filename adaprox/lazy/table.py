@@ -1,0 +1,138 @@
+"""The lazy optimiser that users hold: a table, read and updated by row index."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from adaprox.lazy.derive import row_optimizer
+from adaprox.lazy.packing import pack, unpack
+from adaprox.lazy.rows import RowOptimizer, Split
+from adaprox.precision import PyTree, working_dtype
+
+PADDING = -1
+
+
+class LazyState(NamedTuple):
+    table: jax.Array  # a line for each row: its weights and its accumulators
+    shared: PyTree
+    blank_row: jax.Array  # has the shape and the dtype of the user's rows
+    out_of_range: jax.Array  # how many indices `update` has had to ignore
+
+
+class LazyOptimizer:
+    """Gives a dense optimiser's weights on a table, at a cost that follows the touched rows.
+
+    The state holds the table. Run the steps under `jax.jit` with the state donated, or in a
+    `lax.scan`, so that it is updated in place.
+
+    Indices may have any shape. The index −1 is padding: it reads zeros and writes nothing.
+    Any other index outside the table raises an `IndexError`. Under `jit`, where nothing can be
+    raised, it acts as padding and is counted in `state.out_of_range`.
+    """
+
+    def __init__(self, dense: optax.GradientTransformation) -> None:
+        row_optimizer(dense, (1, 1))  # refuses now, not at the first step
+        self._dense = dense
+
+    def init(self, table: ArrayLike) -> LazyState:
+        """The state for a table of shape `(d,)` or `(d, k)`."""
+        table = jnp.asarray(table)
+        if table.ndim == 0 or len(table) == 0 or not jnp.issubdtype(table.dtype, jnp.inexact):
+            raise ValueError(
+                "table must hold floats in the shape (d,) or (d, k), "
+                f"got {table.dtype} in the shape {table.shape}"
+            )
+        lines, shared = pack(row_optimizer(self._dense, table.shape).init(Split(table)))
+        blank_row = jnp.zeros(table.shape[1:], table.dtype)
+        return LazyState(lines, jax.tree.map(jnp.copy, shared), blank_row, jnp.zeros((), jnp.int32))
+
+    def gather(self, state: LazyState, indices: ArrayLike) -> jax.Array:
+        """The current weights of these rows, in the shape `indices.shape + row.shape`."""
+        flat, valid, _ = _checked(indices, len(state.table))
+        optimizer, rows = self._open(state, flat)
+        weights = _zero_unless(valid, optimizer.weights(rows).rows).astype(state.blank_row.dtype)
+        return weights.reshape(np.shape(indices) + state.blank_row.shape)
+
+    def update(
+        self,
+        state: LazyState,
+        indices: ArrayLike,
+        row_grads: ArrayLike,
+        *,
+        unique_indices: bool = False,
+        **extra: Any,
+    ) -> LazyState:
+        """One round, whose gradient is `row_grads` on these rows and 0 on all the others.
+
+        Gradients of a repeated index are summed. `unique_indices=True` promises that no index
+        but the padding repeats, and saves a sort.
+        """
+        flat, valid, strays = _checked(indices, len(state.table))
+        if np.shape(row_grads) != (expected := np.shape(indices) + state.blank_row.shape):
+            raise ValueError(f"row_grads must have the shape {expected}, got {np.shape(row_grads)}")
+        gradients = jnp.asarray(row_grads, working_dtype(state.blank_row))
+        gradients = _zero_unless(valid, gradients.reshape(flat.shape + state.blank_row.shape))
+        if not unique_indices and len(flat) > 1:
+            gradients, is_first = _merge_repeats(flat, gradients)
+            valid &= is_first
+
+        optimizer, rows = self._open(state, flat)
+        lines, shared = pack(
+            optimizer.update(Split(gradients), rows, optimizer.weights(rows), **extra)
+        )
+        table = state.table.at[jnp.where(valid, flat, len(state.table))].set(lines, mode="drop")
+        room = jnp.iinfo(jnp.int32).max - state.out_of_range
+        return LazyState(
+            table, shared, state.blank_row, state.out_of_range + jnp.minimum(strays, room)
+        )
+
+    def materialize(self, state: LazyState) -> jax.Array:
+        """The whole table's current weights."""
+        optimizer, rows = self._open(state, None)
+        return optimizer.weights(rows).rows.astype(state.blank_row.dtype)
+
+    def _open(self, state: LazyState, indices: jax.Array | None) -> tuple[RowOptimizer, PyTree]:
+        """The optimiser for these rows, and its state on them."""
+        lines = jnp.asarray(state.table)
+        optimizer = row_optimizer(self._dense, (len(lines), *state.blank_row.shape), indices)
+        if indices is not None:
+            lines = lines.at[indices].get(mode="clip")
+        rows = jax.ShapeDtypeStruct((len(lines), *state.blank_row.shape), state.blank_row.dtype)
+        return optimizer, unpack(lines, state.shared, jax.eval_shape(optimizer.init, Split(rows)))
+
+
+def _checked(indices: ArrayLike, size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Flat indices with `size` for those that name no row, which do, and how many are strays."""
+    given = indices if isinstance(indices, jax.core.Tracer) else np.asarray(indices)
+    if given.size and not jnp.issubdtype(given.dtype, jnp.integer):
+        raise TypeError(f"indices must be integers, got {given.dtype}")
+    flat: Any = given.ravel()
+    if flat.dtype.itemsize < 4:
+        flat = flat.astype(np.int32)
+    valid = (flat >= 0) & (flat < size)
+    strays = ~valid & ((flat != PADDING) if flat.dtype.kind != "u" else True)
+    if isinstance(flat, np.ndarray) and strays.any():
+        raise IndexError(f"index {flat[strays][0]} is outside the table's {size} rows")
+    flat = jnp.where(valid, flat.astype(np.int32), size)
+    return flat, jnp.asarray(valid), jnp.sum(strays, dtype=jnp.int32)
+
+
+def _zero_unless(keep: jax.Array, rows: jax.Array) -> jax.Array:
+    return jnp.where(jnp.expand_dims(keep, range(1, rows.ndim)), rows, 0)
+
+
+def _merge_repeats(indices: jax.Array, gradients: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each index's total gradient, at its first position, and which positions those are."""
+    positions = jnp.arange(len(indices), dtype=jnp.int32)
+    ordered, origin = jax.lax.sort((indices, positions), num_keys=1, is_stable=True)
+    starts = jnp.append(True, ordered[1:] != ordered[:-1])
+    first = (
+        jnp.zeros_like(positions)
+        .at[origin]
+        .set(origin[jax.lax.cummax(jnp.where(starts, positions, 0))], unique_indices=True)
+    )
+    return jnp.zeros_like(gradients).at[first].add(gradients), first == positions
