@@ -2,8 +2,16 @@
 
 from adaprox import lazy
 from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
+from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
+from adaprox.algorithms.arow import arow
+from adaprox.algorithms.averaging import average_of, averaged
+from adaprox.algorithms.doubling import doubling_trick
+from adaprox.algorithms.entropic import entropic_dual_averaging
 from adaprox.algorithms.full_matrix import full_matrix_adagrad
 from adaprox.algorithms.gradient_descent import ogd, rda
+from adaprox.algorithms.implicit import implicit_adagrad, passive_aggressive
+from adaprox.algorithms.stabilized import stabilized_ogd
+from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
 from adaprox.geometry.constraints import box, l1_ball, l2_ball, simplex
 from adaprox.geometry.interface import Constraint, Penalty
 from adaprox.geometry.landing import to_updates
@@ -15,25 +23,37 @@ from adaprox.metrics.diagonal import accumulate_squared_gradients
 from adaprox.metrics.full_matrix import accumulate_outer_products
 from adaprox.metrics.moving_average import accumulate_moving_average
 from adaprox.metrics.uniform import accumulate_time, constant_metric
+from adaprox.rules.implicit import implicit_step
+from adaprox.rules.mirror_maps import entropic_map, p_norm_map
 from adaprox.rules.momentum import momentum
 from adaprox.rules.piece import precondition
 
 __all__ = [
     "Constraint",
     "Penalty",
+    "Regularizer",
     "accumulate_moving_average",
     "accumulate_outer_products",
     "accumulate_squared_gradients",
     "accumulate_time",
     "adagrad",
     "adagrad_da",
+    "adaptive_ogd",
+    "arow",
+    "average_of",
+    "averaged",
     "box",
     "constant_metric",
+    "doubling_trick",
     "elastic_net",
+    "entropic_dual_averaging",
+    "entropic_map",
     "ftrl_proximal",
     "full_matrix_adagrad",
     "group_l2",
     "group_linf",
+    "implicit_adagrad",
+    "implicit_step",
     "l1",
     "l1_ball",
     "l2",
@@ -43,6 +63,8 @@ __all__ = [
     "linf",
     "momentum",
     "ogd",
+    "p_norm_map",
+    "passive_aggressive",
     "precondition",
     "project",
     "prox",
@@ -50,5 +72,8 @@ __all__ = [
     "rda",
     "simplex",
     "solve_iteratively",
+    "stabilized_ogd",
+    "strongly_convex_adagrad",
+    "strongly_convex_ogd",
     "to_updates",
 ]

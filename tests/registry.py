@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import optax
+
 import adaprox
 
 
@@ -23,6 +25,17 @@ def _full_matrix(static_args=(), **arguments):
     return Entry(adaprox.full_matrix_adagrad, arguments, {}, static_args, complex_weights=False)
 
 
+# A wrapper or a piece is entered as a function of the same name that completes it.
+def averaged(learning_rate):
+    return adaprox.averaged(adaprox.adagrad(learning_rate), weighting="linear")
+
+
+def implicit_step(learning_rate):
+    step = adaprox.implicit_step(learning_rate, loss="squared")
+    return optax.chain(adaprox.accumulate_time(), step)
+
+
+_VALUE = {"value": 0.75}
 _SPARSE = {"learning_rate": 0.1, "penalty": adaprox.elastic_net(0.01, 0.1)}
 
 REGISTRY = {
@@ -34,4 +47,35 @@ REGISTRY = {
     "full_matrix": _full_matrix(penalty=adaprox.l1(0.01)),
     "blocks": _full_matrix(("block_size",), block_size=2, refresh_every=2, rule="ftrl_proximal"),
     "sketch": _full_matrix(("sketch_rank",), sketch_rank=2, rule="dual_averaging"),
+    "strongly_convex_adagrad": Entry(adaprox.strongly_convex_adagrad, _SPARSE),
+    "strongly_convex_ogd": Entry(
+        adaprox.strongly_convex_ogd, {"curvature": 4.0, "penalty": adaprox.l1(0.01)}
+    ),
+    "p_norm_ogd": Entry(
+        adaprox.strongly_convex_ogd,
+        {"radius": 2.0, "mirror_map": adaprox.p_norm_map(1.5)},
+        {"curvature": 4.0},
+    ),
+    "adaptive_ogd": Entry(adaprox.adaptive_ogd, {"radius": 2.0}, {"curvature": 0.5}),
+    "stabilized_ogd": Entry(
+        adaprox.stabilized_ogd, {"learning_rate": 0.1, "constraint": adaprox.l2_ball(2.0)}
+    ),
+    "entropic_dual_averaging": Entry(
+        adaprox.entropic_dual_averaging, {"gradient_bound": 1.0}, complex_weights=False
+    ),
+    "passive_aggressive": Entry(adaprox.passive_aggressive, {"learning_rate": 0.01}, _VALUE),
+    "implicit_adagrad": Entry(
+        adaprox.implicit_adagrad, {"learning_rate": 0.1, "loss": "logistic"}, _VALUE
+    ),
+    "implicit_step": Entry(implicit_step, {"learning_rate": 0.1}, _VALUE),
+    "arow": Entry(adaprox.arow, {"regularization": 1.0}, _VALUE, complex_weights=False),
+    "full_arow": Entry(
+        adaprox.arow, {"regularization": 1.0, "full": True}, _VALUE, complex_weights=False
+    ),
+    "averaged": Entry(averaged, {"learning_rate": 0.1}),
+    "doubling_trick": Entry(
+        adaprox.doubling_trick,
+        {"first_horizon": 2.0, "for_horizon": lambda T: adaprox.ogd(T**-0.5, anytime=False)},
+        static_args=("for_horizon",),
+    ),
 }

@@ -20,6 +20,10 @@ class Algorithm(optax.GradientTransformationExtraArgs):
     recipe: "Recipe"
 
 
+class StillWhenIdle(optax.GradientTransformationExtraArgs):
+    """An optimiser that changes nothing of a weight with no gradient, so it is lazy as it is."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     accumulator: Accumulator[Any]

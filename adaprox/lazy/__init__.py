@@ -19,7 +19,10 @@ from typing import ParamSpec
 import optax
 
 from adaprox.algorithms import adagrad as _diagonal
+from adaprox.algorithms import arow as _arow
 from adaprox.algorithms import gradient_descent as _uniform
+from adaprox.algorithms import implicit as _implicit
+from adaprox.algorithms import strongly_convex as _strongly_convex
 from adaprox.lazy.table import LazyOptimizer, LazyState
 
 _Arguments = ParamSpec("_Arguments")
@@ -43,5 +46,21 @@ adagrad_da = _lazy(_diagonal.adagrad_da)
 ftrl_proximal = _lazy(_diagonal.ftrl_proximal)
 ogd = _lazy(_uniform.ogd)
 rda = _lazy(_uniform.rda)
+strongly_convex_adagrad = _lazy(_strongly_convex.strongly_convex_adagrad)
+passive_aggressive = _lazy(_implicit.passive_aggressive)
+implicit_adagrad = _lazy(_implicit.implicit_adagrad)
+arow = _lazy(_arow.arow)
 
-__all__ = ["LazyOptimizer", "LazyState", "adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"]
+__all__ = [
+    "LazyOptimizer",
+    "LazyState",
+    "adagrad",
+    "adagrad_da",
+    "arow",
+    "ftrl_proximal",
+    "implicit_adagrad",
+    "ogd",
+    "passive_aggressive",
+    "rda",
+    "strongly_convex_adagrad",
+]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.algorithms.recipe import Algorithm, Recipe
+from adaprox.algorithms.recipe import Algorithm, Recipe, StillWhenIdle
 from adaprox.geometry.constraints import Ball, Box
 from adaprox.geometry.interface import Term
 from adaprox.geometry.joint import members
@@ -38,6 +38,8 @@ def row_optimizer(
     indices: jax.Array | None = None,
 ) -> RowOptimizer:
     """`optimizer`, for the rows `indices` (by default, all) of a table of this shape."""
+    if isinstance(optimizer, StillWhenIdle):
+        return holding_weights(optimizer)
     if not isinstance(optimizer, Algorithm):
         raise NoLazyForm("this algorithm moves every weight in every round")
     recipe = optimizer.recipe

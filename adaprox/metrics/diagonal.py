@@ -1,6 +1,7 @@
 """AdaGrad's diagonal metric, for each coordinate or shared along axes."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -74,6 +75,20 @@ class SquaredGradients(Accumulator[SquaredGradientsState]):
         roots = jax.tree.map(root, state.sum_of_squares)
         undamped = Diagonal.uniform(roots, like) if self.is_global else Diagonal(roots)
         return undamped.shift(self.delta)
+
+
+@dataclass(frozen=True)
+class RootlessSquaredGradients(SquaredGradients):
+    """`δ + Σ g²` on the leaves that `select` keeps, and the usual root on the others."""
+
+    select: Callable[[PyTree, PyTree], PyTree] = field(kw_only=True)
+
+    def metric(self, state: SquaredGradientsState, like: PyTree) -> Diagonal:
+        sums = state.sum_of_squares
+        entries = jax.tree.map(
+            lambda total, kept: root(total) if kept is None else kept, sums, self.select(sums, like)
+        )
+        return Diagonal(entries).shift(self.delta)
 
 
 def accumulate_squared_gradients(
