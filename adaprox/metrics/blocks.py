@@ -37,11 +37,17 @@ class Blocks(NamedTuple):
 class BlocksState(NamedTuple):
     until_refresh: jax.Array
     failed_decompositions: jax.Array
-    blocks: Blocks | PyTree  # one for the whole tree, or one for each leaf
+    blocks: Blocks  # each field is one array for the whole tree, or a tree with one for each leaf
 
 
-def _is_blocks(node: object) -> bool:
-    return isinstance(node, Blocks)
+def _joined(parts: list[Blocks], like: PyTree) -> Blocks:
+    """Blocks of trees, not a tree of blocks: NNX and `tree_map_params` need arrays as leaves."""
+    fields = ([getattr(part, name) for part in parts] for name in Blocks._fields)
+    return Blocks(*map(jax.tree.structure(like).unflatten, fields))
+
+
+def _parts(blocks: Blocks) -> list[Blocks]:
+    return list(map(Blocks, *map(jax.tree.leaves, blocks)))
 
 
 def _cut(leaves: PyTree, like: jax.Array) -> jax.Array:
@@ -119,7 +125,7 @@ class OuterProducts(Accumulator[BlocksState]):
         require_real(params)
         whole = self.block_size is None
         self._require_room([params] if whole else jax.tree.leaves(params))
-        blocks = empty(params) if whole else jax.tree.map(empty, params)
+        blocks = empty(params) if whole else _joined([*map(empty, jax.tree.leaves(params))], params)
         return BlocksState(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), blocks)
 
     def _require_room(self, parts: list[PyTree]) -> None:
@@ -134,30 +140,31 @@ class OuterProducts(Accumulator[BlocksState]):
             )
 
     def accumulate(self, state: BlocksState, gradients: PyTree, **extra: Any) -> BlocksState:
-        blocks = jax.tree.map(_absorb, state.blocks, gradients, is_leaf=_is_blocks)
+        covered = jax.tree.structure(state.blocks.unit).flatten_up_to(gradients)
+        parts = list(map(_absorb, _parts(state.blocks), covered))
         due = state.until_refresh <= 0
 
-        def refresh(blocks: PyTree) -> tuple[PyTree, jax.Array]:
-            parts, structure = jax.tree.flatten(blocks, is_leaf=_is_blocks)
+        def refresh(parts: list[Blocks]) -> tuple[list[Blocks], jax.Array]:
             results = [_refresh(part, due) for part in parts]
             failures = sum((failed for _, failed in results), jnp.int32(0))
-            return jax.tree.unflatten(structure, [part for part, _ in results]), failures
+            return [part for part, _ in results], failures
 
         if isinstance(self.refresh_every, int) and self.refresh_every == 1:
-            blocks, failures = refresh(blocks)
+            parts, failures = refresh(parts)
         else:
-            blocks, failures = jax.lax.cond(
-                _in_any_lane(due), refresh, lambda blocks: (blocks, jnp.int32(0)), blocks
+            parts, failures = jax.lax.cond(
+                _in_any_lane(due), refresh, lambda parts: (parts, jnp.int32(0)), parts
             )
         wait = jnp.where(due, jnp.asarray(self.refresh_every, jnp.int32), state.until_refresh) - 1
+        blocks = _joined(parts, state.blocks.unit)
         return BlocksState(wait, state.failed_decompositions + failures, blocks)
 
     def metric(self, state: BlocksState, like: PyTree) -> Spectral:
         def each(function: Any) -> PyTree:
-            return jax.tree.map(function, state.blocks, is_leaf=_is_blocks)
+            return jax.tree.map(lambda *fields: function(Blocks(*fields)), *state.blocks)
 
         return Spectral(
-            BlockBasis(each(lambda b: b.eigenvectors)),
+            BlockBasis(state.blocks.eigenvectors),
             each(lambda b: jnp.asarray(self.delta, b.unit.dtype) + b.unit * root(_spectrum(b))),
             each(lambda b: b.unit * root_floor(_spectrum(b))),
         )

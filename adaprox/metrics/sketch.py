@@ -57,7 +57,7 @@ class SketchBasis(NamedTuple):
     directions: PyTree
 
     def analyse(self, tree: PyTree) -> tuple[jax.Array, PyTree]:
-        along, rest = jnp.zeros((), real_dtype(tree)), optax.tree.cast(tree, real_dtype(tree))
+        along, rest = jnp.zeros(1, real_dtype(tree)), optax.tree.cast(tree, real_dtype(tree))
         # Twice, since one pass leaves rounding errors that lie along the directions.
         for _ in range(2):
             found = _contract(self.directions, rest, tree)
