@@ -1,0 +1,319 @@
+"""What Optax and Flax expect of an optimiser, checked for every entry of the registry.
+
+Each test runs the optimiser in another setting, and must find the weights of its plain run.
+The optimiser itself always runs under strict dtype and rank promotion.
+"""
+
+import contextlib
+import functools
+import inspect
+import typing
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx, serialization
+from flax.training.train_state import TrainState
+
+import adaprox
+from tests.registry import REGISTRY, Entry
+
+# Exported transformations that are only parts of a chain.
+PIECES = {
+    "accumulate_moving_average",
+    "accumulate_outer_products",
+    "accumulate_squared_gradients",
+    "accumulate_time",
+    "constant_metric",
+    "momentum",
+    "precondition",
+    "project",
+    "proximal_step",
+    "solve_iteratively",
+    "to_updates",
+}
+
+
+def proximal_adam(learning_rate, b1=0.9, b2=0.999):
+    return optax.chain(
+        adaprox.accumulate_moving_average(b2),
+        adaprox.momentum(b1),
+        adaprox.precondition(learning_rate),
+        adaprox.proximal_step(adaprox.l2(0.05)),
+        adaprox.to_updates(),
+    )
+
+
+ENTRIES = {**REGISTRY, "proximal_adam": Entry(proximal_adam, {"learning_rate": 0.1})}
+
+# The start is on the simplex, and every number is exact in bfloat16.
+START = {"kernel": np.float32([[1, 2], [4, 1], [3, 1]]) / 16, "scale": np.float32(0.25)}
+STEPS = 4
+GRADIENTS = jax.tree.map(
+    lambda x: np.float32(np.random.default_rng(x.size).integers(-8, 9, (STEPS, *x.shape)) / 8),
+    START,
+)
+# Two compilations round differently, and an inner solver stops within 1e-5.
+assert_close = functools.partial(chex.assert_trees_all_close, rtol=0, atol=2e-5)
+
+
+@contextlib.contextmanager
+def strict_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+def strict(optimizer):
+    return optax.GradientTransformationExtraArgs(*map(strict_promotion(), optimizer))
+
+
+def fresh(tree):
+    return jax.tree.map(jnp.array, tree)
+
+
+def at(tree, index):
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def layout(tree):
+    return jax.tree.map(jax.typeof, tree)
+
+
+def step(optimizer, extra, carry, gradients):
+    params, state = carry
+    updates, new_state = optimizer.update(gradients, state, params=params, **extra)
+    chex.assert_trees_all_equal_shapes_and_dtypes(updates, gradients)
+    assert layout(new_state) == layout(state)
+    return optax.apply_updates(params, updates), new_state
+
+
+def scan(optimizer, extra, start, gradients):
+    """The last weights and the last state."""
+    advance = functools.partial(step, optimizer, extra)
+    carry = start, optimizer.init(start)
+    return jax.lax.scan(lambda *arguments: (advance(*arguments), None), carry, gradients)[0]
+
+
+class Subject:
+    """An optimiser, and its plain run: one compiled step that is given its buffers to reuse."""
+
+    def __init__(self, entry):
+        self.entry, self.extra = entry, entry.extra
+        self.optimizer = strict(entry.build())
+        self.step = jax.jit(functools.partial(step, self.optimizer, self.extra), donate_argnums=0)
+
+    def begin(self):
+        params = fresh(START)
+        return params, self.optimizer.init(params)
+
+    def advance(self, carry, rounds):
+        for t in rounds:
+            carry = self.step(carry, at(GRADIENTS, t))
+        return carry
+
+    @functools.cached_property
+    def end(self):
+        return self.advance(self.begin(), range(STEPS))
+
+    @property
+    def weights(self):
+        return self.end[0]
+
+    def run(self, start, gradients):
+        return jax.jit(functools.partial(scan, self.optimizer, self.extra))(start, gradients)
+
+
+@pytest.fixture(scope="module", params=ENTRIES)
+def subject(request):
+    subject = Subject(ENTRIES[request.param])
+    chex.assert_tree_all_finite(subject.end)  # made now, before any test turns on float64
+    yield subject
+    jax.clear_caches()
+
+
+def test_every_exported_optimiser_is_registered():
+    def gives_a_transformation(function):
+        returned = typing.get_type_hints(function)["return"]
+        return inspect.isclass(returned) and issubclass(returned, optax.GradientTransformation)
+
+    exported = {name: getattr(adaprox, name) for name in adaprox.__all__}
+    factories = {
+        name for name, x in exported.items() if inspect.isfunction(x) and gives_a_transformation(x)
+    }
+    registered = {entry.factory.__name__ for entry in REGISTRY.values()}
+    assert factories - registered == PIECES
+
+
+def test_the_plain_run_moves_every_leaf(subject):
+    assert isinstance(subject.entry.build(), optax.GradientTransformationExtraArgs)
+    for before, after in zip(*map(jax.tree.leaves, (START, subject.weights)), strict=True):
+        assert abs(after - before).max() > 1e-3
+
+
+def test_a_sweep_runs_under_vmap_and_scan(subject):
+    name, value = next(iter(subject.entry.arguments.items()))
+
+    def run(number):
+        optimizer = strict(subject.entry.build(**{name: number}))
+        return scan(optimizer, subject.extra, fresh(START), GRADIENTS)[0]
+
+    swept = jax.jit(jax.vmap(run))(np.float32([value / 2, value]))
+    assert_close(at(swept, 1), subject.weights)
+    assert abs(swept["kernel"][0] - swept["kernel"][1]).max() > 1e-4
+
+
+def test_optax_wrappers_nest_around_it(subject):
+    """Each wrapper gets a fault to undo, so that the optimiser sees the plain run's gradients."""
+    entry = subject.entry
+    optimizer = strict(
+        optax.inject_hyperparams(entry.factory, entry.static_args)(**entry.arguments)
+    )
+    optimizer = optax.masked(optimizer, {"ours": True, "masked": False, "frozen": True})
+    optimizer = optax.partition(
+        {"train": optimizer, "freeze": optax.set_to_zero()},
+        {"ours": "train", "masked": "train", "frozen": "freeze"},
+    )
+    optimizer = optax.chain(optax.clip(1.0), optimizer)
+    optimizer = optax.MultiSteps(optimizer, 2).gradient_transformation()
+    optimizer = optax.apply_if_finite(optimizer, max_consecutive_errors=1)
+
+    def micro_batches(g):
+        too_large = np.where(abs(g) == 1, 3 * g, g)
+        thirds = [too_large + 1, np.full_like(g, np.nan), too_large - 1]
+        return np.stack(thirds, axis=1).reshape(-1, *g.shape[1:])
+
+    assert abs(GRADIENTS["kernel"]).max() == 1
+    ones = np.ones(3 * STEPS, np.float32)
+    start = {"ours": START, "masked": 0.0, "frozen": 0.0}
+    gradients = {"ours": jax.tree.map(micro_batches, GRADIENTS), "masked": ones, "frozen": ones}
+    extra = {**subject.extra, "meant_for_another_transformation": 1.0}
+    weights, _ = jax.jit(functools.partial(scan, optimizer, extra))(
+        jax.tree.map(np.float32, start), gradients
+    )
+    assert_close(weights, {"ours": subject.weights, "masked": STEPS, "frozen": 0})
+
+
+def test_optax_finds_its_way_round_the_state(subject):
+    state, names = subject.end[1], {name: name for name in START}
+    labels = optax.tree_map_params(
+        subject.optimizer, lambda _, name: name, state, names, transform_non_params=lambda _: ""
+    )
+    for path, label in jax.tree.leaves_with_path(labels):
+        assert label == getattr(path[-1], "key", "")
+    optax.tree.get(state, "count")  # raises if two fields share the name
+
+
+def test_mixed_precision_with_none_and_empty_leaves(subject):
+    def awkward(tree, *lead):
+        halves = tree["kernel"].astype(jnp.bfloat16), tree["scale"].astype(jnp.float16)
+        return [None, halves, np.zeros((*lead, 0, 2), np.float32), {}]
+
+    (_, (kernel, scale), _, _), state = subject.run(awkward(START), awkward(GRADIENTS, STEPS))
+    weights = optax.tree.cast({"kernel": kernel, "scale": scale}, jnp.float32)
+    # Each step rounds an update and a weight to bfloat16.
+    rounding = STEPS * float(jnp.finfo(jnp.bfloat16).eps) * abs(subject.weights["kernel"]).max()
+    assert_close(weights, subject.weights, atol=float(rounding))
+    assert not {x.dtype.name for x in jax.tree.leaves(state)} & {"bfloat16", "float16"}
+
+
+def test_a_tree_with_no_weights(subject):
+    """`partition` makes one of a label that no parameter has."""
+    jax.eval_shape(
+        lambda: step(subject.optimizer, subject.extra, ({}, subject.optimizer.init({})), {})
+    )
+
+
+def test_float64(subject, x64):
+    weights, state = subject.run(*jax.tree.map(np.float64, (START, GRADIENTS)))
+    assert_close(weights, subject.weights)
+    assert "float32" not in {x.dtype.name for x in jax.tree.leaves(state)}
+
+
+def test_float32_keeps_its_dtypes_beside_float64(subject, x64):
+    def mixed(tree):
+        return {**tree, "scale": np.float64(tree["scale"])}
+
+    jax.eval_shape(subject.run, mixed(START), mixed(GRADIENTS))
+
+
+def test_complex_weights_turn_with_their_phase_or_are_refused(subject):
+    def turned(tree):
+        return jax.tree.map(lambda x: np.complex64(0.6 + 0.8j) * np.asarray(x), tree)
+
+    if subject.entry.complex_weights:
+        assert_close(subject.run(turned(START), turned(GRADIENTS))[0], turned(subject.weights))
+    else:
+        with pytest.raises(TypeError, match="complex weights"):
+            subject.run(turned(START), turned(GRADIENTS))
+
+
+def test_linen_train_state(subject):
+    if subject.extra:
+        pytest.skip("TrainState cannot pass keyword arguments to update")
+    state = TrainState.create(apply_fn=None, params=fresh(START), tx=subject.optimizer)
+    apply = jax.jit(lambda state, gradients: state.apply_gradients(grads=gradients))
+    state = state.replace(step=np.int32(0))
+    for t in range(STEPS):
+        state = apply(state, at(GRADIENTS, t))
+    assert_close(state.params, subject.weights)
+
+
+class Model(nnx.Module):
+    def __init__(self, kernel, scale):
+        self.kernel, self.scale = nnx.Param(jnp.array(kernel)), nnx.Param(jnp.array(scale))
+
+
+def test_nnx_optimizer(subject):
+    model = Model(**START)
+    optimizer = nnx.Optimizer(model, subject.optimizer, wrt=nnx.Param)
+    apply = nnx.jit(lambda optimizer, *arguments: optimizer.update(*arguments, **subject.extra))
+    for t in range(STEPS):
+        apply(optimizer, model, nnx.state(Model(**at(GRADIENTS, t))))
+    assert_close(nnx.to_pure_dict(nnx.state(model)), subject.weights)
+
+
+def through_orbax(tree, blank, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "checkpoint", tree)
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "checkpoint", blank)
+
+
+def through_flax(tree, blank, folder):
+    return serialization.from_bytes(blank, serialization.to_bytes(tree))
+
+
+@pytest.mark.parametrize("round_trip", [through_orbax, through_flax])
+def test_a_checkpoint_resumes_bit_for_bit(subject, round_trip, tmp_path):
+    restored = round_trip(subject.advance(subject.begin(), range(1)), subject.begin(), tmp_path)
+    chex.assert_trees_all_equal(
+        subject.advance(restored, range(1, STEPS)), subject.end, strict=True
+    )
+
+
+@pytest.mark.parametrize("round_trip", [through_orbax, through_flax])
+@pytest.mark.parametrize("row", [(), (2,)])
+@pytest.mark.parametrize("name", ["adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"])
+def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, round_trip, tmp_path):
+    optimizer, update = lazy_optimizer(name)
+    rng = np.random.default_rng(0)
+    table, batches = np.float32(rng.normal(size=(5, *row))), rng.integers(5, size=(STEPS, 2))
+    gradients = np.float32(rng.normal(size=(STEPS, 2, *row)))
+
+    def advance(state, rounds):
+        return functools.reduce(lambda s, t: update(s, batches[t], gradients[t]), rounds, state)
+
+    halfway = advance(optimizer.init(table), range(2))
+    restored = round_trip(halfway, optimizer.init(np.zeros_like(table)), tmp_path)
+    resumed, whole = advance(restored, range(2, STEPS)), advance(halfway, range(2, STEPS))
+    chex.assert_trees_all_equal(resumed, whole, strict=True)
+
+
+@functools.cache
+def lazy_optimizer(name):
+    optimizer = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.elastic_net(0.01, 0.1))
+    return optimizer, jax.jit(strict_promotion()(optimizer.update), donate_argnums=0)
