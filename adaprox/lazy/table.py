@@ -1,5 +1,6 @@
 """The lazy optimiser that users hold: a table, read and updated by row index."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -94,6 +95,55 @@ class LazyOptimizer:
         """The whole table's current weights."""
         optimizer, rows = self._open(state, None)
         return optimizer.weights(rows).rows.astype(state.blank_row.dtype)
+
+    def step_with(
+        self,
+        optimizer: optax.GradientTransformation,
+        loss: Callable[..., Any],
+        *,
+        has_aux: bool = False,
+    ) -> Callable[..., tuple[tuple[LazyState, PyTree, optax.OptState], Any]]:
+        """A training step for a whole model: the table lazily, and the rest by `optimizer`.
+
+        Args:
+            optimizer: any Optax optimiser. It is offered `value`, `grad` and `value_fn`.
+            loss: `loss(rows, params, *batch)`, where `rows` is `gather(state, indices)` and
+                `params` are the model's other weights.
+            has_aux: whether `loss` returns a pair, as in `jax.value_and_grad`.
+
+        Returns:
+            `step(carry, indices, *batch)`, which gives the next carry and what `loss` returned.
+                The carry is `(state, params, opt_state)`. Donate it to `jax.jit`.
+
+        Examples:
+            >>> import adaprox, jax, jax.numpy as jnp, optax
+            >>> def loss(rows, bias, target):
+            ...     return (rows.sum() + bias - target) ** 2
+            >>> lazy, sgd, bias = adaprox.lazy.adagrad(0.25), optax.sgd(0.25), jnp.zeros(())
+            >>> step = jax.jit(lazy.step_with(sgd, loss), donate_argnums=0)
+            >>> carry = lazy.init(jnp.zeros(4)), bias, sgd.init(bias)
+            >>> (state, bias, _), value = step(carry, jnp.array([0, 2]), 1.0)
+            >>> print(lazy.materialize(state), bias, value)
+            [0.25 0.   0.25 0.  ] 0.5 1.0
+        """
+        others = optax.with_extra_args_support(optimizer)
+
+        def step(carry: Any, indices: ArrayLike, *batch: Any) -> tuple[Any, Any]:
+            state, params, opt_state = carry
+            rows = self.gather(state, indices)
+
+            def evaluate(rows: jax.Array, params: PyTree) -> tuple[jax.Array, Any]:
+                output = loss(rows, params, *batch)
+                return output[0] if has_aux else output, output
+
+            differentiate = jax.value_and_grad(evaluate, argnums=(0, 1), has_aux=True)
+            (value, output), (row_grads, grads) = differentiate(rows, params)
+            offered = {"value": value, "grad": grads, "value_fn": lambda p: evaluate(rows, p)[0]}
+            updates, opt_state = others.update(grads, opt_state, params, **offered)
+            state = self.update(state, indices, row_grads, value=value)
+            return (state, optax.apply_updates(params, updates), opt_state), output
+
+        return step
 
     def _open(self, state: LazyState, indices: jax.Array | None) -> tuple[RowOptimizer, PyTree]:
         """The optimiser for these rows, and its state on them."""
