@@ -43,7 +43,7 @@ class BlocksState(NamedTuple):
 def _joined(parts: list[Blocks], like: PyTree) -> Blocks:
     """Blocks of trees, not a tree of blocks: NNX and `tree_map_params` need arrays as leaves."""
     fields = ([getattr(part, name) for part in parts] for name in Blocks._fields)
-    return Blocks(*map(jax.tree.structure(like).unflatten, fields))
+    return Blocks(*(jax.tree.unflatten(jax.tree.structure(like), field) for field in fields))
 
 
 def _parts(blocks: Blocks) -> list[Blocks]:
@@ -140,8 +140,8 @@ class OuterProducts(Accumulator[BlocksState]):
             )
 
     def accumulate(self, state: BlocksState, gradients: PyTree, **extra: Any) -> BlocksState:
-        covered = jax.tree.structure(state.blocks.unit).flatten_up_to(gradients)
-        parts = list(map(_absorb, _parts(state.blocks), covered))
+        covered = [gradients] if self.block_size is None else jax.tree.leaves(gradients)
+        parts = [_absorb(*pair) for pair in zip(_parts(state.blocks), covered, strict=True)]
         due = state.until_refresh <= 0
 
         def refresh(parts: list[Blocks]) -> tuple[list[Blocks], jax.Array]:
