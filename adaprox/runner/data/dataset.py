@@ -135,16 +135,19 @@ def _labels_of(records: Records) -> Column | Indicators:
     return records.labels
 
 
-def _split(records: Records, share: float, seed: int) -> tuple[Records, Records]:
-    """Hold out a share of the rows, or of the queries. Both parts keep the file's order."""
-    groups, unit = records.queries, "queries"
-    if groups is None:
-        groups, unit = np.arange(len(_labels_of(records))), "rows"
+def held_out_rows(
+    queries: np.ndarray | None, rows: int, share: float, seed: int, source: str
+) -> np.ndarray:
+    """Marks a random share of the rows, or of the queries."""
+    groups, unit = (np.arange(rows), "rows") if queries is None else (queries, "queries")
     distinct = np.random.default_rng(seed).permutation(np.unique(groups))
     count = round(share * len(distinct))
     if not 0 < count < len(distinct):
-        raise InputError(
-            f"{records.source}: too few {unit} ({len(distinct)}) for a holdout of {share}"
-        )
-    is_held = np.isin(groups, distinct[:count])
+        raise InputError(f"{source}: too few {unit} ({len(distinct)}) for a holdout of {share}")
+    return np.isin(groups, distinct[:count])
+
+
+def _split(records: Records, share: float, seed: int) -> tuple[Records, Records]:
+    """Both parts keep the file's order."""
+    is_held = held_out_rows(records.queries, len(_labels_of(records)), share, seed, records.source)
     return records[np.flatnonzero(~is_held)], records[np.flatnonzero(is_held)]

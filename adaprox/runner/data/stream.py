@@ -33,12 +33,12 @@ class StreamedDataset:
         for block in self._blocks():
             waiting.append(block)
             if (count := sum(map(len, waiting))) >= rows:
-                joined, used = _concatenate(waiting), count - count % rows
+                joined, used = concatenate(waiting), count - count % rows
                 for start in range(0, used, rows):
                     yield joined.take(slice(start, start + rows))
                 waiting = [joined.take(slice(used, None))]
         if any(waiting):
-            yield _concatenate(waiting)
+            yield concatenate(waiting)
 
     def _blocks(self) -> Iterator[Examples]:
         reader, count = self.encoder.reader, 0
@@ -84,7 +84,7 @@ def load_stream(config: DataConfig, *, regression: bool = False) -> StreamedData
     return StreamedDataset(path, rows, longest_row, test, labels, encoder, tuple(notes))
 
 
-def _concatenate(parts: list[Examples]) -> Examples:
+def concatenate(parts: list[Examples]) -> Examples:
     queries = [part.queries for part in parts if part.queries is not None]
     return Examples(
         sparse.vstack([part.features for part in parts], format="csr"),

@@ -1,0 +1,18 @@
+"""The entry point of the `adaprox` command."""
+
+import sys
+
+
+def main() -> int:
+    try:
+        from adaprox.runner import cli
+    except ModuleNotFoundError as error:
+        sys.exit(
+            f"adaprox: the command needs {error.name}. "
+            'In a clone of the project, run: pip install ".[experiments]"'
+        )
+    return cli.main()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

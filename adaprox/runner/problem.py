@@ -1,0 +1,123 @@
+"""A config and its data, as the learning problem that they pose."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from adaprox.runner.config import Config
+from adaprox.runner.data import Dataset, Examples, StreamedDataset, load, load_stream
+from adaprox.runner.data.dataset import held_out_rows
+from adaprox.runner.errors import InputError
+from adaprox.runner.losses import JOINT_LOSSES
+
+SAMPLE_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    config: Config
+    data: Dataset | StreamedDataset
+    validation: Examples | None = None
+
+    @classmethod
+    def pose(cls, config: Config, data: Dataset | None) -> "Problem":
+        """Load the config's data, unless some is given, and check that the loss suits it."""
+        if (config.data is None) == (data is None):
+            raise InputError("give the data once: as `data:` in the config, or as an argument")
+        if data and config.stream:
+            raise InputError("stream needs a file, named by `data:` in the config")
+        read = load_stream if config.stream else load
+        source = read(config.data, regression=config.loss == "squared") if config.data else data
+        assert source is not None
+        kind = source.labels.kind
+        if kind == "multilabel" and config.loss in JOINT_LOSSES:
+            raise InputError(f"{config.loss} needs one class a row, and the data is multilabel")
+        if kind == "regression" and config.loss not in ("squared", "ranking_hinge"):
+            raise InputError(f"{config.loss} needs classes; for regression, use the loss squared")
+        if not (config.validation and isinstance(source, Dataset)):
+            return cls(config, source)
+        train, validation = _hold_out(source.train, config.validation)
+        return cls(config, replace(source, train=train), validation)
+
+    @property
+    def is_ranking(self) -> bool:
+        return self.config.loss == "ranking_hinge"
+
+    @property
+    def has_bias(self) -> bool:
+        return self.config.bias and not self.is_ranking  # it cancels in a difference
+
+    @property
+    def width(self) -> int:
+        return self.data.encoder.width
+
+    @property
+    def outputs(self) -> int:
+        """The scores that one training run gives for an example."""
+        kind = self.data.labels.kind
+        single = kind == "binary" and self.config.loss not in JOINT_LOSSES
+        return (
+            1 if single or kind == "regression" or self.is_ranking else len(self.data.labels.names)
+        )
+
+    @property
+    def topics(self) -> list[int | None]:
+        """The labels that each get a ranker of their own, or one None if one run serves all."""
+        kind = self.data.labels.kind
+        graded = kind == "multiclass" and self.sample.queries is not None
+        if self.is_ranking and kind in ("multiclass", "multilabel") and not graded:
+            return list(range(len(self.data.labels.names)))
+        return [None]
+
+    @property
+    def rows(self) -> int:
+        """The examples in a full pass."""
+        if self.is_ranking:
+            return self.config.pairs
+        return len(self.data.train) if isinstance(self.data, Dataset) else self.data.rows
+
+    @cached_property
+    def sample(self) -> Examples:
+        """The first training rows."""
+        if isinstance(self.data, Dataset):
+            return self.data.train.take(slice(SAMPLE_ROWS))
+        return next(self.data.chunks(SAMPLE_ROWS))
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.sample.features)
+
+    @cached_property
+    def row_lengths(self) -> tuple[int, int]:
+        """The non-zeros of a typical example and of the longest, in sparse data."""
+        typical = np.median(_lengths(self.sample))
+        data, parts = self.data, 2 if self.is_ranking else 1
+        longest = _lengths(data.train).max() if isinstance(data, Dataset) else data.longest_row
+        return parts * max(int(typical), 1), parts * max(int(longest), 1)
+
+    def signed(self, targets: np.ndarray) -> np.ndarray:
+        """Targets in the form that the losses take."""
+        if targets.dtype.kind == "f":
+            return targets[:, None]
+        if targets.ndim == 1:
+            classes = np.arange(self.outputs) if self.outputs > 1 else np.ones(1, int)
+            targets = targets[:, None] == classes
+        return np.where(targets, np.float32(1), np.float32(-1))
+
+    def relevance(self, examples: Examples, topic: int | None) -> np.ndarray:
+        """The grades that a ranker should put the examples in order of."""
+        targets = examples.targets
+        if topic is not None:
+            targets = targets[:, topic] if targets.ndim == 2 else targets == topic
+        return targets.astype(np.float32)
+
+
+def _lengths(examples: Examples) -> np.ndarray:
+    return np.diff(examples.features.indptr)  # type: ignore[union-attr]
+
+
+def _hold_out(examples: Examples, share: float) -> tuple[Examples, Examples]:
+    held = held_out_rows(examples.queries, len(examples), share, 0, "validation")
+    return examples.take(np.flatnonzero(~held)), examples.take(np.flatnonzero(held))

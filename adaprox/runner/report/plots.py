@@ -1,0 +1,115 @@
+"""Plots of the selected settings. An algorithm has the same colour in every one."""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from adaprox.runner.config import AlgorithmName, PlotName
+from adaprox.runner.evaluation import PRECISION_RANKS
+from adaprox.runner.problem import Problem
+from adaprox.runner.report.text import describe, printable
+from adaprox.runner.results import Trial, by_setting, mean_figure
+from adaprox.runner.storage import replacing
+
+_PALETTE = colormaps["tab20"]
+COLOURS = {name: _PALETTE(2 * i % 20 + i // 10) for i, name in enumerate(get_args(AlgorithmName))}
+DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1))]
+Series = list[tuple[list[Trial], dict[str, Any]]]  # trials, and the style of their line
+
+
+def draw(plot: PlotName, problem: Problem, trials: Sequence[Trial], path: Path) -> None:
+    figure = Figure(figsize=(8.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for_each = None if plot == "sparsity" else problem.config.select_for_each
+    squared = problem.data.labels.kind == "regression"
+    _PLOTS[plot](axes, list(_series(trials, for_each)), "squared error" if squared else "error")
+    axes.grid(alpha=0.3)
+    # Given explicitly, since Matplotlib drops labels that start with _ and parses those with $.
+    lines = axes.get_lines()
+    legend = figure.legend(
+        lines, [" " for _ in lines], loc="outside right upper", frameon=False, handlelength=3
+    )
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+    with replacing(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout|Data has no positive")
+        figure.savefig(file, format="png", dpi=110)
+
+
+def _series(
+    trials: Sequence[Trial], for_each: str | None
+) -> Iterator[tuple[list[Trial], dict[str, Any]]]:
+    groups, variants = defaultdict(list), Counter[str]()
+    for trial in trials:
+        label = f"{trial.setting.algorithm} {describe(trial.setting, [for_each or ''])}"
+        groups[label.strip(), trial.setting.name].append(trial)
+    for (label, name), members in groups.items():
+        dashes = DASHES[variants[name] % len(DASHES)]
+        variants[name] += 1
+        yield members, {"label": printable(label), "color": COLOURS[name], "linestyle": dashes}
+
+
+def _curve(trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
+    [seeds] = by_setting(trials).values()
+    return seeds[0].marks, np.mean([trial.curve for trial in seeds], axis=0)
+
+
+def _learning_curves(axes: Axes, series: Series, error: str) -> None:
+    for trials, style in series:
+        marks, errors = _curve(trials)
+        axes.plot(marks[3:], (errors / marks)[3:], **style)
+    axes.set(xlabel="examples seen", ylabel=f"mean online {error} so far")
+    axes.set_ylim(bottom=0)
+
+
+def _mistakes(axes: Axes, series: Series, error: str) -> None:
+    for trials, style in series:
+        axes.plot(*_curve(trials), **style)
+    axes.set(
+        xlabel="examples seen", ylabel="mistakes so far" if error == "error" else f"total {error}"
+    )
+
+
+def _sparsity(axes: Axes, series: Series, error: str) -> None:
+    for trials, style in series:
+        points = sorted(
+            (mean_figure(seeds, "nonzero_fraction"), mean_figure(seeds, "test_error"))
+            for seeds in by_setting(trials).values()
+        )
+        if any(key.startswith("penalty") for key, _ in trials[0].setting.values):
+            axes.plot(*np.reshape([p for p in points if p[0] > 0], (-1, 2)).T, marker="o", **style)
+        else:
+            axes.axhline(points[0][1], **style)
+    axes.set(xlabel="share of weights that are not zero", ylabel=f"test {error}", xscale="log")
+
+
+def _train_fraction(axes: Axes, series: Series, error: str) -> None:
+    for trials, style in series:
+        sizes = sorted({trial.rows for trial in trials})
+        means = [mean_figure([t for t in trials if t.rows == n], "test_error") for n in sizes]
+        axes.plot(sizes, means, marker="o", **style)
+    axes.set(xlabel="training examples", ylabel=f"test {error}", xscale="log")
+
+
+def _precision(axes: Axes, series: Series, error: str) -> None:
+    for trials, style in series:
+        [seeds] = by_setting(trials).values()
+        means = [mean_figure(seeds, f"test_precision_at_{k}") for k in PRECISION_RANKS]
+        axes.plot(PRECISION_RANKS, means, marker="o", **style)
+    axes.set(xlabel="k", ylabel="test precision at k", xticks=PRECISION_RANKS)
+
+
+_PLOTS: dict[PlotName, Callable[[Axes, Series, str], None]] = {
+    "learning_curves": _learning_curves,
+    "mistakes": _mistakes,
+    "sparsity": _sparsity,
+    "train_fraction": _train_fraction,
+    "precision": _precision,
+}

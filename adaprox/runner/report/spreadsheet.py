@@ -1,0 +1,32 @@
+"""CSV files that are safe to open in a spreadsheet."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+from adaprox.runner.storage import write_text
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> str:
+    match value:
+        case None:
+            return ""
+        case bool():
+            return str(value).lower()
+        case float():
+            return f"{value:.6g}"
+        case str() if value.lstrip().startswith(FORMULA_STARTS):
+            return f"'{value}"
+    return str(value)

@@ -1,0 +1,95 @@
+"""What a run prints."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Column, Table
+from rich.text import Text
+
+from adaprox.runner.problem import Problem
+from adaprox.runner.report.text import describe, printable
+from adaprox.runner.results import Trial, by_setting
+from adaprox.runner.settings import Setting
+
+HEADINGS = {
+    "online_error": "online\nerror",
+    "validation_error": "valid.\nerror",
+    "test_error": "test\nerror",
+    "test_log_loss": "test\nlog-loss",
+    "test_auc": "test\nAUC",
+    "test_average_precision": "test\nAP",
+    "test_precision_at_10": "test\nP@10",
+    "nonzero_fraction": "non-\nzero",
+    "nonzero_features": "features\nkept",
+    "solver_residual": "solver\nresidual",
+}
+
+
+def say(console: Console, line: str) -> None:
+    console.print(Text(printable(line)), soft_wrap=True)
+
+
+def progress_bar(console: Console) -> Progress:
+    columns = *Progress.get_default_columns(), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), disable=console.quiet)
+
+
+def introduce(console: Console, problem: Problem, paths: Iterable[tuple[str, str]]) -> None:
+    for note in problem.data.notes:
+        say(console, note)
+    tested = len(problem.data.test) if problem.data.test else 0
+    unit = "pairs" if problem.is_ranking else "rows"
+    say(
+        console,
+        f"{problem.rows:,} training {unit}, {tested:,} test rows, {problem.width:,} features",
+    )
+    users = defaultdict(list)
+    for algorithm, path in dict.fromkeys(paths):
+        users[path].append(algorithm)
+    for path, algorithms in users.items():
+        say(console, f"{', '.join(algorithms)}: {path}")
+
+
+def summarise(
+    console: Console,
+    trials: Sequence[Trial],
+    selected: set[Setting],
+    criterion: str,
+    best: Setting | None,
+) -> None:
+    groups = by_setting(trials)
+    names = [name for name in HEADINGS if any(name in trial.figures for trial in trials)]
+    figures = (Column(HEADINGS[name], justify="right", no_wrap=True) for name in names)
+    words = (Column(heading, overflow="fold") for heading in ("algorithm", "setting"))
+    table = Table(
+        *words, *figures, Column("seconds", justify="right"), box=box.SIMPLE_HEAD, pad_edge=False
+    )
+    for setting, seeds in groups.items():
+        if setting in selected:
+            cells = (_figure(name, [t.figures.get(name, np.nan) for t in seeds]) for name in names)
+            labels = printable(setting.algorithm), describe(setting, dict(setting.values))
+            table.add_row(*map(Text, labels), *cells, f"{np.mean([t.seconds for t in seeds]):.2f}")
+    if not console.is_terminal:  # a file has no width to fit
+        console.width = max(
+            console.measure(table, options=console.options.update_width(999)).maximum, 80
+        )
+    console.print(table)
+    for setting, seeds in groups.items():
+        if any(trial.diverged for trial in seeds):
+            say(console, f"Diverged: {setting.algorithm} {describe(setting, dict(setting.values))}")
+    if best:
+        basis = criterion.replace("_", " ")
+        say(console, f"Settings were chosen on {basis}. The best is {best.algorithm}.")
+
+
+def _figure(name: str, seeds: list[float]) -> str:
+    if np.isnan(seeds).any():
+        return ""
+    if name == "solver_residual":
+        return f"{max(seeds):.0e}"
+    spread = f" ±{np.std(seeds, ddof=1):.4f}" if name == "test_error" and len(seeds) > 1 else ""
+    return f"{np.mean(seeds):.4f}{spread}" if np.mean(seeds) < 1e4 else f"{np.mean(seeds):.3g}"

@@ -1,0 +1,129 @@
+"""From the jobs' outcomes to one trial for each setting and seed, and the choice among them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adaprox.runner.model import LinearModel
+from adaprox.runner.settings import Setting
+from adaprox.runner.storage import Arrays
+from adaprox.runner.training import Job
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One setting on one seed. With a ranker for each topic, it holds their mean."""
+
+    setting: Setting
+    seed: int
+    rows: int
+    figures: dict[str, float]  # NaN if it diverged
+    diverged: bool
+    marks: np.ndarray
+    curve: np.ndarray  # the errors made up to each mark
+    seconds: float  # its share of its jobs' time
+
+
+@dataclass(frozen=True)
+class Results:
+    """What a sweep found.
+
+    Attributes:
+        rows: the lines of `results.csv`, as dictionaries.
+        model: the best setting of all, trained with the first seed. None if all diverged.
+    """
+
+    rows: list[dict[str, Any]]
+    model: LinearModel | None
+
+
+def trials_of(jobs: Sequence[Job], outcomes: Sequence[Arrays]) -> list[Trial]:
+    parts = defaultdict(list)
+    for job, outcome in zip(jobs, outcomes, strict=True):
+        for lane, setting in enumerate(dict.fromkeys(job.settings)):
+            parts[setting, job.seed, job.rows].append((job, outcome, lane))
+    return [_mean_of_topics(*key, topics) for key, topics in parts.items()]
+
+
+def _mean_of_topics(
+    setting: Setting, seed: int, rows: int, topics: list[tuple[Job, Arrays, int]]
+) -> Trial:
+    values = defaultdict(list)
+    for _, outcome, lane in topics:
+        for name, by_lane in outcome.items():
+            if name.startswith("figure:"):
+                values[name.removeprefix("figure:")].append(by_lane[lane])
+    diverged = any(outcome["diverged"][lane] for _, outcome, lane in topics)
+    return Trial(
+        setting,
+        seed,
+        rows,
+        {name: np.nan if diverged else float(np.mean(each)) for name, each in values.items()},
+        diverged,
+        topics[0][0].marks,
+        np.mean([outcome["curve"][:, lane] for _, outcome, lane in topics], axis=0),
+        sum(float(outcome["seconds"]) / len(set(job.settings)) for job, outcome, _ in topics),
+    )
+
+
+def by_setting(trials: Iterable[Trial]) -> dict[Setting, list[Trial]]:
+    """Each setting's trials on its longest pass, one for each seed."""
+    groups: dict[Setting, list[Trial]] = {}
+    for trial in trials:
+        known = groups.setdefault(trial.setting, [])
+        if known and trial.rows > known[0].rows:
+            known.clear()
+        if not known or trial.rows == known[0].rows:
+            known.append(trial)
+    return groups
+
+
+def mean_figure(trials: Sequence[Trial], name: str) -> float:
+    return float(np.mean([trial.figures.get(name, np.nan) for trial in trials]))
+
+
+def ranked(trials: Iterable[Trial], criterion: str) -> list[Setting]:
+    """The settings that never diverged, best first. Of two that tie, the sparser is better."""
+    merit = {
+        setting: (mean_figure(seeds, criterion), mean_figure(seeds, "nonzero_fraction"))
+        for setting, seeds in by_setting(trials).items()
+        if not any(trial.diverged for trial in seeds)
+    }
+    return sorted(merit, key=merit.__getitem__)
+
+
+def select(trials: Iterable[Trial], criterion: str, for_each: str | None) -> set[Setting]:
+    """Each algorithm's best setting, or its best for each value of the key `for_each`."""
+    best: dict[tuple[str, Any], Setting] = {}
+    for setting in ranked(trials, criterion):
+        best.setdefault((setting.algorithm, dict(setting.values).get(for_each or "")), setting)
+    return set(best.values())
+
+
+def as_rows(
+    trials: Sequence[Trial], selected: set[Setting], tuning: Sequence[Trial], criterion: str
+) -> list[dict[str, Any]]:
+    """Rows that all have the same keys, with None where a value does not apply."""
+    keys = dict.fromkeys(key for trial in trials for key, _ in trial.setting.values)
+    names = dict.fromkeys(["online_error", "test_error", *(n for t in trials for n in t.figures)])
+    tuned = {(t.setting, t.seed): t.figures[criterion] for t in tuning}
+
+    def number(value: float | None) -> float | None:
+        return None if value is None or np.isnan(value) else value
+
+    return [
+        {
+            "algorithm": trial.setting.algorithm,
+            "seed": trial.seed,
+            **{key: dict(trial.setting.values).get(key) for key in keys},
+            "examples": trial.rows,
+            **({"tuning_error": number(tuned[trial.setting, trial.seed])} if tuned else {}),
+            **{name: number(trial.figures.get(name)) for name in names},
+            "diverged": trial.diverged,
+            "selected": trial.setting in selected,
+        }
+        for trial in trials
+    ]
