@@ -1,6 +1,6 @@
 """Adaptive, proximal online optimisation for JAX, as Optax gradient transformations."""
 
-from adaprox import lazy
+from adaprox import lazy, regret
 from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
 from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
 from adaprox.algorithms.arow import arow
@@ -70,6 +70,7 @@ __all__ = [
     "prox",
     "proximal_step",
     "rda",
+    "regret",
     "simplex",
     "solve_iteratively",
     "stabilized_ogd",

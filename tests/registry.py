@@ -53,7 +53,7 @@ REGISTRY = {
     ),
     "p_norm_ogd": Entry(
         adaprox.strongly_convex_ogd,
-        {"radius": 2.0, "mirror_map": adaprox.p_norm_map(1.5)},
+        {"radius": 0.5, "mirror_map": adaprox.p_norm_map(1.5)},
         {"curvature": 4.0},
     ),
     "adaptive_ogd": Entry(adaprox.adaptive_ogd, {"radius": 2.0}, {"curvature": 0.5}),

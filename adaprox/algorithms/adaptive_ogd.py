@@ -12,10 +12,11 @@ from adaprox.algorithms.strongly_convex import require_map_alone
 from adaprox.geometry.constraints import l2_ball
 from adaprox.geometry.interface import Constraint
 from adaprox.metrics.curvature import Curvature, ToppedUpCurvature
+from adaprox.metrics.inputs import require_constant
 from adaprox.precision import PyTree, inner, root, scale
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.rules.mirror_maps import MirrorMap, PNorm
-from adaprox.validation import require_positive, require_single_number
+from adaprox.validation import require_positive
 
 
 class Regularizer(NamedTuple):
@@ -83,7 +84,7 @@ def topped_up_curvature(
     regularizer: Regularizer | None,
 ) -> ToppedUpCurvature:
     require_positive(radius=radius)
-    require_single_number(radius=radius)
+    require_constant(radius=radius)
     dual_norm: Callable[[PyTree], jax.Array]
     match mirror_map:
         case None:

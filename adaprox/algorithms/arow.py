@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import StillWhenIdle
 from adaprox.metrics.covariance import DiagonalCovariance, FullCovariance
-from adaprox.metrics.inputs import refuse_complex, round_number
+from adaprox.metrics.inputs import refuse_complex, require_constant, round_number
 from adaprox.precision import PyTree, cast_like, inner, root, scale, widen
 from adaprox.rules.implicit import loss_value
 from adaprox.solvers.implicit import LossName, named_loss
-from adaprox.validation import require_params, require_positive, require_single_number
+from adaprox.validation import require_params, require_positive
 
 
 def arow(
@@ -41,7 +41,7 @@ def arow(
         [ 0.25 -0.25] [0.75 0.75]
     """
     require_positive(regularization=regularization)
-    require_single_number(regularization=regularization)
+    require_constant(regularization=regularization)
     shape = named_loss(loss)
 
     def init(params: PyTree) -> Any:

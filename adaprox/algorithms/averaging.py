@@ -72,7 +72,7 @@ def _moved(high: jax.Array, low: jax.Array, move: jax.Array) -> RunningTotal:
     return RunningTotal(high, low).add(move)
 
 
-def average_of(state: optax.OptState) -> PyTree:
+def average_of(state: PyTree) -> PyTree:
     """The average that `averaged` has kept, in at least single precision.
 
     Args:

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Algorithm
 from adaprox.geometry.landing import updates_to
+from adaprox.metrics.inputs import require_constant
 from adaprox.precision import PyTree, RunningTotal, cast_like, real_dtype, widen
-from adaprox.validation import require_params, require_positive, require_single_number
+from adaprox.validation import require_params, require_positive
 
 
 class DoublingState(NamedTuple):
@@ -51,11 +52,11 @@ def doubling_trick(
     if not callable(for_horizon):
         raise TypeError(f"for_horizon must be a function of the horizon, got {for_horizon!r}")
     require_positive(first_horizon=first_horizon)
-    require_single_number(first_horizon=first_horizon)
+    require_constant(first_horizon=first_horizon)
 
     def init(params: PyTree) -> DoublingState:
         horizon = jnp.array(first_horizon, real_dtype(params))
-        start, elapsed = jax.tree.map(jnp.copy, params), RunningTotal.zero(horizon.dtype)
+        start, elapsed = jax.tree.map(jnp.copy, widen(params)), RunningTotal.zero(horizon.dtype)
         return DoublingState(for_horizon(horizon).init(params), start, horizon, elapsed)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
@@ -68,9 +69,10 @@ def doubling_trick(
 
         start, doubled = state.restart_point, 2 * state.horizon
         constraint = optimizer.recipe.constraint if isinstance(optimizer, Algorithm) else None
-        back = cast_like(updates_to(widen(start), params, updates, constraint), onward)
+        back = cast_like(updates_to(start, params, updates, constraint), onward)
         zero = RunningTotal.zero(doubled.dtype)
-        restarted = DoublingState(for_horizon(doubled).init(start), start, doubled, zero)
+        fresh = for_horizon(doubled).init(cast_like(start, params))
+        restarted = DoublingState(fresh, start, doubled, zero)
 
         is_over = going_on.elapsed.add(-state.horizon).value >= 0
         return optax.tree.where(is_over, (back, restarted), (onward, going_on))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.metrics.inputs import require_constant
 from adaprox.precision import PyTree, RunningTotal, cast_like, real_dtype, scale, widen
 from adaprox.rules.mirror_maps import Entropy
-from adaprox.validation import require_params, require_positive, require_single_number
+from adaprox.validation import require_params, require_positive
 
 
 class EntropicState(NamedTuple):
@@ -40,7 +41,7 @@ def entropic_dual_averaging(gradient_bound: ArrayLike) -> optax.GradientTransfor
         McMahan, A Survey of Algorithms and Analysis for Adaptive Online Learning.
     """
     require_positive(gradient_bound=gradient_bound)
-    require_single_number(gradient_bound=gradient_bound)
+    require_constant(gradient_bound=gradient_bound)
     entropy = Entropy()
 
     def init(params: PyTree) -> EntropicState:

@@ -9,9 +9,10 @@ from adaprox.geometry.joint import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.metrics.curvature import Curvature
 from adaprox.metrics.diagonal import RootlessSquaredGradients
+from adaprox.metrics.inputs import require_constant
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.rules.mirror_maps import MirrorMap, PNorm
-from adaprox.validation import require_positive, require_single_number
+from adaprox.validation import require_positive
 
 
 def strongly_convex_adagrad(
@@ -95,7 +96,7 @@ def strongly_convex_ogd(
         require_positive(curvature=curvature)
     if radius is not None:
         require_positive(radius=radius)
-        require_single_number(radius=radius)
+        require_constant(radius=radius)
         if not isinstance(mirror_map, PNorm):
             raise ValueError("radius goes with p_norm_map; else use constraint=l2_ball(radius)")
     if mirror_map is None:

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from adaprox.metrics.full_matrix import state_limit
 from adaprox.metrics.interface import Diagonal
 from adaprox.metrics.spectral import EXACT
-from adaprox.precision import PyTree, inner, real_dtype
+from adaprox.precision import PyTree, cast_like, inner, real_dtype
 
 
 class DiagonalCovariance(NamedTuple):
@@ -28,9 +28,9 @@ class DiagonalCovariance(NamedTuple):
         total = inner(z, self.apply(z))
 
         def shrink(variance: jax.Array, z: jax.Array) -> jax.Array:
-            others = jnp.maximum(total - z * (z * variance), 0)
-            shrunk = variance * ((others + noise) / (total + noise)).astype(variance.dtype)
-            return jnp.where(z == 0, variance, shrunk)
+            others = jnp.maximum(total - (z * (z * variance)).astype(total.dtype), 0)
+            ratio = ((others + noise) / (total + noise)).astype(variance.dtype)
+            return jnp.where(z == 0, variance, variance * ratio)
 
         return DiagonalCovariance(jax.tree.map(shrink, self.variances, z))
 
@@ -38,7 +38,7 @@ class DiagonalCovariance(NamedTuple):
 class FullCovariance(NamedTuple):
     """`Σ = factor factorᵀ`. Subtracting from `Σ` itself soon makes it indefinite in float32."""
 
-    factor: jax.Array | None  # None for a tree with no weights
+    factor: jax.Array
 
     @classmethod
     def identity(cls, like: PyTree) -> Self:
@@ -48,19 +48,20 @@ class FullCovariance(NamedTuple):
                 f"a covariance of {size:,} × {size:,} needs {needed / 2**30:,.1f} GiB, and the "
                 f"limit for this device is {limit / 2**30:,.1f} GiB: use full=False"
             )
-        return cls(jnp.eye(size, dtype=dtype) if size else None)
+        return cls(jnp.eye(max(size, 1), dtype=dtype))  # Orbax cannot save an empty array
 
     def apply(self, tree: PyTree) -> PyTree:
-        if self.factor is None:
+        if not optax.tree.size(tree):
             return tree
-        flat, unravel = ravel_pytree(tree)
-        return unravel(_dot(self.factor, _dot(flat, self.factor)))
+        flat, unravel = ravel_pytree(optax.tree.cast(tree, self.factor.dtype))
+        return cast_like(unravel(_dot(self.factor, _dot(flat, self.factor))), tree)
 
     def observe(self, z: PyTree, noise: jax.Array) -> "FullCovariance":
         """The factor of `Σ − Σz zᵀΣ/(zᵀΣz + noise)`."""
-        if self.factor is None:
+        if not optax.tree.size(z):
             return self
-        whitened = _dot(ravel_pytree(z)[0], self.factor)
+        flat, _ = ravel_pytree(optax.tree.cast(z, self.factor.dtype))
+        whitened = _dot(flat, self.factor)
         total = inner(whitened, whitened) + noise
         pull = _dot(self.factor, whitened) / (total + jnp.sqrt(total) * jnp.sqrt(noise))
         return FullCovariance(self.factor - jnp.outer(pull, whitened))

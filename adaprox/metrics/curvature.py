@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.metrics.inputs import round_number
+from adaprox.metrics.inputs import require_constant, round_number
 from adaprox.metrics.interface import Accumulator, Diagonal, OnRows
 from adaprox.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
-from adaprox.validation import require_non_negative, require_single_number
+from adaprox.validation import require_non_negative
 
 
 class CurvatureState(NamedTuple):
@@ -28,7 +28,7 @@ class Curvature(Accumulator[CurvatureState]):
     def __post_init__(self) -> None:
         if self.constant is not None:
             require_non_negative(curvature=self.constant)
-            require_single_number(curvature=self.constant)
+            require_constant(curvature=self.constant)
 
     def on_rows(self, ndim: int) -> OnRows:
         # A round with no curvature yet pays an unbounded penalty, which no catch-up can hold.

@@ -1,4 +1,4 @@
-"""Checks on what `init` and `update` are given, for the algorithms that need more than most."""
+"""Checks on the numbers and weights given to the algorithms that need more than gradients."""
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,15 @@ def round_number(name: str, given: ArrayLike | None, like: PyTree) -> jax.Array:
         raise ValueError(
             f"this optimiser needs `{name}`: call update(grads, state, params, {name}=...)"
         )
-    require_single_number(**{name: given})
+    require_constant(**{name: given})
     return jnp.asarray(given, real_dtype(like))
+
+
+def require_constant(**values: object) -> None:
+    for name, value in values.items():
+        require_single_number(**{name: value})
+        if callable(value):
+            raise TypeError(f"{name} must be a number, and cannot follow a schedule")
 
 
 def refuse_complex(params: PyTree, who: str) -> None:

@@ -15,10 +15,10 @@ from jax.typing import ArrayLike
 from adaprox.geometry.constraints import Box
 from adaprox.geometry.landing import updates_to
 from adaprox.handoff import Measured
-from adaprox.metrics.inputs import refuse_complex
+from adaprox.metrics.inputs import refuse_complex, require_constant
 from adaprox.precision import PyTree, divide, real_dtype, scale, widen
 from adaprox.solvers.whole_tree import log_softmax, max_norm, p_norm, p_norm_gradient
-from adaprox.validation import known_numbers, require_single_number
+from adaprox.validation import known_numbers
 
 
 class MirrorState(NamedTuple):
@@ -122,7 +122,7 @@ def p_norm_map(p: ArrayLike) -> MirrorMap:
         >>> print(opt.update(jnp.array([-1.0, -2.0]), opt.init(x), x)[0].round(2))
         [0.24 0.96]
     """
-    require_single_number(p=p)
+    require_constant(p=p)
     if not all(1 < x <= 2 for x in known_numbers("p", p)):
         raise ValueError(f"p must be above 1 and at most 2, got {p!r}")
     return PNorm(p)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adaprox.precision import PyTree, divide, real_dtype
+from adaprox.precision import PyTree, divide, real_dtype, scale
 
 
 def _largest(tree: PyTree, at_least: float) -> jax.Array:
@@ -43,7 +43,9 @@ def p_norm_gradient(tree: PyTree, p: ArrayLike) -> PyTree:
     """The gradient of `½‖x‖_p²`. Its inverse is the same map with the dual exponent."""
     norm = p_norm(tree, p)
     sizes = _relative_powers(tree, norm, jnp.asarray(p, norm.dtype) - 1)
-    return jax.tree.map(lambda x, s: jnp.sign(x) * (norm.astype(s.dtype) * s), tree, sizes)
+    return scale(
+        norm, jax.tree.map(lambda x, size: jnp.sign(x) * size.astype(x.dtype), tree, sizes)
+    )
 
 
 def log_softmax(tree: PyTree) -> PyTree:
