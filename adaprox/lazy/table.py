@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
+from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer, Split
 from adaprox.precision import PyTree, working_dtype
 
@@ -78,7 +79,7 @@ class LazyOptimizer:
         gradients = jnp.asarray(row_grads, working_dtype(state.blank_row))
         gradients = _zero_unless(valid, gradients.reshape(flat.shape + state.blank_row.shape))
         if not unique_indices and len(flat) > 1:
-            gradients, is_first = _merge_repeats(flat, gradients)
+            gradients, is_first = merge_repeats(flat, gradients)
             valid &= is_first
 
         optimizer, rows = self._open(state, flat)
@@ -173,16 +174,3 @@ def _checked(indices: ArrayLike, size: int) -> tuple[jax.Array, jax.Array, jax.A
 
 def _zero_unless(keep: jax.Array, rows: jax.Array) -> jax.Array:
     return jnp.where(jnp.expand_dims(keep, range(1, rows.ndim)), rows, 0)
-
-
-def _merge_repeats(indices: jax.Array, gradients: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each index's total gradient, at its first position, and which positions those are."""
-    positions = jnp.arange(len(indices), dtype=jnp.int32)
-    ordered, origin = jax.lax.sort((indices, positions), num_keys=1, is_stable=True)
-    starts = jnp.append(True, ordered[1:] != ordered[:-1])
-    first = (
-        jnp.zeros_like(positions)
-        .at[origin]
-        .set(origin[jax.lax.cummax(jnp.where(starts, positions, 0))], unique_indices=True)
-    )
-    return jnp.zeros_like(gradients).at[first].add(gradients), first == positions

@@ -1,12 +1,12 @@
 """Chooses among the full, block and sketched forms of the full-matrix metric."""
 
-import os
 from typing import Any
 
 import jax
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.memory import device_memory
 from adaprox.metrics.blocks import OuterProducts
 from adaprox.metrics.interface import Accumulator
 from adaprox.metrics.sketch import Sketch
@@ -14,18 +14,11 @@ from adaprox.validation import require_non_negative, require_size
 
 # A step holds the old state, the new one, and the workspace of eigh.
 COPIES_IN_A_STEP = 4
-ASSUMED_MEMORY = 16 * 2**30
 
 
 def state_limit() -> float:
     """The most bytes of state that a step can work on, over all devices."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        memory = limit * jax.device_count()
-    elif hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
-    else:
-        memory = ASSUMED_MEMORY
-    return memory / COPIES_IN_A_STEP
+    return device_memory() * jax.device_count() / COPIES_IN_A_STEP
 
 
 def outer_products(
