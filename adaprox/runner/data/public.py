@@ -16,6 +16,7 @@ from adaprox.runner.data.cells import STRING, Column
 from adaprox.runner.data.config import DataConfig
 from adaprox.runner.data.download import RemoteFile, cache_folder, fetch, find_local
 from adaprox.runner.data.files import open_binary
+from adaprox.runner.data.rcv1 import read_rcv1
 from adaprox.runner.data.readers import MatrixReader, Reader, TableReader, as_matrix, as_records
 from adaprox.runner.data.readers.arrays import read_idx
 from adaprox.runner.data.records import Indicators, Records, Table
@@ -158,17 +159,8 @@ def _reuters(config: DataConfig) -> Source:
 
 
 def _rcv1(config: DataConfig) -> Source:
-    from sklearn.datasets import fetch_rcv1
-
-    try:
-        rcv1 = fetch_rcv1(data_home=cache_folder())
-    except OSError as error:
-        raise InputError(
-            f"could not download RCV1 ({error}); put the five lyrl2004_vectors_*.dat.gz files and "
-            f"rcv1v2.topics.qrels.gz, which scikit-learn fetches, in {cache_folder() / 'RCV1'}"
-        ) from None
-    features = as_matrix(rcv1.data, "rcv1")
-    topics = Indicators(tuple(rcv1.target_names), rcv1.target.astype(bool).toarray(), "rcv1")
+    vectors, topics = read_rcv1()
+    features = as_matrix(vectors, "rcv1")
     labels = _choose_topics(topics, np.ones(len(topics), bool), config)
     return MatrixReader.like(features), Records("rcv1", features, labels), None
 

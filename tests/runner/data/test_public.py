@@ -7,13 +7,11 @@ import threading
 import zipfile
 from dataclasses import replace
 from itertools import islice
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import sparse
 
-from adaprox.runner.data import DataConfig, load, public
+from adaprox.runner.data import DataConfig, load, public, rcv1
 from adaprox.runner.data.download import RemoteFile, fetch
 from adaprox.runner.errors import InputError
 
@@ -128,13 +126,14 @@ def test_census_from_its_published_archive(data_folder, server, monkeypatch):
 
 @pytest.fixture
 def small_rcv1(cache, monkeypatch):
-    rows = np.arange(1, 9)
-    stand_in = SimpleNamespace(
-        data=sparse.csr_matrix(np.diag(rows / 1.0)),
-        target=sparse.csr_matrix(np.uint8([rows > 6, rows > 2, rows > 4]).T),
-        target_names=np.array(["CCAT", "ECAT", "GCAT"], object),
-    )
-    monkeypatch.setattr("sklearn.datasets.fetch_rcv1", lambda data_home: stand_in)
+    """Eight documents in the published layout. Document n has the one value n."""
+    lines = [f"{2280 + n}  {n}:{n}\n" for n in range(1, 9)]
+    above = {"CCAT": 6, "ECAT": 2, "GCAT": 4}
+    topics = [f"{t} {2280 + n} 1\n" for n in range(8, 0, -1) for t in above if n > above[t]]
+    (cache / "rcv1").mkdir(parents=True)
+    for remote, part in zip(rcv1.FILES, [lines[4:], *lines[:4], topics], strict=True):
+        (cache / remote.path).write_bytes(gzip.compress("".join(part).encode()))
+    monkeypatch.setenv("ADAPROX_DATA", str(cache))
 
 
 @pytest.mark.parametrize(("topics", "names"), [(2, ("ECAT", "GCAT")), (["CCAT", "GCAT"],) * 2])
