@@ -178,7 +178,8 @@ def test_optax_wrappers_nest_around_it(subject):
         {"ours": "train", "masked": "train", "frozen": "freeze"},
     )
     optimizer = optax.chain(optax.clip(1.0), optimizer)
-    optimizer = optax.MultiSteps(optimizer, 2).gradient_transformation()
+    pairs = optax.MultiSteps(optimizer, 2)  # its gradient_transformation() would drop `extra`
+    optimizer = optax.GradientTransformationExtraArgs(pairs.init, pairs.update)
     optimizer = optax.apply_if_finite(optimizer, max_consecutive_errors=1)
 
     def micro_batches(g):
@@ -295,11 +296,13 @@ def test_a_checkpoint_resumes_bit_for_bit(subject, round_trip, tmp_path):
     )
 
 
-@pytest.mark.parametrize("round_trip", [through_orbax, through_flax])
 @pytest.mark.parametrize("row", [(), (2,)])
-@pytest.mark.parametrize("name", ["adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"])
-def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, round_trip, tmp_path):
-    optimizer, update = lazy_optimizer(name)
+@pytest.mark.parametrize("name", [name for name in adaprox.lazy.__all__ if name.islower()])
+def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, tmp_path):
+    entry = REGISTRY[name]
+    arguments = {key: value for key, value in entry.arguments.items() if key != "constraint"}
+    optimizer = getattr(adaprox.lazy, name)(**arguments)
+    update = jax.jit(strict_promotion()(functools.partial(optimizer.update, **entry.extra)))
     rng = np.random.default_rng(0)
     table, batches = np.float32(rng.normal(size=(5, *row))), rng.integers(5, size=(STEPS, 2))
     gradients = np.float32(rng.normal(size=(STEPS, 2, *row)))
@@ -308,12 +311,7 @@ def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, round_trip, tmp_path):
         return functools.reduce(lambda s, t: update(s, batches[t], gradients[t]), rounds, state)
 
     halfway = advance(optimizer.init(table), range(2))
-    restored = round_trip(halfway, optimizer.init(np.zeros_like(table)), tmp_path)
-    resumed, whole = advance(restored, range(2, STEPS)), advance(halfway, range(2, STEPS))
-    chex.assert_trees_all_equal(resumed, whole, strict=True)
-
-
-@functools.cache
-def lazy_optimizer(name):
-    optimizer = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.elastic_net(0.01, 0.1))
-    return optimizer, jax.jit(strict_promotion()(optimizer.update), donate_argnums=0)
+    whole = advance(halfway, range(2, STEPS))
+    for round_trip in (through_orbax, through_flax):
+        restored = round_trip(halfway, optimizer.init(np.zeros_like(table)), tmp_path)
+        chex.assert_trees_all_equal(advance(restored, range(2, STEPS)), whole, strict=True)
