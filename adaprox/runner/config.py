@@ -3,7 +3,14 @@
 import math
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
-from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    model_validator,
+)
 
 from adaprox.rules.piece import RuleName
 from adaprox.runner.data.config import DataConfig, Model
@@ -40,7 +47,11 @@ def _listed(value: Any) -> Any:
     values = values if isinstance(values, list | tuple | range) else [values]
     if not values:
         raise ValueError("the list is empty")
-    if len(values) <= MAX_SETTINGS and len(set(map(repr, values))) < len(values):
+    return values
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(set(values)) < len(values):
         raise ValueError("the list holds a value twice")
     return values
 
@@ -52,7 +63,7 @@ def _not_bool(value: Any) -> Any:
 
 
 _Value = TypeVar("_Value")
-Axis = Annotated[tuple[_Value, ...], BeforeValidator(_listed)]
+Axis = Annotated[tuple[_Value, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
 """One value, or a list of them to sweep."""
 
 _NUMBER = BeforeValidator(_not_bool)
