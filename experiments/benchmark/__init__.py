@@ -1,0 +1,1 @@
+"""Times adaprox beside its peers, in the same run, on the same data and cores."""

@@ -1,0 +1,82 @@
+"""Clocks, and the tables that show what they read."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+# A child's ru_maxrss starts at its parent's, so the child reports its own peak.
+_REPORT_PEAK = """import atexit
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+"""
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - began
+
+
+def race(*works: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Each one's median time once compiled. They take turns, so that noise falls on all alike."""
+    times = [[seconds(work) for work in works] for _ in range(rounds + 1)]
+    return np.median(times[1:], axis=0).tolist()
+
+
+def repeated(step: Callable[..., Any], carry: Any, *inputs: Any) -> Callable[[], Any]:
+    """Takes one more compiled step on each call, in place, as a training loop does."""
+    compiled, carry = jax.jit(step, donate_argnums=0), jax.tree.map(jax.numpy.copy, carry)
+
+    def work() -> Any:
+        nonlocal carry
+        carry = compiled(carry, *inputs)
+        return carry
+
+    return work
+
+
+def optax_step(optimizer: optax.GradientTransformation) -> Callable[[Any, Any], Any]:
+    def step(carry: Any, gradients: Any) -> Any:
+        params, state = carry
+        updates, state = optimizer.update(gradients, state, params)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peak_gb: float
+
+
+def in_new_process(code: str, **environment: str) -> Usage:
+    began = time.perf_counter()
+    command = [sys.executable, "-c", _REPORT_PEAK + code]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return Usage(time.perf_counter() - began, int(done.stdout.split()[-1]) * 1024 / 1e9)
+
+
+def at_least(target: float, value: float) -> str:
+    return f"{value:,.2f} ({'holds' if value >= target else 'MISSES'} ≥ {target:.3g})"
+
+
+def at_most(target: float, value: float) -> str:
+    return f"{value:,.2f} ({'holds' if value <= target else 'MISSES'} ≤ {target:.3g})"
+
+
+def show(title: str, headings: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    table, console = Table(*headings, box=box.MARKDOWN), Console(width=160)
+    for row in rows:
+        table.add_row(*(f"{cell:,.4g}" if isinstance(cell, float) else cell for cell in row))
+    console.print(f"{title}; cores: {len(os.sched_getaffinity(0))}", table, highlight=False)
