@@ -1,0 +1,140 @@
+"""Tests that need four devices. JAX fixes their number at its start, so they get a new process."""
+
+import functools
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import adaprox
+from adaprox.runner import run
+from adaprox.runner.engines.dense import DenseEngine
+from tests.registry import REGISTRY, Entry
+from tests.runner.synthetic import dataset
+
+RNG = np.random.default_rng(0)
+SPECS = {"kernel": P("x", None), "bias": P()}
+START = {"kernel": np.full((8, 6), 1 / 50, np.float32), "bias": np.full(2, 1 / 50, np.float32)}
+GRADIENTS = [jax.tree.map(lambda x: np.float32(RNG.normal(size=x.shape)), START) for _ in range(3)]
+
+
+def with_geometry(**geometry):
+    return Entry(adaprox.adagrad_da, {"learning_rate": 0.1, **geometry})
+
+
+ENTRIES = {
+    **REGISTRY,
+    "rows": with_geometry(penalty=adaprox.group_l2(0.5), shared_axes=1),
+    "row_peaks": with_geometry(penalty=adaprox.group_linf(0.5)),
+    "columns": with_geometry(penalty=adaprox.group_l2(0.5, axis=0)),
+    "linf": with_geometry(penalty=adaprox.linf(0.5), shared_axes="all"),
+    "l1_ball": with_geometry(constraint=adaprox.l1_ball(0.5)),
+    "simplex": with_geometry(constraint=adaprox.simplex(), penalty=adaprox.l1(0.1)),
+}
+COORDINATE_WISE = {"adagrad", "ftrl_proximal", "ogd", "rda", "strongly_convex_adagrad", "averaged"}
+ONE_MATRIX = {"full_matrix", "full_arow"}  # it spans all the weights, so they must meet
+assert_close = functools.partial(chex.assert_trees_all_close, rtol=0, atol=2e-5)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return jax.make_mesh((4,), ("x",), axis_types=(request.param,))
+
+
+def exchanges(compiled):
+    """Each collective in the program, with the most numbers that it carries in one array."""
+    pattern = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\("
+    return {
+        (name, max(int(np.prod(list(map(int, re.findall(r"\d+", s))))) for s in shapes))
+        for result, name in re.findall(pattern, compiled.as_text())
+        if (shapes := re.findall(r"\[(.*?)\]", result))
+    }
+
+
+def is_split(x):
+    return x.addressable_shards[0].data.size * 4 == x.size
+
+
+@functools.cache
+def train(name, mesh=None):
+    optimizer, extra = ENTRIES[name].build(), ENTRIES[name].extra
+
+    def place(tree):
+        shardings = mesh and jax.tree.map(lambda spec: NamedSharding(mesh, spec), SPECS)
+        return jax.device_put(tree, shardings)
+
+    def step(params, state, gradients):
+        updates, state = optimizer.update(gradients, state, params, **extra)
+        return optax.apply_updates(params, updates), state
+
+    params = place(START)
+    first = state = optimizer.init(params)
+    compiled = jax.jit(step).lower(params, state, params).compile()
+    for gradients in GRADIENTS:
+        params, state = compiled(params, state, place(gradients))  # so no sharding may change
+    return params, (first, state), compiled
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
+    with jax.set_mesh(mesh):
+        params, states, compiled = train(name, mesh)
+    assert_close(*jax.device_get((params, train(name)[0])))
+    assert is_split(params["kernel"])
+    owned = [x for path, x in jax.tree.leaves_with_path(states) if "kernel" in str(path[-1])]
+    assert all(map(is_split, owned))
+
+    found = exchanges(compiled)
+    if name in COORDINATE_WISE:
+        assert not found
+    elif name not in ONE_MATRIX:
+        most = {"columns": 6, "sketch": 4}.get(name, 1)  # a number for each group; rank²
+        assert all(kind == "all-reduce" and size <= most for kind, size in found), found
+
+
+def test_a_gather_would_be_seen(mesh):
+    x = jax.device_put(np.ones(8), NamedSharding(mesh, P("x")))
+    whole = jax.jit(jnp.negative, out_shardings=NamedSharding(mesh, P()))
+    assert exchanges(whole.lower(x).compile()) == {("all-gather", 8)}
+
+
+@pytest.mark.parametrize("name", ["adagrad", "ftrl_proximal"])
+def test_a_lazy_table_is_sharded_by_rows(name, mesh):
+    lazy = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.l1(0.01))
+    table, batches = np.float32(RNG.normal(size=(4000, 2))), np.int32([[5, 3999, 5], [-1, 5, 2000]])
+
+    def step(state, indices):
+        return lazy.update(state, indices, 1 + lazy.gather(state, indices))
+
+    expected = lazy.materialize(functools.reduce(jax.jit(step), batches, lazy.init(table)))
+    with jax.set_mesh(mesh):
+        state = lazy.init(jax.device_put(table, P("x", None)))
+        compiled = jax.jit(step).lower(state, batches[0]).compile()
+        state = functools.reduce(compiled, batches, state)
+        weights = lazy.materialize(state)
+    assert is_split(state.table) and is_split(weights)
+    assert all(size < 100 for _, size in exchanges(compiled))
+    assert_close(*jax.device_get((weights, expected)))
+
+
+def test_a_sweep_spreads_over_the_devices_when_they_do_not_divide_it(monkeypatch):
+    config = {"algorithms": [{"name": "adagrad", "learning_rate": np.geomspace(0.1, 1, 7)}]}
+    data, used, finish = dataset("binary", dense=True), set(), DenseEngine.finish
+
+    def noting_the_device(engine, state, numbers):
+        used.update(jax.tree.leaves(state)[0].devices())
+        return finish(engine, state, numbers)
+
+    monkeypatch.setattr(DenseEngine, "finish", noting_the_device)
+    spread = run(config, data)
+    assert len(used) == 4
+    monkeypatch.setattr("adaprox.runner.cluster.workers", lambda: jax.devices()[:1])
+    alone = run(config, data)
+    assert spread.rows == alone.rows
+    assert_close(spread.model.weights.toarray(), alone.model.weights.toarray())

@@ -1,0 +1,59 @@
+"""Programs lower for CUDA and TPU, with no call back to the host. Nothing here runs on either."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import adaprox
+from adaprox.runner.engines.batches import in_batches
+from adaprox.runner.engines.dense import DenseEngine
+from adaprox.runner.engines.lazy import LazyEngine
+from adaprox.runner.feed import feed
+from tests.registry import REGISTRY
+from tests.runner.synthetic import WIDTH, dataset
+from tests.runner.test_engines import L1, RATES, pose
+
+PARAMS = {"kernel": np.ones((3, 2), np.float32), "scale": np.float32(1)}
+
+
+def assert_portable(function, *arguments):
+    for platform in "cuda", "tpu":
+        # Flat arguments, so that no state's type has to be registered for export.
+        leaves, structure = jax.tree.flatten(arguments)
+        flat = jax.jit(lambda *x, s=structure: jax.tree.leaves(function(*s.unflatten(x))))
+        module = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+        assert not re.search(r"@\w*callback|stablehlo\.(send|recv|infeed|outfeed)", module)
+
+
+def test_a_callback_would_be_seen():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
+        assert_portable(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1))
+
+
+@pytest.mark.parametrize("entry", REGISTRY.values(), ids=REGISTRY)
+def test_a_step(entry):
+    optimizer = entry.build()
+    state = jax.eval_shape(optimizer.init, PARAMS)
+    assert_portable(lambda *x: optimizer.update(*x, **entry.extra), PARAMS, state, PARAMS)
+
+
+def test_a_lazy_step():
+    lazy = adaprox.lazy.adagrad(0.1, penalty=adaprox.l1(0.1))
+    assert_portable(lazy.update, lazy.init(np.ones(5)), np.arange(2), np.ones(2))
+
+
+@pytest.mark.parametrize("batch_size", [1, 4])
+def test_the_runners_passes(batch_size):
+    algorithm = {"name": "ftrl_proximal", **RATES, **L1}
+    problem, family, numbers = pose(dataset("multiclass"), algorithm, batch_size=batch_size)
+    chunk = next(feed(problem, 0, None, problem.rows, 1))
+
+    lazy = LazyEngine(problem, family)
+    [(_, *block)] = lazy.blocks(chunk)
+    assert_portable(lazy.scan, jax.eval_shape(lazy.start, numbers), numbers, *block)
+
+    dense, features = DenseEngine(problem, family), np.zeros((2, batch_size, WIDTH), np.float32)
+    batches = features, *in_batches(chunk.targets[:2], 2, batch_size)
+    assert_portable(dense.scan, jax.eval_shape(dense.start, numbers), numbers, batches)
