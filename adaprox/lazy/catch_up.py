@@ -120,5 +120,6 @@ def _count(state: CatchUpState) -> jax.Array:
 
 
 def _stamp(clock: Clock, params: Split) -> Split:
-    shape = params.rows.shape[:1] + (1,) * (params.rows.ndim - 1)
-    return Split(jax.tree.map(lambda x: jnp.broadcast_to(x, shape), clock))
+    # Made from the rows, so that it is sharded as they are.
+    column = jnp.sum(params.rows, tuple(range(1, params.rows.ndim)), keepdims=True)
+    return Split(jax.tree.map(lambda x: jnp.full_like(column, x, x.dtype), clock))

@@ -14,6 +14,7 @@ from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer, Split
 from adaprox.precision import PyTree, working_dtype
+from adaprox.sharding import WHOLE, giving, laid_out, layout_of
 
 PADDING = -1
 
@@ -57,7 +58,8 @@ class LazyOptimizer:
         flat, valid, _ = _checked(indices, len(state.table))
         optimizer, rows = self._open(state, flat)
         weights = _zero_unless(valid, optimizer.weights(rows).rows).astype(state.blank_row.dtype)
-        return weights.reshape(np.shape(indices) + state.blank_row.shape)
+        weights = weights.reshape(np.shape(indices) + state.blank_row.shape)
+        return laid_out(layout_of(jnp.asarray(indices)), weights)
 
     def update(
         self,
@@ -76,7 +78,7 @@ class LazyOptimizer:
         flat, valid, strays = _checked(indices, len(state.table))
         if np.shape(row_grads) != (expected := np.shape(indices) + state.blank_row.shape):
             raise ValueError(f"row_grads must have the shape {expected}, got {np.shape(row_grads)}")
-        gradients = jnp.asarray(row_grads, working_dtype(state.blank_row))
+        gradients = laid_out(WHOLE, jnp.asarray(row_grads, working_dtype(state.blank_row)))
         gradients = _zero_unless(valid, gradients.reshape(flat.shape + state.blank_row.shape))
         if not unique_indices and len(flat) > 1:
             gradients, is_first = merge_repeats(flat, gradients)
@@ -86,7 +88,8 @@ class LazyOptimizer:
         lines, shared = pack(
             optimizer.update(Split(gradients), rows, optimizer.weights(rows), **extra)
         )
-        table = state.table.at[jnp.where(valid, flat, len(state.table))].set(lines, mode="drop")
+        written = jnp.where(valid, flat, len(state.table))
+        table = giving(layout_of(state.table), _scatter, state.table, written, lines)
         room = jnp.iinfo(jnp.int32).max - state.out_of_range
         return LazyState(
             table, shared, state.blank_row, state.out_of_range + jnp.minimum(strays, room)
@@ -151,14 +154,23 @@ class LazyOptimizer:
         lines = jnp.asarray(state.table)
         optimizer = row_optimizer(self._dense, (len(lines), *state.blank_row.shape), indices)
         if indices is not None:
-            lines = lines.at[indices].get(mode="clip")
+            lines = giving(WHOLE, _gather, lines, indices)
         rows = jax.ShapeDtypeStruct((len(lines), *state.blank_row.shape), state.blank_row.dtype)
         return optimizer, unpack(lines, state.shared, jax.eval_shape(optimizer.init, Split(rows)))
 
 
+def _gather(table: jax.Array, indices: jax.Array) -> jax.Array:
+    return table.at[indices].get(mode="clip")
+
+
+def _scatter(table: jax.Array, indices: jax.Array, lines: jax.Array) -> jax.Array:
+    return table.at[indices].set(lines, mode="drop")
+
+
 def _checked(indices: ArrayLike, size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Flat indices with `size` for those that name no row, which do, and how many are strays."""
-    given = indices if isinstance(indices, jax.core.Tracer) else np.asarray(indices)
+    traced = isinstance(indices, jax.core.Tracer)
+    given = laid_out(WHOLE, jnp.asarray(indices)) if traced else np.asarray(indices)
     if given.size and not jnp.issubdtype(given.dtype, jnp.integer):
         raise TypeError(f"indices must be integers, got {given.dtype}")
     flat: Any = given.ravel()

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.metrics.cutting import cut, uncut, zero_blocks
 from adaprox.metrics.interface import Accumulator
 from adaprox.metrics.spectral import (
     EXACT,
@@ -50,23 +51,6 @@ def _parts(blocks: Blocks) -> list[Blocks]:
     return list(map(Blocks, *map(jax.tree.leaves, blocks)))
 
 
-def _cut(leaves: PyTree, like: jax.Array) -> jax.Array:
-    """The coordinates of `leaves`, padded with zeros to the shape `(n, b)` of `like`."""
-    flat = [x.ravel().astype(like.dtype) for x in jax.tree.leaves(leaves)]
-    padding = like.size - sum(x.size for x in flat)
-    if padding:
-        flat.append(jnp.zeros(padding, like.dtype))
-    return jnp.concatenate(flat).reshape(like.shape)
-
-
-def _uncut(blocks: jax.Array, like: PyTree) -> PyTree:
-    flat, start, pieces = blocks.ravel(), 0, []
-    for x in jax.tree.leaves(like):
-        pieces.append(flat[start : start + x.size].reshape(x.shape).astype(x.dtype))
-        start += x.size
-    return jax.tree.unflatten(jax.tree.structure(like), pieces)
-
-
 def _rotate(eigenvectors: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.einsum("nij,nj->ni", eigenvectors, x, precision=EXACT)
 
@@ -75,11 +59,11 @@ class BlockBasis(NamedTuple):
     eigenvectors: PyTree  # a prefix of the parameters: each array covers the leaves below it
 
     def analyse(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda v, x: _rotate(v, _cut(x, v[..., 0])), self.eigenvectors, tree)
+        return jax.tree.map(lambda v, x: _rotate(v, cut(x, v[..., 0])), self.eigenvectors, tree)
 
     def synthesise(self, coordinates: PyTree, like: PyTree) -> PyTree:
         def rotate_back(v: jax.Array, c: jax.Array, leaves: PyTree) -> PyTree:
-            return _uncut(jnp.einsum("nij,ni->nj", v, c, precision=EXACT), leaves)
+            return uncut(jnp.einsum("nij,ni->nj", v, c, precision=EXACT), leaves)
 
         return jax.tree.map(rotate_back, self.eigenvectors, coordinates, like)
 
@@ -117,7 +101,7 @@ class OuterProducts(Accumulator[BlocksState]):
         def empty(leaves: PyTree) -> Blocks:
             dtype = real_dtype(leaves)
             n, b = self.layout(optax.tree.size(leaves))
-            zeros = jnp.zeros_like(_cut(leaves, jnp.empty((n, b), dtype)))
+            zeros = zero_blocks(leaves, n, b)
             square = zeros[..., None] * zeros[:, None]
             identity = square + jnp.eye(b, dtype=dtype)[None]
             return Blocks(square, identity, zeros, jnp.copy(zeros), jnp.copy(zeros[:, :1]))
@@ -180,7 +164,7 @@ def _absorb(blocks: Blocks, gradients: PyTree) -> Blocks:
     Between refreshes this is diagonal AdaGrad in that basis, so a gradient in a new direction
     pays for its own step. The null space has no preferred basis, and is charged as one.
     """
-    gradient = _cut(gradients, blocks.eigenvalues)
+    gradient = cut(gradients, blocks.eigenvalues)
     unit, conversion = grow_unit(blocks.unit, jnp.max(abs(gradient), axis=-1, keepdims=True))
     gradient = divide(gradient, unit)
     squares = _rotate(blocks.eigenvectors, gradient) ** 2

@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import optax
-from jax.flatten_util import ravel_pytree
 
+from adaprox.metrics.cutting import cut, uncut
 from adaprox.metrics.full_matrix import state_limit
 from adaprox.metrics.interface import Diagonal
 from adaprox.metrics.spectral import EXACT
-from adaprox.precision import PyTree, cast_like, inner, real_dtype
+from adaprox.precision import PyTree, inner, real_dtype
 
 
 class DiagonalCovariance(NamedTuple):
@@ -53,15 +53,13 @@ class FullCovariance(NamedTuple):
     def apply(self, tree: PyTree) -> PyTree:
         if not optax.tree.size(tree):
             return tree
-        flat, unravel = ravel_pytree(optax.tree.cast(tree, self.factor.dtype))
-        return cast_like(unravel(_dot(self.factor, _dot(flat, self.factor))), tree)
+        return uncut(_dot(self.factor, _dot(cut(tree, self.factor[0]), self.factor)), tree)
 
     def observe(self, z: PyTree, noise: jax.Array) -> "FullCovariance":
         """The factor of `Σ − Σz zᵀΣ/(zᵀΣz + noise)`."""
         if not optax.tree.size(z):
             return self
-        flat, _ = ravel_pytree(optax.tree.cast(z, self.factor.dtype))
-        whitened = _dot(flat, self.factor)
+        whitened = _dot(cut(z, self.factor[0]), self.factor)
         total = inner(whitened, whitened) + noise
         pull = _dot(self.factor, whitened) / (total + jnp.sqrt(total) * jnp.sqrt(noise))
         return FullCovariance(self.factor - jnp.outer(pull, whitened))

@@ -20,6 +20,7 @@ from adaprox.metrics.spectral import (
     without_noise,
 )
 from adaprox.precision import PyTree, cast_like, divide, inner, real_dtype, root, scale
+from adaprox.sharding import WHOLE, giving
 
 
 class SketchState(NamedTuple):
@@ -37,7 +38,7 @@ def _contract(left: PyTree, right: PyTree, like: PyTree) -> jax.Array:
 
     def product(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
         axes = list(range(x.ndim))
-        return jnp.tensordot(a, b, (axes, axes), precision=EXACT)
+        return giving(WHOLE, lambda a, b: jnp.tensordot(a, b, (axes, axes), precision=EXACT), a, b)
 
     return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(product, like, left, right))))
 

@@ -28,17 +28,20 @@ def with_geometry(**geometry):
     return Entry(adaprox.adagrad_da, {"learning_rate": 0.1, **geometry})
 
 
+BLOCKS = {"learning_rate": 0.1, "delta": 0.1}
 ENTRIES = {
     **REGISTRY,
     "rows": with_geometry(penalty=adaprox.group_l2(0.5), shared_axes=1),
     "row_peaks": with_geometry(penalty=adaprox.group_linf(0.5)),
     "columns": with_geometry(penalty=adaprox.group_l2(0.5, axis=0)),
     "linf": with_geometry(penalty=adaprox.linf(0.5), shared_axes="all"),
+    "ragged_blocks": Entry(adaprox.full_matrix_adagrad, {**BLOCKS, "block_size": 5}),
+    "blocks_by_device": Entry(adaprox.full_matrix_adagrad, {**BLOCKS, "block_size": 6}),
     "l1_ball": with_geometry(constraint=adaprox.l1_ball(0.5)),
     "simplex": with_geometry(constraint=adaprox.simplex(), penalty=adaprox.l1(0.1)),
 }
 COORDINATE_WISE = {"adagrad", "ftrl_proximal", "ogd", "rda", "strongly_convex_adagrad", "averaged"}
-ONE_MATRIX = {"full_matrix", "full_arow"}  # it spans all the weights, so they must meet
+ACROSS_DEVICES = {"full_matrix", "full_arow", "ragged_blocks"}  # a matrix's weights must meet
 assert_close = functools.partial(chex.assert_trees_all_close, rtol=0, atol=2e-5)
 
 
@@ -88,12 +91,12 @@ def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
     assert_close(*jax.device_get((params, train(name)[0])))
     assert is_split(params["kernel"])
     owned = [x for path, x in jax.tree.leaves_with_path(states) if "kernel" in str(path[-1])]
-    assert all(map(is_split, owned))
+    assert all(map(is_split, owned)) or name in ACROSS_DEVICES
 
     found = exchanges(compiled)
     if name in COORDINATE_WISE:
         assert not found
-    elif name not in ONE_MATRIX:
+    elif name not in ACROSS_DEVICES:
         most = {"columns": 6, "sketch": 4}.get(name, 1)  # a number for each group; rank²
         assert all(kind == "all-reduce" and size <= most for kind, size in found), found
 
@@ -104,10 +107,11 @@ def test_a_gather_would_be_seen(mesh):
     assert exchanges(whole.lower(x).compile()) == {("all-gather", 8)}
 
 
-@pytest.mark.parametrize("name", ["adagrad", "ftrl_proximal"])
-def test_a_lazy_table_is_sharded_by_rows(name, mesh):
+@pytest.mark.parametrize(("name", "batch"), [("adagrad", P()), ("ftrl_proximal", P("x"))])
+def test_a_lazy_table_is_sharded_by_rows(name, batch, mesh):
     lazy = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.l1(0.01))
-    table, batches = np.float32(RNG.normal(size=(4000, 2))), np.int32([[5, 3999, 5], [-1, 5, 2000]])
+    table = np.float32(RNG.normal(size=(4000, 2)))
+    batches = list(np.int32([[5, 3999, 5, 7], [-1, 5, 2000, 1]]))
 
     def step(state, indices):
         return lazy.update(state, indices, 1 + lazy.gather(state, indices))
@@ -115,6 +119,7 @@ def test_a_lazy_table_is_sharded_by_rows(name, mesh):
     expected = lazy.materialize(functools.reduce(jax.jit(step), batches, lazy.init(table)))
     with jax.set_mesh(mesh):
         state = lazy.init(jax.device_put(table, P("x", None)))
+        batches = jax.device_put(batches, batch)
         compiled = jax.jit(step).lower(state, batches[0]).compile()
         state = functools.reduce(compiled, batches, state)
         weights = lazy.materialize(state)
