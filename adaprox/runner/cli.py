@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -55,12 +56,13 @@ def _run(options: argparse.Namespace) -> None:
     hosts = options.coordinator, options.processes, options.process_id
     if hosts.count(None) not in (0, len(hosts)):
         raise InputError("give all of --coordinator, --processes and --process-id, or none")
-    if options.coordinator:
-        cluster.join(*hosts)
 
     out = options.out or Path("runs", Path(source or options.data).stem)
     config = source or default_config(options.data, options.label)
-    results = run(config, out=out, overrides=overrides, overwrite=options.overwrite, verbose=True)
+    with cluster.joined(*hosts) if options.coordinator else nullcontext():
+        results = run(
+            config, out=out, overrides=overrides, overwrite=options.overwrite, verbose=True
+        )
     if results.model is None:
         raise InputError("every setting diverged, so there is no model; try smaller learning rates")
 

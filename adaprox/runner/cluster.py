@@ -2,6 +2,8 @@
 
 import io
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,25 +16,37 @@ from adaprox.runner.errors import InputError
 from adaprox.runner.storage import Arrays, read_archive, write_archive
 
 HEARTBEAT_SECONDS = 30
+LOST = "a process of this run has stopped or cannot be reached; start them all again to resume"
 
 
-class LostProcess(InputError):
-    """Another process of the same run has stopped."""
-
-
-def join(coordinator: str, processes: int, process_id: int) -> None:
+@contextmanager
+def joined(coordinator: str, processes: int, process_id: int) -> Iterator[None]:
     """Meet the other processes. It must come before any other use of JAX."""
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id must be from 0 to {processes - 1}, got {process_id}")
     if not coordinator.rpartition(":")[2].isdecimal():
         raise InputError(f"--coordinator must be HOST:PORT, got {coordinator!r}")
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        coordinator_bind_address=coordinator,  # and not every interface of the machine
-        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
-    )
+    with _if_aborted_say(f"adaprox: {LOST}"):
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            coordinator_bind_address=coordinator,  # and not every interface of the machine
+            heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+        )
+        yield
+
+
+@contextmanager
+def _if_aborted_say(message: str) -> Iterator[None]:
+    """JAX aborts a process that misses another, raising nothing. A child outlives it to say why."""
+    say_at_end_of_input = "import sys; sys.stdin.read(); sys.exit(sys.argv[1])"
+    command = [sys.executable, "-I", "-c", say_at_end_of_input, message]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as witness:
+        try:
+            yield
+        finally:
+            witness.kill()
 
 
 def is_leader() -> bool:
@@ -78,7 +92,4 @@ def _peers_alive() -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise LostProcess(
-            f"another process of this run has stopped ({str(error).splitlines()[0]:.200}); "
-            "start them all again to resume"
-        ) from None
+        raise InputError(f"{LOST} ({str(error).splitlines()[0]:.200})") from None

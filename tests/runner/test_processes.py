@@ -37,7 +37,7 @@ def assert_same_run(first, second):
     assert (load_model(first).weights != load_model(second).weights).nnz == 0
 
 
-def test_two_processes_give_the_results_of_one(start):
+def test_two_processes_give_the_results_of_one(start, optimized):
     sweep = "sweep.yaml", "seeds=[0, 1, 2]", "cpu_kernel=false"
     processes = start(*sweep, "--out", "two")
     (table, errors), (silence, _) = (process.communicate(timeout=300) for process in processes)
@@ -55,8 +55,8 @@ def test_when_one_dies_the_other_says_so_and_a_new_start_resumes(start, victim):
         time.sleep(0.005)
     processes.pop(victim).kill()
     [survivor] = processes
-    assert "start them all again" in survivor.communicate(timeout=300)[1]
-    assert survivor.returncode == 1 and not Path("runs/sweep/results.csv").exists()
+    assert "start them all again" in survivor.communicate(timeout=300)[1].splitlines()[-1]
+    assert survivor.returncode != 0 and not Path("runs/sweep/results.csv").exists()
 
     assert [process.wait(300) for process in start("sweep.yaml", "passes=1000")] == [0, 0]
     assert main(["run", "sweep.yaml", "passes=1000", "--out", "whole"]) == 0
