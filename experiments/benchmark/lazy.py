@@ -33,10 +33,11 @@ def _scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Callable[
 
 def _linear_model(features: int, rows: int) -> None:
     rng = np.random.default_rng(0)
-    indices = np.int32([rng.choice(features, NON_ZEROS, replace=False) for _ in range(rows)])
+    drawn = [rng.choice(features, NON_ZEROS, replace=False) for _ in range(rows)]
+    indices = np.array(drawn, np.int32)
     values = rng.normal(size=indices.shape).astype(np.float32)
-    labels = rng.choice(np.float32([-1, 1]), rows)
-    ends = np.arange(0, indices.size + 1, NON_ZEROS, np.int32)
+    labels = rng.choice(np.array([-1, 1], np.float32), rows)
+    ends = np.arange(0, indices.size + 1, NON_ZEROS, dtype=np.int32)
     matrix = sparse.csr_array((values.ravel(), indices.ravel(), ends), (rows, features))
     hinge_slope = jax.grad(lambda weights, x, y: jax.nn.relu(1 - y * weights @ x))
 

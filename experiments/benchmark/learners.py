@@ -76,11 +76,11 @@ def vowpal_wabbit(task: Task, rate: float, *, ftrl: bool) -> Pass:
     method = f"--adaptive -l {rate}"
     if ftrl:  # it pays its penalty once, not in every round
         method = f"--ftrl --ftrl_alpha {rate} --ftrl_beta 0.01 --l1 {L1 * len(task.labels)}"
-    flags = f"{task.bits} {method} --loss_function hinge --onethread"
+    flags = f"{task.bits} {method} --loss_function hinge"
     took = seconds(lambda: _vw(flags, "--cache_file", training))
     model, scores = Path(f"{task.stem}.model"), Path(f"{task.stem}.scores")
     _vw(flags, "--cache_file", training, "-f", model)
-    _vw("-t --onethread", "--cache_file", test, "-i", model, "-p", scores)
+    _vw("-t", "--cache_file", test, "-i", model, "-p", scores)
     return Pass(took, [np.mean((np.loadtxt(scores) > 0) != (task.test_labels > 0))])
 
 

@@ -50,8 +50,8 @@ class DataConfig(Model):
     train: Path | None = None
     test: Path | None = None
     name: Literal["digits", "reuters", "mnist", "census", "rcv1"] | None = None
-    holdout: float | None = Field(None, gt=0, lt=1)
-    seed: int = Field(0, ge=0)
+    holdout: float | None = Field(default=None, gt=0, lt=1)
+    seed: int = Field(default=0, ge=0)
     label: str | None = None
     topics: PositiveInt | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
 
@@ -63,7 +63,7 @@ class DataConfig(Model):
     decimal: DecimalMark | None = None
 
     columns: dict[str, ColumnKind] | None = None
-    bins: int | None = Field(None, ge=2, le=1000)
+    bins: int | None = Field(default=None, ge=2, le=1000)
     products: Annotated[int, Field(ge=0)] | tuple[tuple[str, str], ...] | None = None
     hash_bits: HashBits | None = None
     kernel: KernelConfig | None = None

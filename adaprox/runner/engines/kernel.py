@@ -99,7 +99,7 @@ def compiled(form: Form) -> Callable[..., None]:
     """The loop over a chunk. With no targets, it instead writes out the weights of `order`."""
     rule, metric, stamped, once = form[:4]
     lanes, columns = uint64(form.lanes), uint64(form.columns)
-    zero, one = float32(0), uint64(1)
+    zero, one, prefetched = float32(0), uint64(1), min(form.columns, 64)
 
     @numba.njit(cache=True, **_OPTIONS)
     def loop(
@@ -140,7 +140,7 @@ def compiled(form: Form) -> Callable[..., None]:
                 for q in range(
                     uint64(indptr[order[example + 1]]), uint64(indptr[order[example + 1] + 1])
                 ):
-                    for offset in range(0, min(columns, 64), 16):
+                    for offset in range(0, prefetched, 16):
                         _prefetch(table, uint64(indices[q]) * columns + uint64(offset))
 
             high = float32(dose)
