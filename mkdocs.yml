@@ -3,11 +3,25 @@ site_description: Adaptive, proximal online optimisation for JAX
 strict: true
 
 nav:
-  - Penalties and constraints: geometry.md
-  - Optax and Flax: flax.md
-  - Migrating: migrating.md
-  - Data: data.md
-  - API: api.md
+  - Start: index.md
+  - Optimisers:
+      - choosing.md
+      - pieces.md
+      - geometry.md
+      - lazy.md
+      - full-matrix.md
+      - flax.md
+      - migrating.md
+      - regret.md
+  - The command:
+      - runner.md
+      - data.md
+      - results.md
+  - Reference:
+      - performance.md
+      - scaling.md
+      - architecture.md
+      - api.md
 
 validation:
   omitted_files: warn
