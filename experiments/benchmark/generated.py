@@ -8,7 +8,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.preprocessing import normalize
 
 ROWS, FEATURES = 800_000, 2**21
-ROWS_IN_300_MB = 260_000
+ROWS_IN_300_MB = 235_000
 ROWS_AT_ONCE = 20_000
 TELLING_WORDS = 5000
 

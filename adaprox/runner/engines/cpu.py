@@ -1,5 +1,6 @@
 """The engine around the compiled CPU kernel."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ ROW_OF = {
 }
 DEFAULT_DELTA = 1e-10
 ROWS_READ_AT_ONCE = 256
+CACHE_LINE = 16  # floats
 
 
 def has_kernel(problem: Problem, family: Family) -> bool:
@@ -49,6 +51,13 @@ def has_kernel(problem: Problem, family: Family) -> bool:
             key in ("penalty_once", "anytime") or value == "none" for key, value in family.options
         )
     )
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """They start on a cache line, so that a row or a vector straddles no more lines than needed."""
+    room = np.zeros(math.prod(shape) + CACHE_LINE, np.float32)
+    first = -(room.ctypes.data // room.itemsize) % CACHE_LINE
+    return room[first : first + math.prod(shape)].reshape(shape)
 
 
 class CpuEngine:
@@ -71,7 +80,7 @@ class CpuEngine:
 
     def start(self, numbers: Numbers) -> Any:
         form = self._form(len(numbers["learning_rate"]))
-        return np.zeros((self.problem.width + 1) * form.columns, np.float32), np.zeros(2)
+        return _aligned_zeros((self.problem.width + 1) * form.columns), np.zeros(2)
 
     def _run(
         self,
@@ -89,11 +98,13 @@ class CpuEngine:
             hyper[ROW_OF[key]] = np.tile(values, self.problem.outputs)
         penalties = [kernel.L1, kernel.L2]
         hyper[penalties] *= hyper[kernel.RATE]
-        hyper = np.tile(hyper, longest + 1 + kernel.VECTOR)
-        hyper[penalties, : form.lanes] = 0  # the bias
-        work = np.zeros((len(kernel.BUFFERS), hyper.shape[1]), np.float32)
+        entries = (longest // kernel.VECTOR + 2) * kernel.VECTOR
+        buffers = _aligned_zeros(len(hyper) + len(kernel.BUFFERS), entries * form.lanes)
+        tiled, work = np.split(buffers, [len(hyper)])
+        tiled[:] = np.tile(hyper, entries)
+        tiled[penalties, : form.lanes] = 0  # the bias
         loss, bias = LOSSES[self.problem.config.loss], float(self.problem.has_bias)
-        kernel.compiled(form)(*state, hyper, work, *matrix, *example, loss, bias, out)
+        kernel.compiled(form)(*state, tiled, work, *matrix, *example, loss, bias, out)
 
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
         csr, shape = chunk.features, (*chunk.targets.shape, len(numbers["learning_rate"]))

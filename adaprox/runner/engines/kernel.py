@@ -17,6 +17,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import float32, uint64
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 MIRROR, DUAL, FTRL = range(3)
@@ -45,11 +46,24 @@ class Form(NamedTuple):
         return self.lanes * (1 + (self.metric == DIAGONAL)) + 2 * self.stamped
 
 
+def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+
+
+def _declare_copy(_: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> Any:
+    """A loop would copy float by float, as LLVM cannot tell that two arrays lie apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        to = _address(context, builder, target, *arguments[:2])
+        origin = _address(context, builder, source, *arguments[2:4])
+        cgutils.raw_memcpy(builder, to, origin, arguments[4], 4, align=4)
+
+    return numba.void(target, at, source, start, count), generate
+
+
 def _declare_prefetch(_: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.gep(
-            context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]]
-        )
+        address = _address(context, builder, array, *arguments)
         word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
@@ -58,6 +72,7 @@ def _declare_prefetch(_: Any, array: Any, position: Any) -> Any:
     return numba.void(array, position), generate
 
 
+_copy: Any = intrinsic(_declare_copy)
 _prefetch: Any = intrinsic(_declare_prefetch)
 
 
@@ -157,12 +172,13 @@ def compiled(form: Form) -> Callable[..., None]:
                     gap = (high - table[line + columns - one - one]) + (
                         low - table[line + columns - one]
                     )
-                for lane in range(lanes):
-                    memory[j * lanes + lane], value[j * lanes + lane] = table[line + lane], z
-                    if metric == DIAGONAL:
-                        squares[j * lanes + lane] = table[line + lanes + lane]
-                    if stamped:
+                    for lane in range(lanes):
                         idle[j * lanes + lane] = gap
+                for lane in range(lanes):
+                    value[j * lanes + lane] = z
+                _copy(memory, j * lanes, table, line, lanes)
+                if metric == DIAGONAL:
+                    _copy(squares, j * lanes, table, line + lanes, lanes)
 
             paid = float32(min(rounds, 1) if once else rounds)
             uniform = float32(math.sqrt(rounds) if metric == TIME and rule != MIRROR else 1)
@@ -199,8 +215,7 @@ def compiled(form: Form) -> Callable[..., None]:
                 continue
 
             for j in range(count):
-                for lane in range(lanes):
-                    scratch[j * lanes + lane] = slopes[lane]
+                _copy(scratch, j * lanes, slopes, 0, lanes)
             for i in range(size):
                 g = scratch[i] * value[i]
                 if metric == DIAGONAL:
@@ -217,10 +232,9 @@ def compiled(form: Form) -> Callable[..., None]:
             # A row is stamped with the dose before this round, so its next read pays for it too.
             for j in range(count):
                 line = lines[j]
-                for lane in range(lanes):
-                    table[line + lane] = memory[j * lanes + lane]
-                    if metric == DIAGONAL:
-                        table[line + lanes + lane] = squares[j * lanes + lane]
+                _copy(table, line, memory, j * lanes, lanes)
+                if metric == DIAGONAL:
+                    _copy(table, line + lanes, squares, j * lanes, lanes)
                 if stamped:
                     table[line + columns - one - one], table[line + columns - one] = high, low
         clock[0], clock[1] = rounds, dose
