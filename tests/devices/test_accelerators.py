@@ -52,8 +52,8 @@ def test_the_runners_passes(batch_size):
 
     lazy = LazyEngine(problem, family)
     [(_, *block)] = lazy.blocks(chunk)
-    assert_portable(lazy.scan, jax.eval_shape(lazy.start, numbers), numbers, *block)
+    assert_portable(lazy._scan, jax.eval_shape(lazy.start, numbers), numbers, *block)
 
     dense, features = DenseEngine(problem, family), np.zeros((2, batch_size, WIDTH), np.float32)
     batches = features, *in_batches(chunk.targets[:2], 2, batch_size)
-    assert_portable(dense.scan, jax.eval_shape(dense.start, numbers), numbers, batches)
+    assert_portable(dense._scan, jax.eval_shape(dense.start, numbers), numbers, batches)

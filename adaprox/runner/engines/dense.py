@@ -11,6 +11,7 @@ from scipy import sparse
 import adaprox
 from adaprox.lazy.rows import RowOptimizer, holding_weights
 from adaprox.runner.engines.batches import in_batches, run_if
+from adaprox.runner.engines.compiling import compiled_scan
 from adaprox.runner.engines.interface import Numbers, Trained
 from adaprox.runner.engines.linear import LinearLearner, tree_bytes
 from adaprox.runner.feed import Chunk, chunk_rows
@@ -30,7 +31,7 @@ class DenseEngine:
         batch = problem.config.batch_size
         self.steps = max(min(chunk_rows(problem), MAX_BLOCK_VALUES // problem.width) // batch, 1)
         self.start = jax.jit(jax.vmap(self._start))
-        self.scan = jax.jit(self._scan, donate_argnums=0)
+        self.scan = compiled_scan(self._scan)
 
     @property
     def bytes_per_lane(self) -> int:

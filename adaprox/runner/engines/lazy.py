@@ -18,6 +18,7 @@ from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer
 from adaprox.runner.engines.batches import in_batches, run_if
+from adaprox.runner.engines.compiling import compiled_scan
 from adaprox.runner.engines.interface import Numbers, Trained
 from adaprox.runner.engines.linear import LinearLearner, tree_bytes
 from adaprox.runner.feed import Chunk, chunk_rows
@@ -43,7 +44,7 @@ class LazyEngine:
         numbers = dict.fromkeys(family.number_keys, jnp.float32(1))
         self.layout = jax.eval_shape(self._blank_state, numbers)
         self.start = jax.jit(self._start)
-        self.scan = jax.jit(self._scan, donate_argnums=0)
+        self.scan = compiled_scan(self._scan)
         self.read = jax.jit(jax.vmap(self._read, (-1, 0), -1))
 
     @property
