@@ -129,9 +129,11 @@ class OuterProducts(Accumulator[BlocksState]):
         due = state.until_refresh <= 0
 
         def refresh(parts: list[Blocks]) -> tuple[list[Blocks], jax.Array]:
-            results = [_refresh(part, due) for part in parts]
-            failures = sum((failed for _, failed in results), jnp.int32(0))
-            return [part for part, _ in results], failures
+            refreshed, failures = [], jnp.int32(0)
+            for part in parts:
+                part, failures = _refresh(part, due, failures)
+                refreshed.append(part)
+            return refreshed, failures
 
         if isinstance(self.refresh_every, int) and self.refresh_every == 1:
             parts, failures = refresh(parts)
@@ -179,12 +181,14 @@ def _absorb(blocks: Blocks, gradients: PyTree) -> Blocks:
     )
 
 
-def _refresh(blocks: Blocks, due: jax.Array) -> tuple[Blocks, jax.Array]:
-    values, vectors, succeeded = decompose(blocks.outer_products)
+def _refresh(blocks: Blocks, due: jax.Array, failures: jax.Array) -> tuple[Blocks, jax.Array]:
+    # Reading the last leaf's count makes the leaves take turns. On a CPU, a batched eigh holds a
+    # thread of XLA's pool while it waits for the others, so several at once can wait for ever.
+    values, vectors, succeeded = decompose(jnp.where(failures < 0, 0, blocks.outer_products))
     accept = (due & succeeded)[:, None]
     refreshed = blocks._replace(
         eigenvectors=jnp.where(accept[..., None], vectors, blocks.eigenvectors),
         eigenvalues=jnp.where(accept, without_noise(values), blocks.eigenvalues),
         drift=jnp.where(accept, 0, blocks.drift),
     )
-    return refreshed, jnp.sum(due & ~succeeded, dtype=jnp.int32)
+    return refreshed, failures + jnp.sum(due & ~succeeded, dtype=jnp.int32)

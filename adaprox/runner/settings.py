@@ -58,6 +58,10 @@ class Family:
         )
 
     @property
+    def decomposes(self) -> bool:
+        return self.name == "full_matrix_adagrad"
+
+    @property
     def averaging(self) -> Literal["uniform", "linear"] | None:
         return None if self.option("average", "none") == "none" else self.option("average")
 

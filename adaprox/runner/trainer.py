@@ -38,6 +38,9 @@ class Trainer:
         if len(set(self.workers)) == 1:
             room = max(device_memory() // 2 // max(self.sizes.values()), 1)
             self.workers = self.workers[:room]
+        # Batched eigh uses all the cores itself, and several at once can deadlock XLA's threads.
+        if jax.default_backend() == "cpu" and any(f.decomposes for f in self.engines):
+            self.workers = list({each.process_index: each for each in self.workers}.values())
 
     def _prepare(self, setting: Setting) -> None:
         try:
