@@ -11,12 +11,12 @@ validation: 0.2
 plots: [precision, learning_curves]
 algorithms:
   - name: adagrad_da
-    learning_rate: [0.03, 0.1, 0.3, 1]
+    learning_rate: [0.003, 0.01, 0.03, 0.1]
     penalty: &l1 {l1: 1e-5}
   - name: arow
     regularization: [1, 10, 100, 1000]
   - name: passive_aggressive
     learning_rate: [0.0001, 0.001, 0.01, 0.1]
   - name: rda
-    learning_rate: [0.1, 0.3, 1, 3]
+    learning_rate: [0.003, 0.01, 0.03, 0.1]
     penalty: *l1

@@ -81,7 +81,9 @@ def _parse(text: bytes | str, source: str) -> tuple[Any, dict[Location, int]]:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source}{line}: {error.problem}") from None
     except yaml.reader.ReaderError as error:
-        raise InputError(f"{source}: {error.reason}; save it as UTF-8 text") from None
+        before = (text.encode() if isinstance(text, str) else text)[: error.position]
+        line = f", line {len((before + b'.').splitlines())}"
+        raise InputError(f"{source}{line}: {error.reason}; save it as UTF-8 text") from None
     except (ValueError, KeyError, AttributeError) as error:
         raise InputError(
             f"{source}: a value does not fit its tag or is too long: {error}"

@@ -6,7 +6,7 @@ loss: multiclass_hinge
 passes: 2
 algorithms:
   - name: adagrad
-    learning_rate: &rates [0.1, 0.3, 1, 3]
+    learning_rate: &rates [0.03, 0.1, 0.3, 1, 3]
   - name: adagrad_da
     learning_rate: *rates
   - name: ogd
@@ -14,4 +14,4 @@ algorithms:
   - name: ftrl_proximal
     label: group-sparse ftrl
     learning_rate: *rates
-    penalty: {group_l2: 5e-3}  # drops all ten weights of a feature at once
+    penalty: {group_l2: 3e-3}  # drops all ten weights of a feature at once

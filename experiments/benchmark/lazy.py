@@ -11,6 +11,7 @@ import optax
 from scipy import sparse
 
 import adaprox
+from adaprox.runner.engines.compiling import CPU_OPTIONS
 from experiments.benchmark.learners import L1, sgd_classifier
 from experiments.benchmark.timing import at_least, at_most, optax_step, race, repeated, show
 
@@ -24,11 +25,13 @@ def measure(options: Namespace) -> None:
     _embedding(2**10 if options.quick else 2**20)
 
 
-def _scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Callable[[], Any]:
+def _scan(
+    step: Callable[[Any, Any], Any], carry: Any, inputs: Any, **jit: Any
+) -> Callable[[], Any]:
     def whole_pass(carry: Any, inputs: Any) -> Any:
         return jax.lax.scan(lambda *arguments: (step(*arguments), None), carry, inputs)[0]
 
-    return repeated(whole_pass, carry, jax.device_put(inputs))
+    return repeated(whole_pass, carry, jax.device_put(inputs), **jit)
 
 
 def _linear_model(features: int, rows: int) -> None:
@@ -52,18 +55,21 @@ def _linear_model(features: int, rows: int) -> None:
         return optax_step(DENSE)(carry, jnp.zeros(features).at[where].add(slope))
 
     zeros, examples = jnp.zeros(features), (indices, values, labels)
-    lazy, dense, peer = race(
+    lazy, tuned, dense, peer = race(
         _scan(lazy_step, LAZY.init(zeros), examples),
+        _scan(lazy_step, LAZY.init(zeros), examples, compiler_options=CPU_OPTIONS),
         _scan(dense_step, (zeros, DENSE.init(zeros)), [x[:DENSE_EXAMPLES] for x in examples]),
         lambda: sgd_classifier(0.1).fit(matrix, labels),
     )
-    lazy, dense, peer = lazy / rows * 1e6, dense / DENSE_EXAMPLES * 1e6, peer / rows * 1e6
+    lazy, tuned, peer = (took / rows * 1e6 for took in (lazy, tuned, peer))
+    dense *= 1e6 / DENSE_EXAMPLES
     show(
         f"A scan over {features:,} features, with {NON_ZEROS} uniformly drawn in each example",
         ["optimiser", "µs an example", "speed over the dense scan"],
         [
             ("optax.adagrad", dense, ""),
             ("adaprox.lazy.adagrad, with ℓ1", lazy, at_least(300, dense / lazy)),
+            ("the same, with the runner's XLA options", tuned, at_least(300, dense / tuned)),
             ("SGDClassifier, with ℓ1", peer, dense / peer),
         ],
     )

@@ -32,9 +32,9 @@ def race(*works: Callable[[], Any], rounds: int = 7) -> list[float]:
     return np.median(times[1:], axis=0).tolist()
 
 
-def repeated(step: Callable[..., Any], carry: Any, *inputs: Any) -> Callable[[], Any]:
+def repeated(step: Callable[..., Any], carry: Any, *inputs: Any, **jit: Any) -> Callable[[], Any]:
     """Takes one more compiled step on each call, in place, as a training loop does."""
-    compiled, carry = jax.jit(step, donate_argnums=0), jax.tree.map(jax.numpy.copy, carry)
+    compiled, carry = jax.jit(step, donate_argnums=0, **jit), jax.tree.map(jax.numpy.copy, carry)
 
     def work() -> Any:
         nonlocal carry

@@ -7,6 +7,7 @@ import numpy as np
 from flax import nnx
 
 from experiments import flax_mlp
+from tests.documentation import documented
 
 
 def test_cutting_down_keeps_the_constant_that_a_dead_unit_sends():
@@ -21,6 +22,7 @@ def test_cutting_down_keeps_the_constant_that_a_dead_unit_sends():
 
 def test_only_the_proximal_step_removes_units(data_folder, optimized, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
+    assert documented("python -m experiments.flax_mlp")
     command = "--units 64 --epochs 2 --examples 10000 --seeds 1 --rates 0.3 --strengths 0.01"
     flax_mlp.main(command.split())
     printed = capsys.readouterr().out

@@ -1,7 +1,10 @@
+import gzip
+
 import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
+from adaprox.runner.data import rcv1
 from tests.runner.synthetic import sparse_rows
 
 
@@ -23,3 +26,15 @@ def workspace(tmp_path, monkeypatch):
     )
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def small_rcv1(tmp_path, monkeypatch):
+    """Eight documents in the published layout. Document n has the one value n."""
+    lines = [f"{2280 + n}  {n}:{n}\n" for n in range(1, 9)]
+    above = {"CCAT": 6, "ECAT": 2, "GCAT": 4}
+    topics = [f"{t} {2280 + n} 1\n" for n in range(8, 0, -1) for t in above if n > above[t]]
+    (tmp_path / "rcv1").mkdir(parents=True)
+    for remote, part in zip(rcv1.FILES, [lines[4:], *lines[:4], topics], strict=True):
+        (tmp_path / remote.path).write_bytes(gzip.compress("".join(part).encode()))
+    monkeypatch.setenv("ADAPROX_DATA", str(tmp_path))

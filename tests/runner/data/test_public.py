@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from adaprox.runner.data import DataConfig, load, public, rcv1
+from adaprox.runner.data import DataConfig, load, public
 from adaprox.runner.data.download import RemoteFile, fetch
 from adaprox.runner.errors import InputError
 
@@ -122,18 +122,6 @@ def test_census_from_its_published_archive(data_folder, server, monkeypatch):
     assert 3900 < data.encoder.width < 4100
     assert set(data.train.features.data) == {1}
     assert not any("sampling_weight" in note for note in data.notes)
-
-
-@pytest.fixture
-def small_rcv1(cache, monkeypatch):
-    """Eight documents in the published layout. Document n has the one value n."""
-    lines = [f"{2280 + n}  {n}:{n}\n" for n in range(1, 9)]
-    above = {"CCAT": 6, "ECAT": 2, "GCAT": 4}
-    topics = [f"{t} {2280 + n} 1\n" for n in range(8, 0, -1) for t in above if n > above[t]]
-    (cache / "rcv1").mkdir(parents=True)
-    for remote, part in zip(rcv1.FILES, [lines[4:], *lines[:4], topics], strict=True):
-        (cache / remote.path).write_bytes(gzip.compress("".join(part).encode()))
-    monkeypatch.setenv("ADAPROX_DATA", str(cache))
 
 
 @pytest.mark.parametrize(("topics", "names"), [(2, ("ECAT", "GCAT")), (["CCAT", "GCAT"],) * 2])
