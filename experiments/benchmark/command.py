@@ -1,6 +1,7 @@
 """The whole command, from a text file to 16 models, with Python's start and every import."""
 
 import csv
+import functools
 import json
 import tempfile
 from argparse import Namespace
@@ -11,7 +12,7 @@ import numpy as np
 from experiments.benchmark.generated import FEATURES, ROWS, ROWS_IN_300_MB, document_files
 from experiments.benchmark.learners import L1, sgd_classifier
 from experiments.benchmark.passes import ALGORITHM, RATES
-from experiments.benchmark.timing import Usage, at_least, at_most, in_new_process, show
+from experiments.benchmark.timing import Usage, at_least, at_most, in_new_process, medians, show
 
 # Its fits release the interpreter's lock, so threads let it use every core too.
 SCIKIT_LEARN = """
@@ -34,14 +35,20 @@ def measure(options: Namespace) -> None:
     rounds, out = 1 if options.quick else 3, options.work / "error.txt"
     models = [sgd_classifier(rate) for rate in RATES]
     code = SCIKIT_LEARN.format(files=list(map(str, files)), models=models, out=str(out))
-    theirs = sorted(in_new_process(code) for _ in range(rounds))[rounds // 2]
-    rows = [("scikit-learn", *theirs, float(out.read_text()), "")]
     with tempfile.TemporaryDirectory() as cache:
-        for path, kernel in ("CPU kernel", True), ("JAX", False):
-            runs = [_sweep(files, options.work, cache, kernel) for _ in range(rounds + 1)]
-            for when, (ours, error) in ("first", runs[0]), ("later", sorted(runs[1:])[rounds // 2]):
-                ratio = at_least(3, theirs.seconds / ours.seconds)
-                rows.append((f"adaprox, {path}, {when} run", *ours, error, ratio))
+        ours = functools.partial(_sweep, files, options.work, cache)
+        works = {
+            "scikit-learn": lambda: (in_new_process(code), float(out.read_text())),
+            "adaprox, CPU kernel": lambda: ours(kernel=True),
+            "adaprox, JAX": lambda: ours(kernel=False),
+        }
+        first = {"adaprox, CPU kernel, the first time after installing": ours(kernel=True)}
+        found = dict(zip(works, medians(works.values(), rounds), strict=True)) | first
+        peer = found["scikit-learn"][0].seconds
+        rows = [
+            (name, *usage, error, at_least(3, peer / usage.seconds) if "adaprox" in name else "")
+            for name, (usage, error) in found.items()
+        ]
         title = f"From {files[0].stat().st_size / 1e6:.0f} MB to {len(RATES)} models"
         show(title, ["program", "seconds", "peak, GB", "test error", "speed-up"], rows)
 
@@ -69,7 +76,7 @@ def _sweep(files: tuple[Path, Path], folder: Path, cache: str, kernel: bool) -> 
     config.write_text(json.dumps(keys))
     words = ["adaprox", "run", str(config), "--out", str(out), "--overwrite"]
     code = f"import sys; sys.argv = {words}; from adaprox.__main__ import main; sys.exit(main())"
-    usage = in_new_process(code, NUMBA_CACHE_DIR=cache, JAX_COMPILATION_CACHE_DIR=cache)
+    usage = in_new_process(code, NUMBA_CACHE_DIR=cache)
     with (out / "results.csv").open() as file:
         [chosen] = (row for row in csv.DictReader(file) if row["selected"] == "true")
     return usage, float(chosen["test_error"])

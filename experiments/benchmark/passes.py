@@ -14,11 +14,12 @@ from adaprox.runner.data import DataConfig, load
 from adaprox.runner.engines import kernel
 from experiments.benchmark.generated import FEATURES, ROWS, documents
 from experiments.benchmark.learners import Adaprox, Pass, Task, scikit_learn, vowpal_wabbit
-from experiments.benchmark.timing import at_least, at_most, show
+from experiments.benchmark.timing import at_least, at_most, medians, show
 
 RATES = np.geomspace(0.003, 100, 16).tolist()
 TUNING_ROWS = 50_000
 TARGETS = {1: 1.5, len(RATES): 4}
+PATHS = {"CPU kernel": True, "JAX": False}
 ALGORITHM = "ftrl_proximal"
 PEERS: dict[str, Callable[[Task, float], Pass]] = {
     "Vowpal Wabbit --adaptive": functools.partial(vowpal_wabbit, ftrl=False),
@@ -37,17 +38,19 @@ def measure(options: Namespace) -> None:
     for task in tasks:
         shape = "{:,} rows, {:,} features".format(*task.features.shape)
         title = f"{task.stem.name}: {shape}; µs for each example and setting"
-        show(title, headings, _compare(task, rounds))
+        # A pass over Reuters takes milliseconds, so it needs more rounds.
+        show(title, headings, _compare(task, rounds * (5 if task.stem.name == "reuters" else 1)))
 
     smaller = {
         "ten times the rows": (_generated(options.work, rows // 10, features), 12),
         "ten times the features": (_generated(options.work, rows, features // 10), 2),
     }
     growth = []
-    for path, on in ("CPU kernel", True), ("JAX", False):
+    for path, on in PATHS.items():
         for change, (small, limit) in smaller.items():
-            works = (Adaprox(task, ALGORITHM, [1], kernel=on) for task in (small, tasks[-1]))
-            before, after = (_median(work, rounds + 1).seconds for work in works)
+            works = [Adaprox(task, ALGORITHM, [1], kernel=on) for task in (small, tasks[-1])]
+            medians(works, 1)  # compiles them
+            before, after = (each.seconds for each in medians(works, rounds))
             growth.append((change, path, before, after, at_most(limit, after / before)))
     show("Growth of one pass", ["change", "path", "before, s", "after, s", "ratio"], growth)
 
@@ -68,29 +71,29 @@ def _real(folder: Path) -> Iterator[Task]:
         yield Task(folder / str(config.name), *arrays)
 
 
-def _median(work: Callable[[], Pass], rounds: int) -> Pass:
-    return sorted(work() for _ in range(rounds))[(rounds - 1) // 2]
-
-
 def _compare(task: Task, rounds: int) -> Iterator[tuple[Any, ...]]:
     """Each learner runs at the rate that did best on held-out training rows."""
     tuning, microseconds = task.for_tuning(TUNING_ROWS), 1e6 / len(task.labels)
-    fastest = np.inf
-    for name, peer in PEERS.items():
-        rate = min(RATES, key=lambda rate: peer(tuning, rate).errors[0])
-        took, [error] = _median(functools.partial(peer, task, rate), rounds)
-        fastest = min(fastest, took)
-        yield name, "1", took * microseconds, error, "", ""
+    peers = [
+        functools.partial(peer, task, min(RATES, key=lambda rate: peer(tuning, rate).errors[0]))
+        for peer in PEERS.values()
+    ]
+    best = RATES[np.argmin(Adaprox(tuning, ALGORITHM, RATES, kernel=True)().errors)]
+    ours = [(path, rates) for path in PATHS for rates in ([best], RATES)]
+    works = [Adaprox(task, ALGORITHM, rates, kernel=PATHS[path]) for path, rates in ours]
+    with tempfile.TemporaryDirectory() as empty:
+        numba.config.CACHE_DIR = empty  # type: ignore[attr-defined]
+        kernel.compiled.cache_clear()
+        firsts = medians(works, 1)
+    passes = medians([*peers, *works], rounds)
 
-    best = int(np.argmin(Adaprox(tuning, ALGORITHM, RATES, kernel=True)().errors))
-    for path, on in ("adaprox, CPU kernel", True), ("adaprox, JAX", False):
-        for rates in [RATES[best]], RATES:
-            work = Adaprox(task, ALGORITHM, rates, kernel=on)
-            with tempfile.TemporaryDirectory() as empty:
-                numba.config.CACHE_DIR = empty  # type: ignore[attr-defined]
-                kernel.compiled.cache_clear()
-                first = work().seconds
-            took, errors = _median(work, rounds)
-            each, error = took / len(rates), errors[rates.index(RATES[best])]
-            ratio = at_least(TARGETS[len(rates)], fastest / each)
-            yield path, str(len(rates)), each * microseconds, error, max(first - took, 0.0), ratio
+    theirs = passes[: len(peers)]
+    for name, (took, [error]) in zip(PEERS, theirs, strict=True):
+        yield name, "1", took * microseconds, error, "", ""
+    for (path, rates), first, (took, errors) in zip(
+        ours, firsts, passes[len(peers) :], strict=True
+    ):
+        each, compiling = took / len(rates), max(first.seconds - took, 0.0)
+        ratio = at_least(TARGETS[len(rates)], min(theirs).seconds / each)
+        figures = each * microseconds, errors[rates.index(best)], compiling, ratio
+        yield f"adaprox, {path}", str(len(rates)), *figures

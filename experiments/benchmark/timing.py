@@ -1,14 +1,14 @@
 """Clocks, and the tables that show what they read."""
 
+import functools
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import optax
 from rich import box
 from rich.console import Console
@@ -26,10 +26,17 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
+def medians(works: Collection[Callable[[], Any]], rounds: int) -> list[Any]:
+    """Each one's middle result. They take turns, so that noise falls on all alike."""
+    results = [[work() for work in works] for _ in range(rounds)]
+    return [sorted(each)[rounds // 2] for each in zip(*results, strict=True)]
+
+
 def race(*works: Callable[[], Any], rounds: int = 7) -> list[float]:
-    """Each one's median time once compiled. They take turns, so that noise falls on all alike."""
-    times = [[seconds(work) for work in works] for _ in range(rounds + 1)]
-    return np.median(times[1:], axis=0).tolist()
+    """Each one's median time once compiled."""
+    timed = [functools.partial(seconds, work) for work in works]
+    medians(timed, 1)
+    return medians(timed, rounds)
 
 
 def repeated(step: Callable[..., Any], carry: Any, *inputs: Any, **jit: Any) -> Callable[[], Any]:
