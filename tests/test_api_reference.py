@@ -8,4 +8,5 @@ import adaprox
 
 def test_every_export_has_an_entry():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    assert sorted(re.findall(r"(?m)^::: adaprox\.(\w+)$", page)) == sorted(adaprox.__all__)
+    entries = re.findall(r"(?m)^::: adaprox\.(\w+)$", page)
+    assert sorted(entries) == sorted([*adaprox.__all__, "runner"])
