@@ -16,7 +16,8 @@ from tests.reference import run
 ROWS, STEPS, TOUCHED = 9, 12, 3
 FIVE = ["adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"]
 LEADERS = ["adagrad_da", "ftrl_proximal", "rda"]
-WARM_UP = optax.linear_schedule(0.0, 0.6, 5)
+# Optax works schedules out in float32. These values are exact in it, however XLA fuses them.
+WARM_UP = optax.linear_schedule(0.0, 0.5, 4)
 BY_ROW = np.linspace(0, 0.3, ROWS)
 
 # The algorithms, the shape of a row, and their arguments.
