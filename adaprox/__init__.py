@@ -1,32 +1,34 @@
 """Adaptive, proximal online optimisation for JAX, as Optax gradient transformations."""
 
-from adaprox import lazy, regret
+from adaprox import _old_paths, lazy, regret
 from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
 from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
 from adaprox.algorithms.arow import arow
-from adaprox.algorithms.averaging import average_of, averaged
-from adaprox.algorithms.doubling import doubling_trick
 from adaprox.algorithms.entropic import entropic_dual_averaging
 from adaprox.algorithms.full_matrix import full_matrix_adagrad
 from adaprox.algorithms.gradient_descent import ogd, rda
 from adaprox.algorithms.implicit import implicit_adagrad, passive_aggressive
 from adaprox.algorithms.stabilized import stabilized_ogd
 from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
+from adaprox.algorithms.wrappers.averaging import average_of, averaged
+from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.geometry.constraints import box, l1_ball, l2_ball, simplex
-from adaprox.geometry.interface import Constraint, Penalty
 from adaprox.geometry.landing import to_updates
 from adaprox.geometry.penalties import elastic_net, group_l2, group_linf, l1, l2, l2_squared, linf
 from adaprox.geometry.pieces import project, proximal_step
+from adaprox.geometry.single_step import prox
 from adaprox.geometry.solving import solve_iteratively
-from adaprox.geometry.step import prox
+from adaprox.geometry.terms import Constraint, Penalty
+from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.metrics.diagonal import accumulate_squared_gradients
-from adaprox.metrics.full_matrix import accumulate_outer_products
-from adaprox.metrics.moving_average import accumulate_moving_average
+from adaprox.metrics.matrix.outer_products import accumulate_outer_products
 from adaprox.metrics.uniform import accumulate_time, constant_metric
-from adaprox.rules.implicit import implicit_step
+from adaprox.rules.implicit_step import implicit_step
 from adaprox.rules.mirror_maps import entropic_map, p_norm_map
 from adaprox.rules.momentum import momentum
-from adaprox.rules.piece import precondition
+from adaprox.rules.precondition import precondition
+
+_old_paths.install()
 
 __all__ = [
     "Constraint",

@@ -5,13 +5,13 @@ import sys
 
 def main() -> int:
     try:
-        from adaprox.runner import cli
+        from adaprox.cli.main import main as command
     except ModuleNotFoundError as error:
         sys.exit(
             f"adaprox: the command needs {error.name}. "
             'In a clone of the project, run: pip install ".[experiments]"'
         )
-    return cli.main()
+    return command()
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import optax
 from sklearn.metrics import f1_score
 
 import adaprox
-from adaprox.runner.data import DataConfig, Examples, load
+from adaprox.data import DataConfig, Examples, load
 
 WIDTH, BATCH, TOPICS = 16, 32, 10
 HEAD_OPTIMIZER = optax.adam(0.01)

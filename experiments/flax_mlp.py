@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 import adaprox
-from adaprox.runner.data import DataConfig, Examples, load
+from adaprox.data import DataConfig, Examples, load
 
 PIXELS, CLASSES, BATCH = 784, 10, 100
 ACCUMULATOR = 0.1  # Optax's default, so that with no penalty all three methods take the same steps

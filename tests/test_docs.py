@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from adaprox.runner.cli import main
-from adaprox.runner.config_file import read_config
+from adaprox.cli.main import main
+from adaprox.runner.launch import read_config
 from tests.documentation import PAGES, ROOT, blocks
 
 # Their own tests run them, and check that the docs give them: see tests/experiments, test_configs.

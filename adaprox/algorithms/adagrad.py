@@ -4,8 +4,8 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
-from adaprox.geometry.interface import Constraint
 from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.terms import Constraint
 from adaprox.metrics.diagonal import SharedAxes, SquaredGradients
 from adaprox.rules.leaders import DualAveraging, FtrlProximal
 from adaprox.rules.mirror_descent import MirrorDescent

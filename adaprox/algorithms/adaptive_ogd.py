@@ -9,14 +9,13 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.algorithms.strongly_convex import require_map_alone
+from adaprox.core.precision import PyTree, inner, root, scale
+from adaprox.core.validation import require_constant, require_positive
 from adaprox.geometry.constraints import l2_ball
-from adaprox.geometry.interface import Constraint
+from adaprox.geometry.terms import Constraint
 from adaprox.metrics.curvature import Curvature, ToppedUpCurvature
-from adaprox.metrics.inputs import require_constant
-from adaprox.precision import PyTree, inner, root, scale
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.rules.mirror_maps import MirrorMap, PNorm
-from adaprox.validation import require_positive
 
 
 class Regularizer(NamedTuple):

@@ -6,12 +6,17 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import StillWhenIdle
-from adaprox.metrics.covariance import DiagonalCovariance, FullCovariance
-from adaprox.metrics.inputs import refuse_complex, require_constant, round_number
-from adaprox.precision import PyTree, cast_like, inner, root, scale, widen
-from adaprox.rules.implicit import loss_value
-from adaprox.solvers.implicit import LossName, named_loss
-from adaprox.validation import require_params, require_positive
+from adaprox.core.precision import PyTree, cast_like, inner, root, scale, widen
+from adaprox.core.validation import (
+    refuse_complex,
+    require_constant,
+    require_params,
+    require_positive,
+    round_number,
+)
+from adaprox.metrics.matrix.covariance import DiagonalCovariance, FullCovariance
+from adaprox.rules.implicit_step import loss_value
+from adaprox.solvers.step_fraction import LossName, named_loss
 
 
 def arow(

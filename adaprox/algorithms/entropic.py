@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.metrics.inputs import require_constant
-from adaprox.precision import PyTree, RunningTotal, cast_like, real_dtype, scale, widen
+from adaprox.core.precision import PyTree, RunningTotal, cast_like, real_dtype, scale, widen
+from adaprox.core.validation import require_constant, require_params, require_positive
 from adaprox.rules.mirror_maps import Entropy
-from adaprox.validation import require_params, require_positive
 
 
 class EntropicState(NamedTuple):

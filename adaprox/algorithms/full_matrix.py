@@ -4,11 +4,11 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
-from adaprox.geometry.interface import Constraint
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.solving import is_isotropic, solve_iteratively
-from adaprox.metrics.full_matrix import outer_products
-from adaprox.rules.piece import RuleName, named_rule
+from adaprox.geometry.terms import Constraint
+from adaprox.metrics.matrix.outer_products import outer_products
+from adaprox.rules.precondition import RuleName, named_rule
 
 
 def full_matrix_adagrad(

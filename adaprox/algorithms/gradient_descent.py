@@ -3,8 +3,8 @@
 import optax
 
 from adaprox.algorithms.recipe import Recipe
-from adaprox.geometry.interface import Constraint
 from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.terms import Constraint
 from adaprox.metrics.uniform import Constant, Time
 from adaprox.rules.leaders import DualAveraging
 from adaprox.rules.mirror_descent import MirrorDescent

@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 from adaprox.algorithms.recipe import StillWhenIdle
 from adaprox.metrics.diagonal import accumulate_squared_gradients
 from adaprox.metrics.uniform import constant_metric
-from adaprox.rules.implicit import implicit_step
-from adaprox.solvers.implicit import LossName
+from adaprox.rules.implicit_step import implicit_step
+from adaprox.solvers.step_fraction import LossName
 
 
 def passive_aggressive(

@@ -5,13 +5,13 @@ from typing import Any
 
 import optax
 
-from adaprox.geometry.interface import Constraint
 from adaprox.geometry.joint import Geometry
 from adaprox.geometry.landing import to_updates
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.pieces import project, proximal_step
-from adaprox.metrics.interface import Accumulator
-from adaprox.rules.interface import Rule
+from adaprox.geometry.terms import Constraint
+from adaprox.metrics.accumulator import Accumulator
+from adaprox.rules.rule import Rule
 
 
 class Algorithm(optax.GradientTransformationExtraArgs):

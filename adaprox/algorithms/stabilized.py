@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.geometry.interface import Constraint
+from adaprox.core.precision import PyTree, widen
 from adaprox.geometry.landing import to_updates
 from adaprox.geometry.pieces import project
 from adaprox.geometry.solving import solve_exactly
+from adaprox.geometry.terms import Constraint
 from adaprox.metrics.uniform import accumulate_time
-from adaprox.precision import PyTree, widen
-from adaprox.rules.piece import precondition
+from adaprox.rules.precondition import precondition
 
 
 class AnchorState(NamedTuple):

@@ -4,15 +4,14 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
-from adaprox.geometry.interface import Constraint
+from adaprox.core.validation import require_constant, require_positive
 from adaprox.geometry.joint import Geometry
 from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.terms import Constraint
 from adaprox.metrics.curvature import Curvature
 from adaprox.metrics.diagonal import RootlessSquaredGradients
-from adaprox.metrics.inputs import require_constant
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.rules.mirror_maps import MirrorMap, PNorm
-from adaprox.validation import require_positive
 
 
 def strongly_convex_adagrad(

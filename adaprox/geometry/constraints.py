@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaprox.core.precision import PyTree
+from adaprox.core.validation import known_numbers, require_non_negative, require_single_number
 from adaprox.geometry.grouping import require_axis, solve_groups
-from adaprox.geometry.interface import Constraint, Mask
-from adaprox.precision import PyTree
+from adaprox.geometry.terms import Constraint, Mask
 from adaprox.solvers.group import Axis
 from adaprox.solvers.norms import (
     project_l1_ball,
@@ -16,7 +17,6 @@ from adaprox.solvers.norms import (
     project_simplex,
     project_tilted_simplex,
 )
-from adaprox.validation import known_numbers, require_non_negative, require_single_number
 
 
 class Box(Constraint):

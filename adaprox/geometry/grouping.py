@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import optax
 
-from adaprox.precision import PyTree, cast_like, real_dtype
+from adaprox.core.precision import PyTree, cast_like, real_dtype
 from adaprox.solvers.group import Axis, Group
 from adaprox.solvers.norms import Solver
 

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.precision import PyTree, divide, real_dtype
 from adaprox.geometry.constraints import Ball, L2Ball, Simplex
-from adaprox.geometry.interface import Constraint, Penalty, Term
 from adaprox.geometry.penalties import L1, L2, Penalties, SquaredL2
-from adaprox.precision import PyTree, divide, real_dtype
+from adaprox.geometry.terms import Constraint, Penalty, Term
 
 Set = TypeVar("Set", bound=Constraint)
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adaprox.geometry.interface import Constraint
-from adaprox.geometry.joint import fitted
+from adaprox.core.handoff import Proposal
+from adaprox.core.precision import PyTree, cast_like
+from adaprox.geometry.joint import Geometry, fitted
 from adaprox.geometry.solving import solve_exactly
-from adaprox.handoff import Proposal
-from adaprox.precision import PyTree, cast_like
+from adaprox.geometry.terms import Constraint
 
 
 def to_updates() -> optax.GradientTransformationExtraArgs:
@@ -36,7 +36,7 @@ def to_updates() -> optax.GradientTransformationExtraArgs:
     """
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
-        proposal = Proposal.received(updates, "to_updates")
+        proposal: Proposal[Geometry] = Proposal.received(updates, "to_updates")
         if not proposal.geometry.terms:
             return cast_like(proposal.step, proposal.gradients), state
         target = solve_exactly(proposal.point, proposal.metric, proposal.geometry)

@@ -6,12 +6,12 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.precision import PyTree, divide, root
+from adaprox.core.validation import is_single_number, require_non_negative, require_single_number
 from adaprox.geometry.grouping import groups_of, require_axis, solve_groups
-from adaprox.geometry.interface import Mask, Penalty
-from adaprox.precision import PyTree, divide, root
+from adaprox.geometry.terms import Mask, Penalty
 from adaprox.solvers.group import Axis, Group
 from adaprox.solvers.norms import shrink_l2, shrink_linf, soft_threshold
-from adaprox.validation import is_single_number, require_non_negative, require_single_number
 
 Penalties: TypeAlias = Penalty | tuple[Penalty, ...] | None
 """A penalty, or a tuple that stands for the sum of its members."""

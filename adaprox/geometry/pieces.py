@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.geometry.interface import Constraint, Penalty
+from adaprox.core.handoff import Proposal
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype
 from adaprox.geometry.joint import Geometry, members
 from adaprox.geometry.penalties import Penalties
-from adaprox.handoff import Proposal
-from adaprox.precision import PyTree, RunningTotal, real_dtype
+from adaprox.geometry.terms import Constraint, Penalty
 
 
 class ProximalStepState(NamedTuple):
@@ -78,8 +78,8 @@ def project(constraint: Constraint | None) -> optax.GradientTransformationExtraA
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
 
-def _unsolved(updates: object, piece: str) -> Proposal:
-    proposal = Proposal.received(updates, piece)
+def _unsolved(updates: object, piece: str) -> Proposal[Geometry]:
+    proposal: Proposal[Geometry] = Proposal.received(updates, piece)
     if proposal.metric is None:
         raise TypeError(f"{piece} must come before solve_iteratively in the chain")
     return proposal

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.handoff import Proposal
+from adaprox.core.metric import Diagonal, Metric
+from adaprox.core.precision import PyTree, real_dtype, widen
+from adaprox.core.validation import require_positive
 from adaprox.geometry.joint import Geometry
-from adaprox.handoff import Proposal
-from adaprox.metrics.interface import Diagonal, Metric
-from adaprox.metrics.spectral import Spectral
-from adaprox.precision import PyTree, real_dtype, widen
+from adaprox.metrics.matrix.spectral import Spectral
 from adaprox.solvers.admm import Iterate, admm
-from adaprox.validation import require_positive
 
 
 def is_isotropic(geometry: Geometry) -> bool:
@@ -76,7 +76,7 @@ def solve_iteratively(
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[Any, InnerSolverState]:
-        proposal = Proposal.received(updates, "solve_iteratively")
+        proposal: Proposal[Geometry] = Proposal.received(updates, "solve_iteratively")
         if proposal.metric is None:
             raise TypeError("solve_iteratively stands twice in the chain")
         default = 1e-10 if real_dtype(params) == jnp.float64 else 1e-5

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.algorithms.recipe import Recipe
+from adaprox.core.metric import Diagonal
+from adaprox.core.precision import RunningTotal, divide, real_dtype
 from adaprox.geometry.joint import Geometry
 from adaprox.lazy.rows import HeldState, RowOptimizer, Split, holding_weights
-from adaprox.metrics.interface import Diagonal, OnRows
-from adaprox.precision import RunningTotal, divide, real_dtype
+from adaprox.metrics.accumulator import OnRows
 
 
 class Clock(NamedTuple):

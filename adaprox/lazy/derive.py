@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.algorithms.recipe import Algorithm, Recipe, StillWhenIdle
+from adaprox.core.validation import is_single_number
 from adaprox.geometry.constraints import Ball, Box
-from adaprox.geometry.interface import Term
 from adaprox.geometry.joint import members
 from adaprox.geometry.penalties import L1, L2, Linf
 from adaprox.geometry.pieces import schedules_of
+from adaprox.geometry.terms import Term
 from adaprox.lazy.catch_up import CatchUp
-from adaprox.lazy.leaders import lazy_leader
+from adaprox.lazy.on_read import lazy_leader
 from adaprox.lazy.rows import RowOptimizer, holding_weights
-from adaprox.metrics.interface import OnRows
-from adaprox.rules.interface import Leader
+from adaprox.metrics.accumulator import OnRows
 from adaprox.rules.leaders import FtrlProximal
-from adaprox.validation import is_single_number
+from adaprox.rules.rule import Leader
 
 STILL = (OnRows.STILL, OnRows.STILL_AND_EVEN)
 

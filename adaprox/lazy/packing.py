@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adaprox.precision import PyTree
+from adaprox.core.precision import PyTree
 
 _ROWS = jax.tree_util.GetAttrKey("rows")
 

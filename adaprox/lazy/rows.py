@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from adaprox.precision import PyTree, widen
+from adaprox.core.precision import PyTree, widen
 
 
 class Split(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.precision import PyTree, working_dtype
+from adaprox.core.sharding import WHOLE, giving, laid_out, layout_of
 from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer, Split
-from adaprox.precision import PyTree, working_dtype
-from adaprox.sharding import WHOLE, giving, laid_out, layout_of
 
 PADDING = -1
 

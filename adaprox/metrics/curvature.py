@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.metrics.inputs import require_constant, round_number
-from adaprox.metrics.interface import Accumulator, Diagonal, OnRows
-from adaprox.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
-from adaprox.validation import require_non_negative
+from adaprox.core.metric import Diagonal
+from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
+from adaprox.core.validation import require_constant, require_non_negative, round_number
+from adaprox.metrics.accumulator import Accumulator, OnRows
 
 
 class CurvatureState(NamedTuple):

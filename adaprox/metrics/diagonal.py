@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.metrics.interface import Accumulator, Diagonal, OnRows
-from adaprox.precision import PyTree, inner, root, squared_modulus
-from adaprox.validation import require_non_negative, require_single_number
+from adaprox.core.metric import Diagonal
+from adaprox.core.precision import PyTree, inner, root, squared_modulus
+from adaprox.core.validation import require_non_negative, require_single_number
+from adaprox.metrics.accumulator import Accumulator, OnRows
 
 SharedAxes: TypeAlias = int | tuple[int, ...] | Literal["all"] | None
 

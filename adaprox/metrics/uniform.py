@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.metrics.interface import Accumulator, Diagonal, OnRows, State
-from adaprox.precision import PyTree, RunningTotal, real_dtype, root
-from adaprox.validation import require_non_negative
+from adaprox.core.metric import Diagonal
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype, root
+from adaprox.core.validation import require_non_negative
+from adaprox.metrics.accumulator import Accumulator, OnRows, State
 
 
 class UniformAccumulator(Accumulator[State]):

@@ -15,11 +15,11 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.adaptive_ogd import Regularizer, topped_up_curvature
-from adaprox.metrics.spectral import without_noise
-from adaprox.precision import PyTree, divide, inner, root, squared_modulus, widen
+from adaprox.core.precision import PyTree, divide, inner, root, squared_modulus, widen
+from adaprox.core.validation import require_size
+from adaprox.metrics.matrix.spectral import without_noise
 from adaprox.regret.game import Record
 from adaprox.rules.mirror_maps import MirrorMap
-from adaprox.validation import require_size
 
 __all__ = [
     "adagrad",

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.geometry.interface import Constraint
+from adaprox.core.precision import PyTree, widen
+from adaprox.core.validation import require_size
 from adaprox.geometry.joint import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.pieces import schedules_of
-from adaprox.precision import PyTree, widen
+from adaprox.geometry.terms import Constraint
 from adaprox.regret.hindsight import minimise
-from adaprox.validation import require_size
 
 
 class Record(NamedTuple):

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.metric import Diagonal
+from adaprox.core.precision import PyTree, widen
 from adaprox.geometry.joint import Geometry
 from adaprox.geometry.landing import to_updates
 from adaprox.geometry.pieces import project, proximal_step
-from adaprox.metrics.interface import Diagonal
-from adaprox.metrics.moving_average import accumulate_moving_average
-from adaprox.precision import PyTree, widen
+from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.rules.momentum import momentum
-from adaprox.rules.piece import precondition
+from adaprox.rules.precondition import precondition
 from adaprox.solvers.whole_tree import max_norm
 
 STEPS_IN_A_STAGE = 500

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adaprox.validation import require_positive
+from adaprox.core.validation import require_positive
 
 Method: TypeAlias = Literal["constant", "ogd", "stabilized_ogd", "dual_averaging", "ftrl_proximal"]
 

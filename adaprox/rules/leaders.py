@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import optax
 
-from adaprox.handoff import Measured
-from adaprox.metrics.interface import Metric
-from adaprox.precision import PyTree
-from adaprox.rules.interface import Leader
+from adaprox.core.handoff import Measured
+from adaprox.core.metric import Metric
+from adaprox.core.precision import PyTree
+from adaprox.rules.rule import Leader
 
 
 class GradientSum(NamedTuple):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.handoff import Measured, Pace, Proposal
+from adaprox.core.precision import PyTree, scale
 from adaprox.geometry.joint import Geometry
-from adaprox.handoff import Measured, Pace, Proposal
-from adaprox.precision import PyTree, scale
-from adaprox.rules.interface import Rule
+from adaprox.rules.rule import Rule
 
 
 class MirrorDescentState(NamedTuple):

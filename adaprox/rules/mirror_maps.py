@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.handoff import Measured
+from adaprox.core.precision import PyTree, divide, real_dtype, scale, widen
+from adaprox.core.validation import known_numbers, refuse_complex, require_constant
 from adaprox.geometry.constraints import Box
 from adaprox.geometry.landing import updates_to
-from adaprox.handoff import Measured
-from adaprox.metrics.inputs import refuse_complex, require_constant
-from adaprox.precision import PyTree, divide, real_dtype, scale, widen
 from adaprox.solvers.whole_tree import log_softmax, max_norm, p_norm, p_norm_gradient
-from adaprox.validation import known_numbers
 
 
 class MirrorState(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.handoff import Measured
-from adaprox.moving_average import MovingAverage
-from adaprox.precision import PyTree, widen
-from adaprox.validation import require_decay
+from adaprox.core.handoff import Measured
+from adaprox.core.moving_average import MovingAverage
+from adaprox.core.precision import PyTree, widen
+from adaprox.core.validation import require_decay
 
 
 def momentum(

@@ -1,9 +1,9 @@
 """Sweeps of linear models, from a config file or from arrays."""
 
-from adaprox.runner.data import from_arrays
-from adaprox.runner.errors import InputError
-from adaprox.runner.model import LinearModel, load_model
+from adaprox.core.errors import InputError
+from adaprox.data.dataset import from_arrays
+from adaprox.linear.model import LinearModel, load_model
+from adaprox.runner.launch import run
 from adaprox.runner.results import Results
-from adaprox.runner.sweep import run
 
 __all__ = ["InputError", "LinearModel", "Results", "from_arrays", "load_model", "run"]

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from adaprox.runner.errors import InputError
-from adaprox.runner.storage import Arrays, read_archive, write_archive
+from adaprox.core.errors import InputError
+from adaprox.core.storage import Arrays, read_archive, write_archive
 
 HEARTBEAT_SECONDS = 30
 LOST = "a process of this run has stopped or cannot be reached; start them all again to resume"

@@ -3,34 +3,23 @@
 import hashlib
 import json
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
-from scipy import sparse
+from adaprox.core.errors import InputError
+from adaprox.core.storage import FORMAT_VERSION, require_known_version, write_text
+from adaprox.runner.config.sweep_keys import PlotName, SweepKeys
 
-from adaprox.runner.config import PlotName
-from adaprox.runner.data import Dataset
-from adaprox.runner.errors import InputError
-from adaprox.runner.problem import Problem
-from adaprox.runner.storage import FORMAT_VERSION, require_known_version, write_text
-
-MANIFEST, CONFIG, RESULTS, TIMES, MODEL = FILES = (
-    "run.json",
-    "config.yaml",
-    "results.csv",
-    "times.csv",
-    "model.npz",
-)
+MANIFEST, CONFIG, RESULTS, TIMES = FILES = ("run.json", "config.yaml", "results.csv", "times.csv")
 CHECKPOINTS = "checkpoints"
-OUTPUTS = (*FILES, *(f"{plot}.png" for plot in get_args(PlotName)), CHECKPOINTS)
+OUTPUTS = (*FILES, "model.npz", *(f"{plot}.png" for plot in get_args(PlotName)), CHECKPOINTS)
 
 
-def fingerprint(problem: Problem) -> str:
+def fingerprint(config: SweepKeys, contents: Iterable[Any]) -> str:
     """Stands for all that the results depend on: the config's keys, and the data's contents."""
-    config = problem.config
     ignored: Any = {
         "plots": True,
         "memory_gb": True,
@@ -38,16 +27,8 @@ def fingerprint(problem: Problem) -> str:
         "data": {"train", "test"},
     }
     digest = hashlib.sha256(config.model_dump_json(exclude=ignored, exclude_defaults=True).encode())
-    for path in config.data.files() if config.data else ():
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    if config.data is None and isinstance(problem.data, Dataset):
-        digest.update(repr(problem.data.labels).encode())
-        for part in filter(None, (problem.data.train, problem.validation, problem.data.test)):
-            x: Any = part.features
-            arrays = [x.data, x.indices, x.indptr] if sparse.issparse(x) else [x]
-            for array in (*arrays, part.targets, part.queries):
-                digest.update(b"" if array is None else np.ascontiguousarray(array).data)
+    for buffer in contents:
+        digest.update(buffer)
     return digest.hexdigest()
 
 

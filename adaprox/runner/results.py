@@ -3,19 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
-from adaprox.runner.model import LinearModel
+from adaprox.core.storage import Arrays
+from adaprox.runner.job import Job
+from adaprox.runner.protocol import Model
 from adaprox.runner.settings import Setting
-from adaprox.runner.storage import Arrays
-from adaprox.runner.training import Job
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One setting on one seed. With a ranker for each topic, it holds their mean."""
+    """One setting on one seed. If the model has parts, it holds their mean."""
 
     setting: Setting
     seed: int
@@ -28,7 +28,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Results:
+class Results(Generic[Model]):
     """What a sweep found.
 
     Attributes:
@@ -37,35 +37,35 @@ class Results:
     """
 
     rows: list[dict[str, Any]]
-    model: LinearModel | None
+    model: Model | None
 
 
 def trials_of(jobs: Sequence[Job], outcomes: Sequence[Arrays]) -> list[Trial]:
-    parts = defaultdict(list)
+    found = defaultdict(list)
     for job, outcome in zip(jobs, outcomes, strict=True):
         for lane, setting in enumerate(dict.fromkeys(job.settings)):
-            parts[setting, job.seed, job.rows].append((job, outcome, lane))
-    return [_mean_of_topics(*key, topics) for key, topics in parts.items()]
+            found[setting, job.seed, job.rows].append((job, outcome, lane))
+    return [_mean_of_parts(*key, parts) for key, parts in found.items()]
 
 
-def _mean_of_topics(
-    setting: Setting, seed: int, rows: int, topics: list[tuple[Job, Arrays, int]]
+def _mean_of_parts(
+    setting: Setting, seed: int, rows: int, parts: list[tuple[Job, Arrays, int]]
 ) -> Trial:
     values = defaultdict(list)
-    for _, outcome, lane in topics:
+    for _, outcome, lane in parts:
         for name, by_lane in outcome.items():
             if name.startswith("figure:"):
                 values[name.removeprefix("figure:")].append(by_lane[lane])
-    diverged = any(outcome["diverged"][lane] for _, outcome, lane in topics)
+    diverged = any(outcome["diverged"][lane] for _, outcome, lane in parts)
     return Trial(
         setting,
         seed,
         rows,
         {name: np.nan if diverged else float(np.mean(each)) for name, each in values.items()},
         diverged,
-        topics[0][0].marks,
-        np.mean([outcome["curve"][:, lane] for _, outcome, lane in topics], axis=0),
-        sum(float(outcome["seconds"]) / len(set(job.settings)) for job, outcome, _ in topics),
+        parts[0][0].marks,
+        np.mean([outcome["curve"][:, lane] for _, outcome, lane in parts], axis=0),
+        sum(float(outcome["seconds"]) / len(set(job.settings)) for job, outcome, _ in parts),
     )
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from optax.tree import add, sub
 
-from adaprox.metrics.interface import Metric
-from adaprox.precision import PyTree, divide, inner, scale
+from adaprox.core.metric import Metric
+from adaprox.core.precision import PyTree, divide, inner, scale
 
 # Changing the stiffness too often, or for ever, can stop ADMM from converging.
 REBALANCE_EVERY = 8

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from adaprox.precision import divide, root
+from adaprox.core.precision import divide, root
 from adaprox.solvers.group import Formula, Group
 from adaprox.solvers.secular import secular_root
 from adaprox.solvers.water_level import water_level

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adaprox.precision import divide
+from adaprox.core.precision import divide
 from adaprox.solvers.group import Group
 
 # The reciprocal of the norm is concave and nearly linear in t: typical inputs take 2 to 8 passes,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adaprox.precision import divide
+from adaprox.core.precision import divide
 from adaprox.solvers.group import Group
 
 # Each Newton pass divides (excess mass × slope) by 4 or more, so the range of a float64 problem

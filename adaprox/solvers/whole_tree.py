@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adaprox.precision import PyTree, divide, real_dtype, scale
+from adaprox.core.precision import PyTree, divide, real_dtype, scale
 
 
 def _largest(tree: PyTree, at_least: float) -> jax.Array:

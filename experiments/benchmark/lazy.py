@@ -11,7 +11,7 @@ import optax
 from scipy import sparse
 
 import adaprox
-from adaprox.runner.engines.compiling import CPU_OPTIONS
+from adaprox.linear.engines.xla_options import CPU_OPTIONS
 from experiments.benchmark.learners import L1, sgd_classifier
 from experiments.benchmark.timing import at_least, at_most, optax_step, race, repeated, show
 

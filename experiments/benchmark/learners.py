@@ -11,12 +11,11 @@ import vowpalwabbit
 from scipy import sparse
 from sklearn.linear_model import SGDClassifier
 
+from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import from_arrays
-from adaprox.runner.config_file import read_config
-from adaprox.runner.engines.choice import engine_for
-from adaprox.runner.problem import Problem
+from adaprox.runner.job import Job, train
+from adaprox.runner.launch import read_config
 from adaprox.runner.settings import settings_of
-from adaprox.runner.training import Job, train
 from experiments.benchmark.generated import libsvm_text
 from experiments.benchmark.timing import seconds
 
@@ -102,10 +101,11 @@ class Adaprox:
         algorithm = {"name": name, "learning_rate": rates, "penalty": {"l1": L1}}
         config = read_config({"algorithms": [algorithm], "shuffle": False, "cpu_kernel": kernel})
         data = from_arrays(task.features, task.labels, task.test_features, task.test_labels)
-        self.problem, settings = Problem.pose(config, data), settings_of(config)
-        self.engine = engine_for(self.problem, settings[0].family)
-        self.job = Job(tuple(settings), 0, None, self.problem.rows, 1, keeps_weights=False)
+        self.task = LinearTask(config, data)
+        settings = settings_of(config, self.task)
+        self.trainer = self.task.trainer(settings[0].family)
+        self.job = Job(tuple(settings), 0, None, self.task.rows, 1, keeps_weights=False)
 
     def __call__(self) -> Pass:
-        outcome = train(self.problem, self.engine, self.job, None, lambda _: None)
+        outcome = train(self.task, self.trainer, self.job, None, 0, lambda _: None)
         return Pass(float(outcome["seconds"]), outcome["figure:test_error"].tolist())

@@ -10,8 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from adaprox.runner.data import DataConfig, load
-from adaprox.runner.engines import kernel
+from adaprox.data import DataConfig, load
+from adaprox.linear.engines import numba_loop
 from experiments.benchmark.generated import FEATURES, ROWS, documents
 from experiments.benchmark.learners import Adaprox, Pass, Task, scikit_learn, vowpal_wabbit
 from experiments.benchmark.timing import at_least, at_most, medians, show
@@ -83,7 +83,7 @@ def _compare(task: Task, rounds: int) -> Iterator[tuple[Any, ...]]:
     works = [Adaprox(task, ALGORITHM, rates, kernel=PATHS[path]) for path, rates in ours]
     with tempfile.TemporaryDirectory() as empty:
         numba.config.CACHE_DIR = empty  # type: ignore[attr-defined]
-        kernel.compiled.cache_clear()
+        numba_loop.compiled.cache_clear()
         firsts = medians(works, 1)
     passes = medians([*peers, *works], rounds)
 

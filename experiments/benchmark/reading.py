@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from sklearn.datasets import load_svmlight_file
 
-from adaprox.runner.data import DataConfig, load
+from adaprox.data import DataConfig, load
 from experiments.benchmark.generated import ROWS_IN_300_MB, document_files
 from experiments.benchmark.timing import at_least, race, show
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import SGDClassifier
 
 import adaprox
 from adaprox import regret
-from adaprox.solvers.implicit import LOSSES
+from adaprox.solvers.step_fraction import LOSSES
 from tests.reference import CVXPY_TOLERANCE
 
 pytestmark = pytest.mark.usefixtures("x64")

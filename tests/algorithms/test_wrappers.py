@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaprox
-from adaprox.precision import RunningTotal
+from adaprox.core.precision import RunningTotal
 from tests.reference import run
 
 GRADIENTS = np.float32(np.random.default_rng(0).normal(size=(15, 3)))

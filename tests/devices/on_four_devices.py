@@ -13,10 +13,10 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import adaprox
+from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.runner import run
-from adaprox.runner.engines.dense import DenseEngine
 from tests.registry import REGISTRY, Entry
-from tests.runner.synthetic import dataset
+from tests.synthetic import dataset
 
 RNG = np.random.default_rng(0)
 SPECS = {"kernel": P("x", None), "bias": P()}

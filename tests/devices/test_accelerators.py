@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import adaprox
-from adaprox.runner.engines.batches import in_batches
-from adaprox.runner.engines.dense import DenseEngine
-from adaprox.runner.engines.lazy import LazyEngine
-from adaprox.runner.feed import feed
+from adaprox.linear.engines.batches import in_batches
+from adaprox.linear.engines.dense_engine import DenseEngine
+from adaprox.linear.engines.lazy_engine import LazyEngine
+from adaprox.linear.feed import feed
+from tests.linear.test_engines import L1, RATES, pose
 from tests.registry import REGISTRY
-from tests.runner.synthetic import WIDTH, dataset
-from tests.runner.test_engines import L1, RATES, pose
+from tests.synthetic import WIDTH, dataset
 
 PARAMS = {"kernel": np.ones((3, 2), np.float32), "scale": np.float32(1)}
 

@@ -8,10 +8,9 @@ import itertools
 import typing
 from unittest import mock
 
-from pydantic import BaseModel
-
 from adaprox.runner.cli import main
 from adaprox.runner.config_file import read_config
+from pydantic import BaseModel
 
 DOCUMENTED = [
     "adaprox",

@@ -36,6 +36,11 @@ def test_a_finished_run_predicts_as_it_did():
     assert_predicts_as_it_did("finished")
 
 
+def test_a_model_file_alone_opens():
+    model = load_model("first_model/model_v1.npz")
+    assert model.predict("first_model/fruit.csv") == ["ripe", "raw"] * 4
+
+
 @pytest.mark.parametrize(
     ("config", "out"), [("sweep.yaml", "stopped"), ("finished/config.yaml", "new")]
 )

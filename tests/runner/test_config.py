@@ -1,7 +1,9 @@
 import pytest
 
+from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import InputError
-from adaprox.runner.config_file import config_as_yaml, read_config
+from adaprox.runner.config.yaml_text import config_as_yaml
+from adaprox.runner.launch import read_config
 from adaprox.runner.settings import settings_of
 
 CLEAN = """\
@@ -98,4 +100,5 @@ def test_overrides(read):
 )
 def test_a_bad_config_names_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
-        settings_of(read(text))
+        config = read(text)
+        settings_of(config, LinearTask(config))

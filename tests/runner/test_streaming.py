@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from adaprox.linear.feed import feed
+from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import run
-from adaprox.runner.config_file import read_config
-from adaprox.runner.feed import feed
-from adaprox.runner.problem import Problem
+from adaprox.runner.launch import read_config
 from experiments.benchmark.timing import in_new_process
 
 
@@ -26,7 +26,7 @@ def test_in_file_order_it_gives_the_model_from_memory(workspace, keys):
 def test_the_buffer_shuffles_and_gives_every_row_once(workspace):
     rows = 50_000
     Path("train.svm").write_text("".join(f"{row % 2 * 2 - 1} 1:{row + 1}\n" for row in range(rows)))
-    problem = Problem.pose(read_config("sweep.yaml", ["stream=true", "shuffle_buffer=10000"]), None)
+    problem = LinearTask(read_config("sweep.yaml", ["stream=true", "shuffle_buffer=10000"])).problem
 
     def order(seed):
         chunks = feed(problem, seed, None, rows, 1)

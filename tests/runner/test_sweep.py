@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from sklearn import metrics
 
 from adaprox.runner import InputError, from_arrays, run
-from adaprox.runner.config import AlgorithmName
-from tests.runner.synthetic import arrays, dataset
+from adaprox.runner.config.algorithm_keys import AlgorithmName
+from tests.synthetic import arrays, dataset
 
 ADAGRAD = {"name": "adagrad_da", "learning_rate": [0.001, 1], "penalty": {"l1": 1e-3}}
 RATE = {"learning_rate": 0.5}

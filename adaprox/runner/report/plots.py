@@ -11,12 +11,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from adaprox.runner.config import AlgorithmName, PlotName
-from adaprox.runner.evaluation import PRECISION_RANKS
-from adaprox.runner.problem import Problem
-from adaprox.runner.report.text import describe, printable
+from adaprox.core.storage import replacing
+from adaprox.runner.config.algorithm_keys import AlgorithmName
+from adaprox.runner.config.sweep_keys import PlotName
+from adaprox.runner.report.wording import describe, printable
 from adaprox.runner.results import Trial, by_setting, mean_figure
-from adaprox.runner.storage import replacing
 
 _PALETTE = colormaps["tab20"]
 COLOURS = {name: _PALETTE(2 * i % 20 + i // 10) for i, name in enumerate(get_args(AlgorithmName))}
@@ -24,12 +23,12 @@ DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1))]
 Series = list[tuple[list[Trial], dict[str, Any]]]  # trials, and the style of their line
 
 
-def draw(plot: PlotName, problem: Problem, trials: Sequence[Trial], path: Path) -> None:
+def draw(
+    plot: PlotName, trials: Sequence[Trial], for_each: str | None, error_name: str, path: Path
+) -> None:
     figure = Figure(figsize=(8.5, 4.5), layout="constrained")
     axes = figure.subplots()
-    for_each = None if plot == "sparsity" else problem.config.select_for_each
-    squared = problem.data.labels.kind == "regression"
-    _PLOTS[plot](axes, list(_series(trials, for_each)), "squared error" if squared else "error")
+    _PLOTS[plot](axes, list(_series(trials, None if plot == "sparsity" else for_each)), error_name)
     axes.grid(alpha=0.3)
     # Given explicitly, since Matplotlib drops labels that start with _ and parses those with $.
     lines = axes.get_lines()
@@ -99,11 +98,14 @@ def _train_fraction(axes: Axes, series: Series, error: str) -> None:
 
 
 def _precision(axes: Axes, series: Series, error: str) -> None:
+    prefix = "test_precision_at_"
     for trials, style in series:
         [seeds] = by_setting(trials).values()
-        means = [mean_figure(seeds, f"test_precision_at_{k}") for k in PRECISION_RANKS]
-        axes.plot(PRECISION_RANKS, means, marker="o", **style)
-    axes.set(xlabel="k", ylabel="test precision at k", xticks=PRECISION_RANKS)
+        names = [name for name in seeds[0].figures if name.startswith(prefix)]
+        ranks = [int(name.removeprefix(prefix)) for name in names]
+        axes.plot(ranks, [mean_figure(seeds, name) for name in names], marker="o", **style)
+        axes.set_xticks(ranks)
+    axes.set(xlabel="k", ylabel="test precision at k")
 
 
 _PLOTS: dict[PlotName, Callable[[Axes, Series, str], None]] = {

@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from adaprox.runner.storage import write_text
+from adaprox.core.storage import write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from rich import box
@@ -10,23 +11,10 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
-from adaprox.runner.problem import Problem
-from adaprox.runner.report.text import describe, printable
+from adaprox.runner.protocol import SweepTask
+from adaprox.runner.report.wording import describe, printable
 from adaprox.runner.results import Trial, by_setting
 from adaprox.runner.settings import Setting
-
-HEADINGS = {
-    "online_error": "online\nerror",
-    "validation_error": "valid.\nerror",
-    "test_error": "test\nerror",
-    "test_log_loss": "test\nlog-loss",
-    "test_auc": "test\nAUC",
-    "test_average_precision": "test\nAP",
-    "test_precision_at_10": "test\nP@10",
-    "nonzero_fraction": "non-\nzero",
-    "nonzero_features": "features\nkept",
-    "solver_residual": "solver\nresidual",
-}
 
 
 def say(console: Console, line: str) -> None:
@@ -38,15 +26,9 @@ def progress_bar(console: Console) -> Progress:
     return Progress(*columns, console=Console(stderr=True), disable=console.quiet)
 
 
-def introduce(console: Console, problem: Problem, paths: Iterable[tuple[str, str]]) -> None:
-    for note in problem.data.notes:
+def introduce(console: Console, notes: Iterable[str], paths: Iterable[tuple[str, str]]) -> None:
+    for note in notes:
         say(console, note)
-    tested = len(problem.data.test) if problem.data.test else 0
-    unit = "pairs" if problem.is_ranking else "rows"
-    say(
-        console,
-        f"{problem.rows:,} training {unit}, {tested:,} test rows, {problem.width:,} features",
-    )
     users = defaultdict(list)
     for algorithm, path in dict.fromkeys(paths):
         users[path].append(algorithm)
@@ -58,12 +40,12 @@ def summarise(
     console: Console,
     trials: Sequence[Trial],
     selected: set[Setting],
-    criterion: str,
+    task: SweepTask[Any],
     best: Setting | None,
 ) -> None:
     groups = by_setting(trials)
-    names = [name for name in HEADINGS if any(name in trial.figures for trial in trials)]
-    figures = (Column(HEADINGS[name], justify="right", no_wrap=True) for name in names)
+    names = [name for name in task.headings if any(name in trial.figures for trial in trials)]
+    figures = (Column(task.headings[name], justify="right", no_wrap=True) for name in names)
     words = (Column(heading, overflow="fold") for heading in ("algorithm", "setting"))
     table = Table(
         *words, *figures, Column("seconds", justify="right"), box=box.SIMPLE_HEAD, pad_edge=False
@@ -82,7 +64,7 @@ def summarise(
         if any(trial.diverged for trial in seeds):
             say(console, f"Diverged: {setting.algorithm} {describe(setting, dict(setting.values))}")
     if best:
-        basis = criterion.replace("_", " ")
+        basis = task.criterion.replace("_", " ")
         say(console, f"Settings were chosen on {basis}. The best is {best.algorithm}.")
 
 

@@ -1,0 +1,1 @@
+"""Transformations that go around any optimiser."""

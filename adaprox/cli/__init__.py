@@ -1,0 +1,1 @@
+"""The `adaprox` command: a file for each subcommand."""

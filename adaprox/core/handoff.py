@@ -1,0 +1,81 @@
+"""What the pieces of a chain hand each other, in place of plain updates.
+
+    gradients → accumulate → Measured → precondition → Proposal → to_updates → updates
+
+`proximal_step` and `project` add their terms to the `Proposal`, so that one solve sees them all.
+"""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, NamedTuple, NoReturn, Self, TypeVar
+
+import jax
+
+from adaprox.core.metric import Metric
+from adaprox.core.precision import PyTree
+
+Terms = TypeVar("Terms")  # the penalties and the set, which only the geometry looks into
+
+
+class Handoff:
+    made_by: ClassVar[str]
+    taken_by: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Given an unfinished chain's output, apply_updates reports only the name of its class.
+        cls.__qualname__ = f"{cls.__name__} (the chain lacks {cls.taken_by})"
+
+    @classmethod
+    def received(cls, updates: object, piece: str) -> Self:
+        """`updates` itself, or an error that names what the chain lacks before `piece`."""
+        if not isinstance(updates, cls):
+            raise TypeError(f"{piece} must follow {cls.made_by} in the chain. {ORDER}")
+        return updates
+
+    def __radd__(self, params: object) -> NoReturn:
+        raise TypeError(f"cannot apply a {type(self).__qualname__}. {ORDER}")
+
+
+ORDER = (
+    "The order is: transformations of the gradients, one metric such as "
+    "accumulate_squared_gradients, precondition, proximal_step, project, to_updates."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Measured(Handoff):
+    """A direction, with the metric before and after this round's gradients."""
+
+    made_by = "a metric piece such as adaprox.accumulate_squared_gradients()"
+    taken_by = "adaprox.precondition(...) and adaprox.to_updates()"
+
+    gradients: PyTree  # as they came: the updates take their dtypes
+    direction: PyTree
+    metric: Metric
+    previous_metric: Metric
+
+
+class Pace(NamedTuple):
+    """What a rule charges for the penalty in one round."""
+
+    round: jax.Array  # from 0, as schedules see it
+    rate: jax.Array  # η_t
+    weight: jax.Array  # W_t
+    share: jax.Array | None  # W_t / Σ η_s; None for mirror descent, which forgets past rounds
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Proposal(Handoff, Generic[Terms]):
+    """The problem `argmin ½‖x − point‖²_metric + geometry(x)`, whose answer is the new weights."""
+
+    made_by = "adaprox.precondition(...)"
+    taken_by = "adaprox.to_updates()"
+
+    gradients: PyTree
+    point: PyTree
+    step: PyTree  # point − params, without the rounding of that subtraction where it is known
+    metric: Metric | None  # None once `point` is the answer
+    pace: Pace
+    geometry: Terms = field(metadata={"static": True})

@@ -1,0 +1,41 @@
+"""What a metric offers the rules and the solvers."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from adaprox.core.precision import PyTree, divide, real_dtype
+
+
+class Metric(Protocol):
+    """A positive semi-definite operator `H` on parameter trees. It is a pytree itself."""
+
+    def apply(self, tree: PyTree) -> PyTree:
+        """`H tree`."""
+
+    def solve(self, tree: PyTree) -> PyTree:
+        """`H⁺ tree`: directions that `H` does not weigh give 0."""
+
+    def shift(self, amount: ArrayLike) -> "Metric":
+        """`H + amount·I`."""
+
+
+class Diagonal(NamedTuple):
+    """A diagonal metric. Each leaf of `entries` broadcasts against its parameter."""
+
+    entries: PyTree
+
+    @classmethod
+    def uniform(cls, entry: ArrayLike, like: PyTree) -> "Diagonal":
+        return cls(jax.tree.map(lambda x: jnp.asarray(entry, real_dtype(x)), like))
+
+    def apply(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, h: x * h.astype(x.dtype), tree, self.entries)
+
+    def solve(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, h: divide(x, h.astype(x.dtype)), tree, self.entries)
+
+    def shift(self, amount: ArrayLike) -> "Diagonal":
+        return Diagonal(jax.tree.map(lambda h: h + jnp.asarray(amount, h.dtype), self.entries))

@@ -1,0 +1,1 @@
+"""From columns and rows to the features that a linear model sees."""

@@ -1,0 +1,175 @@
+"""The features that one column of a table can give."""
+
+import re
+import zlib
+from functools import cached_property
+from itertools import chain, pairwise, repeat
+from typing import Annotated, Literal, Self, TypeAlias
+
+import numpy as np
+from pydantic import Field
+from scipy import sparse
+
+from adaprox.core.schema import Schema
+from adaprox.data.cells import FLOAT32_MAX, Column, fold, split_words
+
+_HASHED_WIDTH = 2**30  # small enough that a product of two fits in int64
+_IF_NOT_NUMBERS = "; mend it, or set this column to `category` under `columns`"
+
+
+class Number(Schema):
+    """The standardised value; and, if training had gaps, a second feature that marks them."""
+
+    kind: Literal["number"] = "number"
+    name: str
+    mean: float
+    scale: float = Field(gt=0)
+    has_gaps: bool
+
+    @classmethod
+    def fit(cls, column: Column) -> Self:
+        known = _known_numbers(column)
+        scale = known.std() if np.ptp(known) else 1.0
+        has_gaps = len(known) < len(column)
+        return cls(name=column.name, mean=known.mean(), scale=scale or 1.0, has_gaps=has_gaps)
+
+    @property
+    def width(self) -> int:
+        return 1 + self.has_gaps
+
+    def describe(self) -> str:
+        gaps = ", some missing" if self.has_gaps else ""
+        return f"number (mean {self.mean:.4g}, standard deviation {self.scale:.4g}{gaps})"
+
+    def transform(self, column: Column) -> sparse.csr_array:
+        offsets = column.numbers(_IF_NOT_NUMBERS) - self.mean
+        column.refuse(np.abs(offsets) > FLOAT32_MAX * self.scale, "is too large once scaled")
+        both = np.stack([np.nan_to_num(offsets / self.scale), np.isnan(offsets)], axis=1)
+        return sparse.csr_array(both[:, : self.width].astype(np.float32))
+
+
+class Bins(Schema):
+    """One 0/1 feature for each range of values, and a last one for missing values."""
+
+    kind: Literal["bins"] = "bins"
+    name: str
+    edges: tuple[float, ...]  # each closes a bin from above
+
+    @classmethod
+    def fit(cls, column: Column, count: int) -> Self:
+        """Bins of equal share. A value that fills most rows, often 0, is given its own."""
+        known = _known_numbers(column)
+        largest, median, edges = known.max(), np.median(known), []
+        if 0.5 < np.mean(known == median) < 1:
+            edges = [known[known < median].max(initial=-np.inf), median]
+            known, count = known[known != median], count - 1
+        edges += list(np.quantile(known, np.arange(1, count) / count, method="lower"))
+        inner = {edge for edge in edges if -np.inf < edge < largest}
+        return cls(name=column.name, edges=tuple(sorted(inner)))
+
+    @property
+    def width(self) -> int:
+        return len(self.edges) + 2
+
+    def describe(self) -> str:
+        return f"number in {len(self.edges) + 1} bins"
+
+    def codes(self, column: Column) -> np.ndarray:
+        values = column.numbers(_IF_NOT_NUMBERS)
+        return np.where(np.isnan(values), self.width - 1, np.searchsorted(self.edges, values))
+
+    def transform(self, column: Column) -> sparse.csr_array:
+        return one_hot(self.codes(column), self.width)
+
+
+class _Vocabulary(Schema):
+    name: str
+    terms: tuple[str, ...] | None  # None if they are hashed instead
+
+    @property
+    def width(self) -> int:
+        return _HASHED_WIDTH if self.terms is None else len(self.terms)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {term: position for position, term in enumerate(self.terms or ())}
+
+    def look_up(self, terms: list[str]) -> np.ndarray:
+        """Each term's feature, or −1 for one that training did not see."""
+        if self.terms is None:
+            return np.array([zlib.crc32(term.encode()) % _HASHED_WIDTH for term in terms], np.int32)
+        return np.fromiter(map(self._positions.get, terms, repeat(-1)), np.int32, len(terms))
+
+    def _size(self) -> str:
+        return "hashed" if self.terms is None else f"{self.width:,}"
+
+
+class Category(_Vocabulary):
+    """One 0/1 feature for each value."""
+
+    kind: Literal["category"] = "category"
+
+    @classmethod
+    def fit(cls, column: Column, *, hashed: bool) -> Self:
+        terms = None if hashed else tuple(sorted(set(map(_category, column.distinct[0]))))
+        return cls(name=column.name, terms=terms)
+
+    def describe(self) -> str:
+        return f"category ({self._size()} values)"
+
+    def codes(self, column: Column) -> np.ndarray:
+        cells, codes = column.distinct
+        return self.look_up([_category(cell) for cell in cells])[codes]
+
+    def transform(self, column: Column) -> sparse.csr_array:
+        return one_hot(self.codes(column), self.width)
+
+
+class Text(_Vocabulary):
+    """One 0/1 feature for each word, and for each pair of neighbouring words."""
+
+    kind: Literal["text"] = "text"
+
+    @classmethod
+    def fit(cls, column: Column, *, hashed: bool) -> Self:
+        terms = chain.from_iterable(map(_words_and_bigrams, column.distinct[0]))
+        return cls(name=column.name, terms=None if hashed else tuple(sorted(set(terms))))
+
+    def describe(self) -> str:
+        return f"text ({self._size()} words and bigrams)"
+
+    def transform(self, column: Column) -> sparse.csr_array:
+        looked_up = (self.look_up(_words_and_bigrams(cell)) for cell in column.cells)
+        rows = [np.unique(features[features >= 0]) for features in looked_up]
+        return _ones(np.concatenate(rows), np.array([len(row) for row in rows]), self.width)
+
+
+ColumnFeatures: TypeAlias = Annotated[Number | Bins | Category | Text, Field(discriminator="kind")]
+
+
+def one_hot(codes: np.ndarray, width: int) -> sparse.csr_array:
+    """A 1 in each row at its code; none where that is −1."""
+    return _ones(codes[codes >= 0], codes >= 0, width)
+
+
+def _ones(indices: np.ndarray, lengths: np.ndarray, width: int) -> sparse.csr_array:
+    ends = np.concatenate([[0], lengths]).cumsum(dtype=np.int32)
+    parts = np.ones(len(indices), np.float32), indices.astype(np.int32, copy=False), ends
+    return sparse.csr_array(parts, shape=(len(lengths), width))
+
+
+def _known_numbers(column: Column) -> np.ndarray:
+    values = column.numbers(_IF_NOT_NUMBERS)
+    if np.isnan(values).all():
+        raise column.error(0, "is not a number, nor is any other cell of the column")
+    return values[~np.isnan(values)]
+
+
+def _category(cell: str) -> str:
+    """What spellings of one value share: `12.0` is `12`, and `Paris.` is `paris`."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", fold(cell)).removesuffix(".")
+
+
+def _words_and_bigrams(text: str) -> list[str]:
+    words = split_words(text)
+    return words + [f"{first} {second}" for first, second in pairwise(words)]

@@ -1,0 +1,140 @@
+"""The features of a whole table: those of its columns, then their products."""
+
+from itertools import chain
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy import sparse
+
+from adaprox.core.errors import InputError
+from adaprox.core.schema import Schema
+from adaprox.data.cells import Column
+from adaprox.data.column_kinds import guess_kind, reason_to_ignore
+from adaprox.data.data_keys import ColumnKind, DataConfig, HashBits
+from adaprox.data.features.hashing import hash_columns
+from adaprox.data.features.one_column import Bins, Category, ColumnFeatures, Number, Text
+from adaprox.data.features.products import Factor, Product, choose_products, full_product
+from adaprox.data.limits import MAX_FEATURES, check_entries
+from adaprox.data.records import Table
+
+_DEFAULT_BINS = 5
+_MAX_COLUMN_NOTES = 60
+
+
+class TableFeatures(Schema):
+    columns: tuple[ColumnFeatures, ...]
+    factors: tuple[Factor, ...] = ()  # how the columns in products are coded
+    products: tuple[Product, ...] = ()
+    hash_bits: HashBits | None = None
+
+    @model_validator(mode="after")
+    def _check_parts_agree(self) -> Self:
+        coded = {factor.name for factor in self.factors}
+        if not self.columns or any(not coded.issuperset(p.names) for p in self.products):
+            raise ValueError("a column is missing")
+        return self
+
+    @property
+    def width(self) -> int:
+        if self.hash_bits:
+            return 2**self.hash_bits
+        return sum(c.width for c in self.columns) + sum(p.width for p in self.products)
+
+    def transform(self, table: Table) -> sparse.csr_array:
+        entries = len(table) * (len(self.columns) + len(self.products))
+        check_entries(entries, f"{table.source}: the features", "use fewer columns or products")
+        codes = {factor.name: factor.codes(table.column(factor.name)) for factor in self.factors}
+        blocks = [features.transform(table.column(features.name)) for features in self.columns]
+        blocks += [product.transform(codes) for product in self.products]
+        matrix = sparse.hstack(blocks, format="csr")
+        return hash_columns(matrix, self.hash_bits) if self.hash_bits else matrix
+
+
+def fit_table_features(
+    table: Table, label: str, targets: np.ndarray, config: DataConfig
+) -> tuple[TableFeatures, list[str]]:
+    """Features for every column but the label, and notes on how each was read."""
+    chosen = {table.find(name): kind for name, kind in (config.columns or {}).items()}
+    if label in chosen:
+        raise InputError(f"{table.source}: {label!r} is the label, so it cannot be in `columns`")
+    columns, notes = [], []
+    for name, column in table.columns.items():
+        if name == label or chosen.get(name) == "ignore":
+            continue
+        if name not in chosen and (reason := reason_to_ignore(column)):
+            notes.append(f"column {name!r}: ignored, as it holds {reason}")
+            continue
+        kind = chosen.get(name) or guess_kind(column)
+        is_binned = config.bins and kind == "number" and name not in chosen
+        columns.append(_fit_column(column, "bins" if is_binned else kind, config))
+        notes.append(f"column {name!r}: {columns[-1].describe()}")
+    if not any(features.width for features in columns):
+        raise InputError(f"{table.source}: no column gives any feature")
+    # Sorted, so that the order of the columns in the file has no effect on the model.
+    columns.sort(key=lambda features: (len(features.name), features.name))
+    notes = _shorten(notes)
+
+    factors, products = _fit_products(table, columns, targets, config)
+    if products:
+        count = sum(product.width for product in products)
+        notes.append(f"products: {count:,} features from {len(products)} pairs of columns")
+    fitted = TableFeatures(
+        columns=tuple(columns),
+        factors=tuple(factors),
+        products=tuple(products),
+        hash_bits=config.hash_bits,
+    )
+    if fitted.width > MAX_FEATURES:
+        raise InputError(
+            f"{table.source}: {fitted.width:,} features, and the limit is {MAX_FEATURES:,}; "
+            "set `hash_bits`"
+        )
+    return fitted, notes
+
+
+def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnFeatures:
+    match kind:
+        case "number":
+            return Number.fit(column)
+        case "bins":
+            return Bins.fit(column, config.bins or _DEFAULT_BINS)
+        case "category":
+            return Category.fit(column, hashed=bool(config.hash_bits))
+        case _:
+            return Text.fit(column, hashed=bool(config.hash_bits))
+
+
+def _fit_products(
+    table: Table, columns: list[ColumnFeatures], targets: np.ndarray, config: DataConfig
+) -> tuple[list[Factor], list[Product]]:
+    if not config.products:
+        return [], []
+    factors = {
+        c.name: Bins.fit(table.column(c.name), _DEFAULT_BINS) if isinstance(c, Number) else c
+        for c in columns
+        if not isinstance(c, Text)
+    }
+    codes = {name: factor.codes(table.column(name)) for name, factor in factors.items()}
+    if isinstance(config.products, int):
+        if len(codes) < 2:
+            raise InputError(f"{table.source}: `products` needs two numeric or category columns")
+        products = choose_products(config.products, codes, targets)
+    else:
+        pairs = [(table.find(a), table.find(b)) for a, b in config.products]
+        if unfit := [name for name in chain(*pairs) if name not in codes]:
+            raise InputError(
+                f"{table.source}: {unfit[0]!r} is text, ignored or the label, "
+                "so it cannot be in `products`"
+            )
+        products = [full_product(names, codes) for names in pairs]
+    used = {name for product in products for name in product.names}
+    return [factor for name, factor in factors.items() if name in used], products
+
+
+def _shorten(notes: list[str]) -> list[str]:
+    """In a wide table, leave out the later columns that are plain numbers."""
+    kept = notes[:_MAX_COLUMN_NOTES] + [
+        n for n in notes[_MAX_COLUMN_NOTES:] if "': number" not in n
+    ]
+    return kept + [f"{len(notes) - len(kept):,} more columns: numbers"] * (len(kept) < len(notes))

@@ -1,0 +1,123 @@
+"""Opening files, whatever their compression, encoding and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from adaprox.core.errors import InputError
+from adaprox.data.limits import MAX_LINE_LENGTH
+
+BLOCK_SIZE = 2**20
+
+_DECOMPRESSORS: dict[bytes, Callable] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+@contextmanager
+def open_binary(path: Path) -> Iterator[BinaryIO]:
+    """The file's bytes, decompressed if need be. A failure to read becomes an InputError."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a regular file")
+        with path.open("rb") as file:
+            start = file.peek(10)
+            openers = (opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start))
+            opener = next(openers, None)
+            with opener(file) if opener else file as content:
+                yield content
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or f"damaged or cut off ({error})"
+        raise InputError(f"{path}: {cause}") from None
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with open_binary(path) as file:
+        return file.read(count)
+
+
+def find_encoding(path: Path, declared: str | None) -> str:
+    """The byte-order mark's encoding, else the declared one, else UTF-8, else a guess."""
+    sample = first_bytes(path, 4 * BLOCK_SIZE)
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if sample.startswith(mark):
+            return encoding
+    if declared:
+        return declared
+    if sample.count(0) > len(sample) // 20:
+        raise _not_text(path)
+    text = sample.decode(errors="replace")
+    broken = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", errors="ignore")) - broken
+    # A few stray bytes in UTF-8 are damage, which is later refused with its line.
+    return "utf-8" if broken <= sound else _guess_code_page(path, sample)
+
+
+def _guess_code_page(path: Path, sample: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # Bytes past ASCII that come one at a time are accents, which a short sample can hide.
+    latin = None if re.search(rb"[\x80-\xff]{2}", sample) else ["cp1252", "cp1250", "mac_roman"]
+    matches = from_bytes(sample[: sample.rfind(b"\n") + 1] or sample, cp_isolation=latin)
+    if any("cp1252" in match.could_be_from_charset for match in matches):
+        return "cp1252"  # by far the most common, where several would do
+    if best := matches.best():
+        return best.encoding
+    raise _not_text(path)
+
+
+def _not_text(path: Path) -> InputError:
+    return InputError(f"{path}: not text in any known encoding; if it is text, set `encoding`")
+
+
+def text_blocks(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
+    """Runs of whole lines, each ending in a line feed, with the number of the first."""
+    line = 1
+    with open_binary(path) as file, io.TextIOWrapper(file, encoding, "surrogateescape") as text:
+        try:
+            while block := text.read(BLOCK_SIZE):
+                block += text.readline(MAX_LINE_LENGTH + 1)
+                block = block.removeprefix("\ufeff").removesuffix("\n")
+                last = line + block.count("\n")
+                if len(block) - block.rfind("\n") - 1 > MAX_LINE_LENGTH:
+                    raise InputError(
+                        f"{path}, line {last}: longer than the limit of "
+                        f"{MAX_LINE_LENGTH:,} characters"
+                    )
+                if not block.isascii() and (stray := re.search("[\udc80-\udcff]", block)):
+                    line += block.count("\n", 0, stray.start())
+                    raise UnicodeError
+                yield line, block + "\n"
+                line = last + 1
+        except UnicodeError:
+            raise InputError(
+                f"{path}, line {line}: not valid {encoding}; mend the file or set `encoding`"
+            ) from None
+
+
+def text_lines(path: Path, encoding: str) -> Iterator[str]:
+    for _, block in text_blocks(path, encoding):
+        yield from io.StringIO(block)
+
+
+def idx_labels_path(images: Path) -> Path | None:
+    """The file of labels that goes, by MNIST's naming, with a file of images."""
+    name = re.sub(r"images([-.])idx\d", r"labels\1idx1", images.name)
+    return images.with_name(name) if name != images.name else None

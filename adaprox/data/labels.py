@@ -1,0 +1,154 @@
+"""From labels as a file spelt them to targets."""
+
+from collections import Counter
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from functools import cached_property
+from reprlib import repr as brief
+from typing import Literal
+
+import numpy as np
+
+from adaprox.core.errors import InputError
+from adaprox.data.cells import MISSING, Column, fold
+from adaprox.data.limits import MAX_CLASSES, check_entries
+from adaprox.data.records import Indicators
+
+_IF_NUMBERS = "to predict a number, choose a regression loss"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The task, and its labels in the order of the targets. Of two, the second is positive."""
+
+    kind: Literal["binary", "multiclass", "multilabel", "regression"]
+    names: tuple[str, ...] = ()
+
+    def encode(self, labels: Column | Indicators) -> np.ndarray:
+        if isinstance(labels, Indicators):
+            if (self.kind, self.names) != ("multilabel", labels.names):
+                raise _misshapen(labels.source)
+            return labels.matrix
+        if self.kind == "regression":
+            values = labels.numbers()
+            labels.refuse(np.isnan(values), "is a missing label")
+            return values.astype(np.float32)
+
+        cells, codes = labels.distinct
+        if self.kind != "multilabel":
+            positions = [self._position(cell, labels, cell) for cell in cells]
+            return np.array(positions, np.int32)[codes]
+        if not labels.holds_lists:
+            raise _misshapen(labels.source)
+        check_entries(len(labels) * len(self.names), f"{labels.source}: the labels", "use fewer")
+        indicators = np.zeros((len(cells), len(self.names)), bool)
+        for row, cell in zip(indicators, cells, strict=True):
+            row[[self._position(name, labels, cell) for name in cell.split(",") if name]] = True
+        return indicators[codes]
+
+    @cached_property
+    def _positions(self) -> dict[Decimal | str, int]:
+        return {_meaning(name): position for position, name in enumerate(self.names)}
+
+    def _position(self, name: str, column: Column, cell: str) -> int:
+        position = self._positions.get(_meaning(name))
+        if position is None:
+            place = column.place(int(np.argmax(column.cells == cell)))
+            raise InputError(
+                f"{place}: the label {brief(name)} is not among those of the training data, "
+                f"{brief(list(self.names))}"
+            )
+        return position
+
+
+class LabelTally:
+    """Counts the labels of a training file, block by block, to find its classes."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.counts: Counter[str] = Counter()
+        self.first_places: dict[str, str] = {}
+        self.is_multilabel = False
+
+    def add(self, column: Column) -> None:
+        cells, codes = column.distinct
+        _, first_rows, counts = np.unique(codes, return_index=True, return_counts=True)
+        for cell, row, count in zip(cells, first_rows, counts, strict=True):
+            names = cell.split(",") if column.holds_lists else [cell]
+            self.is_multilabel |= len(names) > 1
+            for name in names:
+                self.counts[name] += int(count)
+                self.first_places.setdefault(name, column.place(row))
+            if len(self.counts) > MAX_CLASSES:
+                raise InputError(
+                    f"{column.place(row)}: more than the limit of {MAX_CLASSES:,} different "
+                    f"labels; {_IF_NUMBERS}"
+                )
+
+    def conclude(self) -> tuple[Labels, str]:
+        """The labels, each under its most common spelling, and a note that lists them."""
+        spellings: dict[Decimal | str, list[str]] = {}
+        for name, _ in self.counts.most_common():
+            if name or not self.is_multilabel:
+                spellings.setdefault(_meaning(name), []).append(name)
+        numbers = sorted(key for key in spellings if isinstance(key, Decimal))
+        words = sorted(key for key in spellings if isinstance(key, str))
+        for word in words:
+            self._check_word(spellings[word][0], among_numbers=bool(numbers) and len(words) == 1)
+
+        classes = [spellings[key] for key in numbers] + [spellings[key] for key in words]
+        names = tuple(spelt[0] for spelt in classes)
+        if len(names) < 2:
+            raise InputError(f"{self.source}: a single class, {brief(list(names))}; two are needed")
+        if not self.is_multilabel and len(names) > max(20, self.counts.total() / 2):
+            raise InputError(
+                f"{self.source}: {len(names):,} different labels in {self.counts.total():,} rows "
+                f"are not classes; check `label` or, {_IF_NUMBERS}"
+            )
+        listed = [
+            f"{' = '.join(spelt)} ({sum(self.counts[name] for name in spelt):,})"
+            for position, spelt in enumerate(classes)
+            if position < 20 or len(spelt) > 1
+        ]
+        more = ", ..." if len(listed) < len(names) else ""
+        note = f"{len(names)} labels: {', '.join(listed)}{more}"
+        if self.is_multilabel:
+            return Labels("multilabel", names), note
+        return Labels("binary" if len(names) == 2 else "multiclass", names), note
+
+    def _check_word(self, name: str, *, among_numbers: bool) -> None:
+        place, word = self.first_places[name], fold(name)
+        if word in ("", "?", ".") or (among_numbers and word in MISSING):
+            raise InputError(f"{place}: the label is missing ({name!r})")
+        if word.lstrip("+-") in ("nan", "inf", "infinity"):
+            raise InputError(f"{place}: the label {name!r} is not a finite number")
+        if among_numbers and self.counts[name] == 1 and self.counts.total() > 2:
+            raise InputError(f"{place}: the label {brief(name)} is not a number, as all others are")
+
+
+def fit_labels(labels: Column | Indicators, *, regression: bool) -> tuple[Labels, list[str]]:
+    """The task that these training labels pose, and notes on it."""
+    if isinstance(labels, Indicators):
+        if regression:
+            raise InputError(f"{labels.source}: regression needs one number a row as its label")
+        return Labels("multilabel", labels.names), []
+    if regression:
+        return Labels("regression"), []
+    tally = LabelTally(labels.origin)
+    tally.add(labels)
+    fitted, note = tally.conclude()
+    return fitted, [note]
+
+
+def _misshapen(source: str) -> InputError:
+    return InputError(f"{source}: the labels are not shaped as in training")
+
+
+def _meaning(name: str) -> Decimal | str:
+    """What spellings of one label share: `+1` is `1.0`, and `Spam.` is `spam`."""
+    word = fold(name).removesuffix(".")
+    try:
+        number = Decimal(word)
+    except InvalidOperation:
+        return word
+    return number if number.is_finite() and "_" not in word else word

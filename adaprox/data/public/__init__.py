@@ -1,0 +1,1 @@
+"""The public data sets that a config can name, and their download."""

@@ -1,0 +1,52 @@
+"""Telling a file's format from its first bytes, its name or its first lines."""
+
+import re
+from itertools import islice
+from pathlib import Path
+
+from adaprox.core.errors import InputError
+from adaprox.data.data_keys import Format
+from adaprox.data.files import find_encoding, first_bytes, text_lines
+
+_BINARY_FORMATS: dict[bytes, Format] = {
+    rb"(?s)PK\x03\x04.{26}[\w.-]+\.npy": "npz",
+    rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]": "idx",
+}
+_UNREADABLE = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a zip archive or a spreadsheet",
+    rb"PAR1": "a Parquet file",
+    rb"\x93NUMPY": "a single NumPy array",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    rb'\s*(\[\s*)?\{\s*"': "JSON",
+}
+_LIBSVM_ROW = re.compile(r"\s*([^\s:]+\s+)?(qid|-?\d+):[^\s:,;|]*\s")
+
+
+def binary_format(path: Path) -> Format | None:
+    """The file's format, or None for text."""
+    start = first_bytes(path, 256)
+    for magic, found in _BINARY_FORMATS.items():
+        if re.match(magic, start):
+            return found
+    for magic, what in _UNREADABLE.items():
+        if re.match(magic, start):
+            raise InputError(f"{path}: this is {what}; save the data as CSV, LIBSVM or .npz")
+    return None
+
+
+def find_format(path: Path, encoding: str | None) -> Format:
+    if found := binary_format(path):
+        return found
+    suffixes = {suffix.lower() for suffix in path.suffixes}
+    if suffixes & {".svm", ".libsvm", ".svmlight"}:
+        return "libsvm"
+    if suffixes & {".csv", ".tsv"}:
+        return "csv"
+    lines = text_lines(path, find_encoding(path, encoding))
+    # A row with a label alone could be of either format, so it has no say.
+    rows = (
+        line for line in lines if re.match(r"\s*[^#\s]", line) and re.search(r":|\S\s+\S", line)
+    )
+    votes = [bool(_LIBSVM_ROW.match(row)) for row in islice(rows, 20)]
+    return "libsvm" if votes and 2 * sum(votes) >= len(votes) else "csv"

@@ -1,0 +1,150 @@
+"""Working out how a table was saved: its separator, quotes, header and decimal mark."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from adaprox.core.errors import InputError
+from adaprox.data.cells import MISSING, fold, is_number, parse_number
+from adaprox.data.data_keys import DecimalMark
+from adaprox.data.limits import MAX_LINE_LENGTH
+
+SEPARATORS = ("\t", ";", "|", ",")  # commas come last, as they also occur in numbers and text
+_MAX_TITLE_ROWS = 30
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def split_rows(
+    lines: Iterable[str], separator: str, source: str, *, quotes: bool = True, strict: bool = True
+) -> Iterator[Row]:
+    """The rows that hold anything, each with the line on which it starts."""
+    csv.field_size_limit(MAX_LINE_LENGTH)
+    if quotes:  # a strict reader would refuse the padding after a closing quote
+        padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
+        lines = (padding.sub('"', line) for line in lines)
+    reader = csv.reader(
+        lines,
+        delimiter=separator,
+        quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
+        skipinitialspace=True,
+        strict=strict,
+    )
+    line = 1
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {line}: a quoted cell is not closed properly ({error}); "
+            "if quotes are plain text in this file, set `quotes: false`"
+        ) from None
+
+
+def sample_rows(head: list[str], separator: str, *, quotes: bool = True) -> list[Row]:
+    rows: list[Row] = []
+    with suppress(InputError):  # reading the whole file will report it
+        rows.extend(split_rows(head, separator, "", quotes=quotes, strict=False))
+    return rows
+
+
+def usual_width(rows: list[Row]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def guess_separator(head: list[str]) -> str:
+    """The separator that most consistently gives several cells a row."""
+    if declared := re.fullmatch(r'"?sep=([^"])"?\n', head[0], re.IGNORECASE):
+        return declared[1]
+
+    def consistency(separator: str) -> float:
+        rows = sample_rows(head, separator)
+        width = usual_width(rows)
+        return sum(len(row.cells) == width for row in rows) / len(rows) if width > 1 else 0
+
+    return max(SEPARATORS, key=consistency)
+
+
+def tabs_use_quotes(lines: Iterable[str], width: int) -> bool:
+    """Whether a tab-separated file quotes its cells, as spreadsheets do, or has quotes as text.
+
+    They are text if every line is a whole row, and some cell opens a quote but is not quoted.
+    """
+    started = has_stray_quote = False
+    for line in filter(str.strip, lines):
+        cells = line.split("\t")
+        if started and len(cells) != width:
+            return True
+        started = len(cells) == width
+        if started and '"' in line:
+            opened = (cell.strip() for cell in cells if cell.lstrip().startswith('"'))
+            has_stray_quote |= not all(re.fullmatch(r'"([^"]|"")*+"', cell) for cell in opened)
+    return not has_stray_quote
+
+
+def find_named_header(rows: list[Row], names: Collection[str]) -> tuple[int, int]:
+    """The position of the first row that holds the most of these names, and how many it holds."""
+    counts = [len(set(map(fold, row.cells)) & set(names)) for row in rows[:_MAX_TITLE_ROWS]]
+    return (counts.index(max(counts)), max(counts)) if counts else (0, 0)
+
+
+def skip_titles(rows: list[Row]) -> int:
+    """The position of the first row that is filled like a row of the table."""
+    width = usual_width(rows)
+    columns = zip(*(row.cells for row in rows if len(row.cells) == width), strict=True)
+    used = sum(any(map(str.strip, column)) for column in columns)
+    for position, row in enumerate(islice(rows, _MAX_TITLE_ROWS)):
+        filled = sum(bool(cell.strip()) for cell in row.cells)
+        # A header may lack one name, that of a column of row numbers.
+        if filled >= max(used - 1, min(used, 2)) and not row.cells[0].startswith("sep="):
+            return position
+    return 0
+
+
+def looks_like_header(rows: list[Row]) -> bool:
+    """Whether the first of these rows names the columns of the others."""
+    first = [fold(cell) for cell in rows[0].cells]
+    body = [cells for _, cells in rows if len(cells) >= len(first) and cells != rows[0].cells]
+    if len(first) > 2 and first == [str(position) for position in range(len(first))]:
+        return True  # what pandas writes for unnamed columns
+    names = values = 0  # how many cells are out of place in their column, and how many recur
+    for position, cell in enumerate(first):
+        if cell not in MISSING and not is_number(cell):
+            below = {fold(cells[position]) for cells in body} - MISSING
+            if sum(map(is_number, below)) > len(below) / 2 and cell not in below:
+                return True
+            values += cell in below
+            names += cell not in below and len(below) <= len(body) / 10
+    return names > values if names or values else not any(map(is_number, first))
+
+
+def guess_decimal(
+    rows: list[Row], separator: str, source: str, usual: DecimalMark | None = None
+) -> DecimalMark:
+    """The mark that more of the numbers need. `1,234` alone could be either, and is refused."""
+    points = commas = 0
+    doubt = None
+    for line, cells in rows:
+        for cell in cells:
+            if "." in cell or "," in cell:
+                with_point, with_comma = parse_number(cell, "."), parse_number(cell, ",")
+                points += with_comma is None and with_point is not None
+                commas += with_point is None and with_comma is not None
+                is_unclear = with_point is not None and with_comma is not None
+                if is_unclear and not doubt and ("," in cell or separator == ";"):
+                    doubt = f"line {line}: {cell.strip()!r} could be {with_point} or {with_comma}"
+    if points != commas:
+        return "." if points > commas else ","
+    if doubt and not usual:
+        raise InputError(f'{source}, {doubt}; set `decimal` to "." or ","')
+    return usual or "."

@@ -1,0 +1,123 @@
+"""LIBSVM text: `label qid:query index:value index:value ... # comment`."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from reprlib import repr as brief
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from adaprox.core.errors import InputError
+from adaprox.data.cells import STRING, Column
+from adaprox.data.features.hashing import hash_columns
+from adaprox.data.files import find_encoding, text_blocks
+from adaprox.data.limits import MAX_FEATURES, check_entries
+from adaprox.data.readers.arrays import first_non_finite_row
+
+_FAULTS = {
+    r"qid.*": "is not a query, which is `qid:` and a whole number, right after the label",
+    r"\d+:?": "is cut off: a feature is `index:value`",
+    r"\d+:[-+]?(nan|inf|infinity)": "is not a finite number",
+    r"-\d+:.*": "has a negative index",
+    r"\d{19,}:.*": "has an index past the limit of 2^63 - 2",
+    r"\d+:.*": "has a value that is not a number",
+    r".*": "is not `index:value`",
+}
+
+
+class Rows(NamedTuple):
+    """Rows of a file. Column i of the features holds index i, unless they are hashed."""
+
+    features: sparse.csr_array
+    labels: Column
+    queries: np.ndarray | None
+
+
+def read_blocks(path: Path, encoding: str | None, hash_bits: int | None) -> Iterator[Rows]:
+    """The file's rows, about a megabyte of text at a time."""
+    from adaprox.data.readers.libsvm_scanner import NO_QUERY, scan
+
+    has_queries = None
+    for first_line, text in text_blocks(path, find_encoding(path, encoding)):
+        # No-break spaces come with copied text, and byte-order marks with joined files.
+        content = (
+            re.sub("[\xa0\ufeff]", " ", text).encode() if not text.isascii() else text.encode()
+        )
+        fault, parts, lines, queries, names = scan(np.frombuffer(content, np.uint8))
+        if fault >= 0:
+            line = first_line + content.count(b"\n", 0, fault)
+            raise InputError(f"{path}, line {line}: {_explain(content[fault:].decode())}")
+        if len(lines) == 0:
+            continue
+        cells = np.array(names.tobytes().decode().split("\n")[:-1], STRING)
+        labels = Column(cells, str(path), first_line + lines, holds_lists=True)
+        if has_queries is None:
+            has_queries = queries[0] != NO_QUERY
+        if (is_odd := (queries != NO_QUERY) != has_queries).any():
+            raise InputError(f"{labels.place(is_odd.argmax())}: only some rows have a `qid:`")
+        yield Rows(_features(parts, labels, hash_bits), labels, queries if has_queries else None)
+    if has_queries is None:
+        raise InputError(f"{path}: the file is empty: it has no data rows")
+
+
+def read(path: Path, encoding: str | None, hash_bits: int | None) -> Rows:
+    # Byte arrays grow in place, where joining the blocks would hold the matrix twice.
+    values, indices = bytearray(), bytearray()
+    lengths, cells, lines, queries = [np.zeros(1, np.int32)], [], [], []
+    width = 0
+    for block in read_blocks(path, encoding, hash_bits):
+        values += block.features.data.data
+        indices += block.features.indices.data
+        check_entries(len(values) // 4, f"{path}: the features", "stream the file")
+        lengths.append(np.diff(block.features.indptr))
+        width = max(width, block.features.shape[1])
+        cells.append(block.labels.cells)
+        lines.append(np.asarray(block.labels.lines))
+        queries += [] if block.queries is None else [block.queries]
+    ends = np.concatenate(lengths).cumsum(dtype=np.int32)
+    parts = np.frombuffer(values, np.float32), np.frombuffer(indices, np.int32), ends
+    return Rows(
+        sparse.csr_array(parts, shape=(len(ends) - 1, width)),
+        replace(block.labels, cells=np.concatenate(cells), lines=np.concatenate(lines)),
+        np.concatenate(queries) if queries else None,
+    )
+
+
+def select_columns(matrix: sparse.csr_array, first: int, count: int) -> sparse.csr_array:
+    """`count` columns from `first` on, padded if the matrix is narrower. Consumes the matrix."""
+    if matrix.shape[1] > first + count or matrix.indices.min(initial=first) < first:
+        matrix = matrix[:, first : first + count]
+    else:
+        matrix.indices -= first
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return sparse.csr_array(parts, shape=(matrix.shape[0], count))
+
+
+def _features(parts: tuple, labels: Column, hash_bits: int | None) -> sparse.csr_array:
+    values, indices, ends = parts
+    shape = (len(labels), int(indices.max(initial=0)) + 1)
+    if hash_bits:
+        matrix = hash_columns(sparse.csr_array(parts, shape=shape), hash_bits)
+    elif shape[1] > MAX_FEATURES:
+        entry = np.argmax(indices >= MAX_FEATURES)
+        raise InputError(
+            f"{labels.place(int(np.searchsorted(ends, entry, side='right')) - 1)}: the index "
+            f"{indices[entry]} is past the limit of {MAX_FEATURES:,} features; "
+            "set `hash_bits: 22` to hash the indices"
+        )
+    else:
+        matrix = sparse.csr_array((values, indices.astype(np.int32), ends.astype(np.int32)), shape)
+        matrix.sum_duplicates()
+    if (row := first_non_finite_row(matrix)) is not None:
+        raise InputError(f"{labels.place(row)}: a value is too large for float32")
+    return matrix
+
+
+def _explain(rest: str) -> str:
+    """What is wrong with the token that starts this text."""
+    token = re.split("[ \t\n#]", rest, maxsplit=1)[0]
+    cause = next(cause for form, cause in _FAULTS.items() if re.fullmatch(form, token.lower()))
+    return f"{brief(token)} {cause}"

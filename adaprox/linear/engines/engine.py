@@ -1,0 +1,30 @@
+"""What every engine offers."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from adaprox.algorithms.family import Numbers
+from adaprox.linear.feed import Chunk
+
+
+class Weights(NamedTuple):
+    weights: np.ndarray  # (features, outputs, lanes)
+    bias: np.ndarray  # (outputs, lanes)
+    residual: np.ndarray | None = None  # the inner solver's worst, if there is one
+
+
+class Engine(Protocol):
+    description: str
+
+    @property
+    def bytes_per_lane(self) -> int:
+        """The memory that one setting takes at its peak."""
+
+    def start(self, numbers: Numbers) -> Any:
+        """The state, a pytree of arrays, before the first example."""
+
+    def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
+        """Use up `state`. Also gives the scores from before each update: (rows, outputs, lanes)."""
+
+    def finish(self, state: Any, numbers: Numbers) -> Weights: ...

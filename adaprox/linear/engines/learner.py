@@ -1,0 +1,86 @@
+"""The linear model that the JAX engines share: its parameters, and one round of learning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adaprox.algorithms.family import Family
+from adaprox.core.precision import PyTree
+from adaprox.lazy.rows import RowOptimizer, Split
+from adaprox.linear.losses import JOINT_LOSSES, batch_loss
+from adaprox.linear.optimizers import groups_by_feature, optimizer_for
+from adaprox.linear.problem import Problem
+
+
+@dataclass(frozen=True)
+class LinearLearner:
+    """Weights are `Split(matrix, bias)`, both with their labels along `label_axis`."""
+
+    problem: Problem
+    family: Family
+    label_axis: int
+
+    @property
+    def labels_apart(self) -> bool:
+        """Whether each label is a problem of its own, with its own norms and step sizes."""
+        joint = self.problem.options.loss in JOINT_LOSSES or groups_by_feature(self.family)
+        return self.problem.outputs > 1 and not joint
+
+    def start(self, features: int) -> Split:
+        def block(size: int) -> jax.Array:
+            return jnp.moveaxis(
+                jnp.zeros((size, self.problem.outputs), jnp.float32), 1, self.label_axis
+            )
+
+        weights = block(features)
+        if self.family.name == "entropic_dual_averaging":
+            weights += 1 / (features if self.labels_apart else weights.size)
+        return Split(weights, block(1) if self.problem.has_bias else None)
+
+    def optimizer(
+        self, numbers: dict[str, Any], adapt: Callable[[Any], RowOptimizer]
+    ) -> RowOptimizer:
+        """The setting's optimiser, made to hold its weights by `adapt`. It takes the loss last."""
+        axis = self.label_axis
+        inner = adapt(optimizer_for(self.family, numbers, self.problem.options.loss, axis))
+
+        def update(gradients: Split, state: PyTree, weights: Split, value: jax.Array) -> PyTree:
+            if "curvature" in numbers:  # it comes from a squared ℓ2 term in each round's loss
+                gradients = gradients._replace(
+                    rows=gradients.rows + numbers["curvature"] * weights.rows
+                )
+            return inner.update(gradients, state, weights, value=value.sum())
+
+        if not self.labels_apart:
+            return RowOptimizer(inner.init, inner.weights, update)
+        return RowOptimizer(
+            jax.vmap(inner.init, axis, -1),
+            jax.vmap(inner.weights, -1, axis),
+            jax.vmap(update, (axis, -1, axis, 0), -1),
+        )
+
+    def learn(
+        self,
+        optimizer: RowOptimizer,
+        state: PyTree,
+        score: Callable[[jax.Array], jax.Array],
+        pull_back: Callable[[jax.Array], jax.Array],
+        targets: jax.Array,
+        count: jax.Array,
+    ) -> tuple[PyTree, jax.Array]:
+        """One round, on a batch given as a linear map from weights to scores, and its transpose."""
+        weights = optimizer.weights(state)
+        matrix, bias = weights
+        scores = score(matrix) if bias is None else score(matrix) + bias.reshape(1, -1)
+        value, slopes = batch_loss(self.problem.options.loss, scores, targets, count)
+        bias_gradient = None if bias is None else slopes.sum(0).reshape(bias.shape)
+        return optimizer.update(
+            Split(pull_back(slopes), bias_gradient), state, weights, value
+        ), scores
+
+
+def tree_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

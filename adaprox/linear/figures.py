@@ -1,0 +1,115 @@
+"""How good scores are. Scores are (rows, outputs, lanes), and each figure has one entry a lane."""
+
+import numpy as np
+from scipy import special
+
+from adaprox.data import Examples
+from adaprox.linear.engines.engine import Weights
+from adaprox.linear.problem import Problem
+
+Figures = dict[str, np.ndarray]
+
+MAX_LABELS_LISTED = 50
+PRECISION_RANKS = (1, 3, 5, 10)
+NEGATIVES_PER_POSITIVE = 10
+MAX_SCORES = 2**26
+
+
+def errors(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Each example's error, (rows, lanes): a mistake, the share of its labels, or a square."""
+    kind, wanted = problem.data.labels.kind, targets[..., None]
+    if kind == "regression" and not problem.is_ranking:
+        return np.square(scores - wanted, dtype=float)[:, 0]
+    if kind == "multilabel" or problem.outputs == 1:
+        wrong = (scores > 0) != (wanted > 0)
+        return wrong[:, 0] if problem.outputs == 1 else wrong.mean(axis=1)
+    return scores.argmax(axis=1) != wanted.argmax(axis=1)
+
+
+def evaluate(problem: Problem, model: Weights, examples: Examples, topic: int | None) -> Figures:
+    width, outputs, lanes = model.weights.shape
+    at_once, parts = max(MAX_SCORES // (len(examples) * outputs), 1), []
+    for first in range(0, lanes, at_once):
+        some = slice(first, first + at_once)
+        scores = examples.features @ model.weights[..., some].reshape(width, -1)
+        scores = scores.reshape(len(examples), outputs, -1) + model.bias[:, some]
+        if problem.is_ranking:
+            parts.append(_ranking_figures(problem, scores[:, 0], examples, topic))
+        else:
+            parts.append(_figures(problem, scores, problem.signed(examples.targets)))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _figures(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> Figures:
+    labels, loss = problem.data.labels, problem.options.loss
+    figures = {"error": errors(problem, scores, targets).mean(axis=0)}
+    exclusive = problem.outputs > 1 and labels.kind != "multilabel"
+    if loss in ("logistic", "softmax") and exclusive:
+        logs = log_probabilities(loss, scores, exclusive)
+        figures["log_loss"] = -logs[targets > 0].mean(axis=0, dtype=float)
+    elif loss == "logistic":
+        logs = log_probabilities(loss, targets[..., None] * scores, exclusive)
+        figures["log_loss"] = -logs.mean(axis=(0, 1), dtype=float)
+    if labels.kind in ("binary", "multilabel"):
+        margins = scores[:, 1:] - scores[:, :1] if exclusive else scores
+        positive = targets[:, -margins.shape[1] :] > 0
+        areas = [
+            _ordered_share(margins[p, i], margins[~p, i])
+            for i, p in enumerate(positive.T)
+            if p.any() and not p.all()
+        ]
+        if areas:
+            figures["auc"] = np.mean(areas, axis=0)
+    if labels.kind == "multilabel" and len(labels.names) <= MAX_LABELS_LISTED:
+        each = ((scores > 0) != (targets[..., None] > 0)).mean(axis=0)
+        figures |= {f"error[{name}]": row for name, row in zip(labels.names, each, strict=True)}
+    return figures
+
+
+def log_probabilities(loss: str, scores: np.ndarray, exclusive: bool) -> np.ndarray:
+    """Of each label, along axis 1. One-against-rest classes are scaled to sum to 1."""
+    logs = scores if loss == "softmax" else special.log_expit(scores)
+    return special.log_softmax(logs, axis=1) if exclusive else logs
+
+
+def _ordered_share(better: np.ndarray, worse: np.ndarray) -> np.ndarray:
+    """For each column, the share of pairs in the right order, with ties as half: the AUC."""
+    shares = []
+    for high, low in zip(np.sort(better.T.copy()), np.sort(worse.T.copy()), strict=True):
+        beaten = np.searchsorted(low, high, "left") + np.searchsorted(low, high, "right")
+        shares.append(beaten.mean() / (2 * len(low)))
+    return np.array(shares)
+
+
+def _ranking_figures(
+    problem: Problem, scores: np.ndarray, examples: Examples, topic: int | None
+) -> Figures:
+    """Means over the queries. With no queries, one list of the relevant and of sampled others."""
+    grades, rng = problem.relevance(examples, topic), np.random.default_rng(0)
+    relevant = grades > grades.min()
+    if examples.queries is None:
+        others = rng.permutation(np.flatnonzero(~relevant))[
+            : NEGATIVES_PER_POSITIVE * relevant.sum()
+        ]
+        lists = [np.concatenate([np.flatnonzero(relevant), others])]
+    else:
+        order = np.argsort(examples.queries, kind="stable")
+        lists = np.split(order, np.flatnonzero(np.diff(examples.queries[order])) + 1)
+    # Shuffled, so that tied scores gain nothing from the order of the file.
+    lists = [rng.permutation(rows) for rows in lists if len(np.unique(grades[rows])) > 1]
+    each = [_list_figures(scores[rows], grades[rows], relevant[rows]) for rows in lists]
+    figures = {name: np.mean([f[name] for f in each], axis=0) for name in each[0]} if each else {}
+    return figures or {"error": np.full(scores.shape[1], np.nan)}
+
+
+def _list_figures(scores: np.ndarray, grades: np.ndarray, relevant: np.ndarray) -> Figures:
+    splits = [(scores[grades == g], scores[grades < g]) for g in np.unique(grades)[1:]]
+    pairs = [len(better) * len(worse) for better, worse in splits]
+    ordered = np.average([_ordered_share(*split) for split in splits], axis=0, weights=pairs)
+    hits = relevant[np.argsort(-scores, axis=0, kind="stable")]
+    precision = hits.cumsum(axis=0) / np.arange(1, len(hits) + 1)[:, None]
+    return {
+        "error": 1 - ordered,
+        "average_precision": (precision * hits).sum(axis=0) / relevant.sum(),
+        **{f"precision_at_{k}": hits[:k].sum(axis=0) / k for k in PRECISION_RANKS},
+    }

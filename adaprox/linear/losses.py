@@ -1,0 +1,65 @@
+"""Losses of one example's scores, with their slopes.
+
+Targets have a column for each score: ±1 for classes, and the value itself for regression.
+Slopes are written out, since autodiff gives a half at a hinge's kink, where 0 is wanted.
+"""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+LossName: TypeAlias = Literal[
+    "hinge", "logistic", "squared", "multiclass_hinge", "softmax", "ranking_hinge"
+]
+Loss = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+
+
+def hinge(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    shortfall = 1 - targets * scores
+    return jnp.maximum(shortfall, 0), jnp.where(shortfall > 0, -targets, 0)
+
+
+def logistic(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    margins = targets * scores
+    return jax.nn.softplus(-margins), -targets * jax.nn.sigmoid(-margins)
+
+
+def squared(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return (scores - targets) ** 2 / 2, scores - targets
+
+
+def multiclass_hinge(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    is_true = targets > 0
+    others = jnp.where(is_true, -jnp.inf, scores)
+    shortfall = 1 - jnp.sum(scores, where=is_true) + others.max()
+    slopes = jax.nn.one_hot(others.argmax(), len(scores), dtype=scores.dtype) - is_true
+    return jnp.maximum(shortfall, 0), jnp.where(shortfall > 0, slopes, 0)
+
+
+def softmax(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    is_true, logs = targets > 0, jax.nn.log_softmax(scores)
+    return -jnp.sum(logs, where=is_true), jnp.exp(logs) - is_true
+
+
+LOSSES: dict[LossName, Loss] = {
+    "hinge": hinge,
+    "logistic": logistic,
+    "squared": squared,
+    "multiclass_hinge": multiclass_hinge,
+    "softmax": softmax,
+    "ranking_hinge": hinge,  # of the difference of two examples
+}
+JOINT_LOSSES = ("multiclass_hinge", "softmax")
+
+
+def batch_loss(
+    loss: LossName, scores: jax.Array, targets: jax.Array, count: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The mean loss of a batch's first `count` examples, and its slope in each score."""
+    values, slopes = jax.vmap(LOSSES[loss])(scores, targets)
+    if len(scores) == 1:
+        return values[0], slopes
+    shares = (jnp.arange(len(scores)) < count) / count.astype(scores.dtype)
+    return shares @ values, shares[:, None] * slopes

@@ -1,0 +1,120 @@
+"""A trained linear model: its predictions, and its file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import ValidationError
+from scipy import sparse
+
+from adaprox.core.errors import InputError
+from adaprox.core.schema import Schema
+from adaprox.core.storage import read_archive, replacing, write_archive
+from adaprox.data import Encoder, Labels
+from adaprox.linear.figures import log_probabilities
+from adaprox.linear.losses import LossName
+
+MODEL = "model.npz"  # its name in a run's folder
+
+
+class _Header(Schema):
+    format_version: int
+    loss: LossName
+    label_kind: Literal["binary", "multiclass", "multilabel", "regression"]
+    label_names: tuple[str, ...]
+    setting: dict[str, Any]
+    encoder: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """Its methods take a file's path, a NumPy array or a SciPy sparse matrix.
+
+    Attributes:
+        weights: a sparse matrix with a row for each feature and a column for each score.
+        bias: one for each score.
+        setting: the algorithm and the arguments that it was trained with.
+    """
+
+    weights: sparse.coo_array
+    bias: np.ndarray
+    setting: dict[str, Any]
+    loss: LossName
+    labels: Labels
+    encoder: Encoder
+
+    def scores(self, inputs: Any) -> np.ndarray:
+        """A column for each of `labels.names`, or one column for two classes or a number."""
+        is_file = isinstance(inputs, str | Path)
+        features = self.encoder.read(inputs) if is_file else self.encoder.transform(inputs)
+        product = features @ self.weights.tocsr()
+        return (product.toarray() if sparse.issparse(product) else product) + self.bias
+
+    def predict(self, inputs: Any) -> list[Any]:
+        """For each row a label as training spelt it, a tuple of labels, or a number."""
+        return self.decide(self.scores(inputs))
+
+    def probabilities(self, inputs: Any) -> np.ndarray:
+        """A column for each of `labels.names`. It needs the logistic or the softmax loss."""
+        return self.calibrate(self.scores(inputs))
+
+    def decide(self, scores: np.ndarray) -> list[Any]:
+        """The predictions that these scores stand for. A ranker's are its scores."""
+        names = self.labels.names
+        if self.loss == "ranking_hinge" or self.labels.kind == "regression":
+            return (
+                scores[:, 0].tolist() if len(self.bias) == 1 else list(map(tuple, scores.tolist()))
+            )
+        if self.labels.kind == "multilabel":
+            return [tuple(names[i] for i in np.flatnonzero(row > 0)) for row in scores]
+        chosen = scores[:, 0] > 0 if len(self.bias) == 1 else scores.argmax(axis=1)
+        return [names[i] for i in chosen.tolist()]
+
+    def calibrate(self, scores: np.ndarray) -> np.ndarray:
+        """The probabilities that these scores stand for."""
+        if self.loss not in ("logistic", "softmax"):
+            raise InputError(
+                f"probabilities need the loss logistic or softmax, and this model has {self.loss}"
+            )
+        if self.labels.kind == "binary" and len(self.bias) == 1:
+            scores = np.hstack([-scores, scores])
+        return np.exp(log_probabilities(self.loss, scores, self.labels.kind != "multilabel"))
+
+    def save(self, path: str | Path) -> None:
+        description, arrays = self.encoder.to_stored()
+        header = {
+            "loss": self.loss,
+            "label_kind": self.labels.kind,
+            "label_names": self.labels.names,
+            "setting": self.setting,
+            "encoder": description,
+        }
+        features, outputs = (axis.astype(np.int32) for axis in self.weights.coords)
+        arrays |= {"features": features, "outputs": outputs, "weights": self.weights.data}
+        with replacing(Path(path)) as file:
+            write_archive(file, header, {**arrays, "bias": self.bias})
+
+
+def load_model(path: str | Path) -> LinearModel:
+    """The model in a run's folder, or in a model file."""
+    path = Path(path)
+    if path.is_dir():
+        if not (path / MODEL).exists():
+            raise InputError(f"{path} holds no {MODEL}; if its run was stopped, start it again")
+        path /= MODEL
+    raw, arrays = read_archive(path)
+    try:
+        header = _Header.model_validate(raw)
+        encoder, bias = Encoder.from_stored(header.encoder, arrays), arrays["bias"]
+        positions = arrays["features"], arrays["outputs"]
+        weights = sparse.coo_array((arrays["weights"], positions), (encoder.width, len(bias)))
+        one_score = header.label_kind in ("binary", "regression") or header.loss == "ranking_hinge"
+        if bias.shape not in [(len(header.label_names),), *[(1,)] * one_score]:
+            raise ValueError("its scores do not match its labels")
+        if not (np.isfinite(weights.data).all() and np.isfinite(bias).all()):
+            raise ValueError("a weight is not finite")
+    except (ValidationError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: the file is damaged ({str(error).splitlines()[0]})") from None
+    labels = Labels(header.label_kind, header.label_names)
+    return LinearModel(weights, bias, header.setting, header.loss, labels, encoder)

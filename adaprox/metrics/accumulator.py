@@ -1,0 +1,59 @@
+"""How gradients build a metric, and how that becomes a piece."""
+
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import Any, Generic, TypeVar
+
+import optax
+
+from adaprox.core.handoff import ORDER, Handoff, Measured
+from adaprox.core.metric import Metric
+from adaprox.core.precision import PyTree, cast_like, widen
+from adaprox.core.validation import require_params
+
+State = TypeVar("State")
+
+
+class OnRows(Enum):
+    """How a metric behaves on the rows of a table that get no gradient."""
+
+    STILL = auto()  # each row has its own entries, which stand still
+    STILL_AND_EVEN = auto()  # the same, with a single entry for each row
+    UNIFORM = auto()  # one entry for all rows, which follows no gradient
+    POOLED = auto()  # one entry for all rows, which follows the gradients
+    COUPLED = auto()  # every row must be visited in every round
+
+
+class Accumulator(ABC, Generic[State]):
+    """Builds a metric from the gradients seen so far. It gets trees in their working dtypes."""
+
+    def on_rows(self, ndim: int) -> OnRows:
+        """What the lazy path may assume on a table with `ndim` axes. By default, nothing."""
+        return OnRows.COUPLED
+
+    @abstractmethod
+    def init(self, params: PyTree) -> State: ...
+
+    @abstractmethod
+    def accumulate(self, state: State, gradients: PyTree, **extra: Any) -> State: ...
+
+    @abstractmethod
+    def metric(self, state: State, like: PyTree) -> Metric:
+        """The metric that `state` stands for, on trees shaped like `like`."""
+
+    def piece(self) -> optax.GradientTransformationExtraArgs:
+        def init(params: PyTree) -> Any:
+            return self.init(widen(params))
+
+        def update(
+            updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+        ) -> tuple[Any, Any]:
+            if isinstance(updates, Handoff):
+                raise TypeError(f"a metric piece takes plain gradients. {ORDER}")
+            require_params(params, updates)
+            direction = cast_like(updates, widen(params))
+            new_state = self.accumulate(state, direction, **extra)
+            metrics = self.metric(new_state, direction), self.metric(state, direction)
+            return Measured(updates, direction, *metrics), new_state
+
+        return optax.GradientTransformationExtraArgs(init, update)

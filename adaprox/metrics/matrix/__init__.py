@@ -1,0 +1,1 @@
+"""Metrics that couple the weights."""

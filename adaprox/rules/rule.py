@@ -1,0 +1,103 @@
+"""What the three rules share: the learning rate, the penalty's weight, and being a piece."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adaprox.core.handoff import Measured, Pace, Proposal
+from adaprox.core.metric import Metric
+from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
+from adaprox.core.validation import require_non_negative, require_single_number
+from adaprox.geometry.joint import Geometry
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    learning_rate: optax.ScalarOrSchedule
+
+    def __post_init__(self) -> None:
+        require_non_negative(learning_rate=self.learning_rate)
+        require_single_number(learning_rate=self.learning_rate)
+
+    @abstractmethod
+    def init(self, params: PyTree) -> Any: ...
+
+    @abstractmethod
+    def propose(
+        self, state: Any, measured: Measured, params: PyTree, rate: jax.Array
+    ) -> tuple[Proposal, Any]: ...
+
+    def rate(self, count: jax.Array, like: PyTree) -> jax.Array:
+        rate = self.learning_rate(count) if callable(self.learning_rate) else self.learning_rate
+        return jnp.asarray(rate, real_dtype(like))
+
+    def piece(self) -> optax.GradientTransformationExtraArgs:
+        def init(params: PyTree) -> Any:
+            return self.init(widen(params))
+
+        def update(
+            updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+        ) -> tuple[Any, Any]:
+            measured = Measured.received(updates, "precondition")
+            return self.propose(state, measured, widen(params), self.rate(state.count, params))
+
+        return optax.GradientTransformationExtraArgs(init, update)
+
+
+class LeaderState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    rate_sum: RunningTotal
+    rounds: RunningTotal | None  # under penalty_once only; unlike `count`, it never saturates
+    memory: Any
+
+
+@dataclass(frozen=True)
+class Leader(Rule):
+    """A rule that minimises over all past rounds, so that its state alone fixes the weights."""
+
+    penalty_once: bool = False
+
+    @abstractmethod
+    def start(self, params: PyTree) -> Any:
+        """The memory before the first round."""
+
+    @abstractmethod
+    def remember(self, memory: Any, pull: PyTree, measured: Measured, params: PyTree) -> Any:
+        """The memory after a round with `pull = η_t g_t`."""
+
+    @abstractmethod
+    def point(self, memory: Any, metric: Metric) -> PyTree:
+        """The minimiser with no penalty and no constraint."""
+
+    def init(self, params: PyTree) -> LeaderState:
+        dtype = real_dtype(params)
+        return LeaderState(
+            count=jnp.zeros((), jnp.int32),
+            rate_sum=RunningTotal.zero(dtype),
+            rounds=RunningTotal.zero(dtype) if self.penalty_once else None,
+            # A copy, since a state that aliases the parameters cannot be donated with them.
+            memory=self.start(jax.tree.map(jnp.copy, params)),
+        )
+
+    def share(self, state: LeaderState) -> jax.Array:
+        if state.rounds is None:
+            return jnp.ones_like(state.rate_sum.high)
+        return divide(1, state.rounds.value)
+
+    def propose(
+        self, state: LeaderState, measured: Measured, params: PyTree, rate: jax.Array
+    ) -> tuple[Proposal, LeaderState]:
+        new = LeaderState(
+            count=jnp.asarray(optax.safe_increment(state.count)),
+            rate_sum=state.rate_sum.add(rate),
+            rounds=None if state.rounds is None else state.rounds.add(1),
+            memory=self.remember(state.memory, scale(rate, measured.direction), measured, params),
+        )
+        point, share = self.point(new.memory, measured.metric), self.share(new)
+        pace = Pace(state.count, rate, share * new.rate_sum.value, share)
+        step = optax.tree.sub(point, params)
+        return Proposal(measured.gradients, point, step, measured.metric, pace, Geometry()), new

@@ -1,0 +1,1 @@
+"""The keys that every sweep has, and reading them from YAML."""

@@ -1,0 +1,55 @@
+"""The keys of a config that mean the same for every kind of task."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeAlias
+
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+
+from adaprox.core.schema import Amount, Positive, Schema, Swept
+from adaprox.runner.config.algorithm_keys import AlgorithmConfig
+
+MAX_SETTINGS = 10_000
+MAX_RUNS = 1_000_000
+
+PlotName: TypeAlias = Literal[
+    "learning_curves", "mistakes", "sparsity", "train_fraction", "precision"
+]
+
+
+class SweepKeys(Schema):
+    """`docs/runner.md` describes each key."""
+
+    algorithms: Annotated[tuple[AlgorithmConfig, ...], Field(min_length=1)]
+    seeds: Swept[NonNegativeInt] = (0,)
+    passes: Annotated[int, Field(ge=1, le=10**6)] = 1
+    train_fraction: Swept[Annotated[float, Field(gt=0, le=1)]] = (1.0,)
+
+    tune_on: PositiveInt | None = None
+    select_for_each: str | None = None
+
+    plots: tuple[PlotName, ...] = ("learning_curves",)
+    memory_gb: Positive = 2.0
+    checkpoint_seconds: Amount = 60.0
+
+    @model_validator(mode="after")
+    def _check_grid(self) -> Self:
+        settings = sum(math.prod(map(len, entry.axes.values())) for entry in self.algorithms)
+        if settings > MAX_SETTINGS:
+            raise ValueError(
+                f"the grid has {settings:,} settings, and the limit is {MAX_SETTINGS:,}: "
+                "sweep coarsely first, then finely around the best"
+            )
+        if (runs := settings * len(self.seeds) * len(self.train_fraction)) > MAX_RUNS:
+            raise ValueError(f"{runs:,} runs are past the limit of {MAX_RUNS:,}: use fewer seeds")
+        labels = [entry.label for entry in self.algorithms if entry.label]
+        if len(set(labels)) < len(labels):
+            raise ValueError("two algorithms have the same label")
+        keys = sorted({key for entry in self.algorithms for key in entry.axes})
+        if self.select_for_each and self.select_for_each not in keys:
+            raise ValueError(f"select_for_each must be one of {', '.join(keys)}")
+        return self
+
+    def relative_to(self, folder: Path) -> Self:
+        """This config with absolute paths, relative ones being taken from `folder`."""
+        return self

@@ -1,0 +1,131 @@
+"""One job: a group of settings trained together on one seed, with checkpoints."""
+
+import hashlib
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from adaprox.algorithms.family import Numbers
+from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
+from adaprox.runner.protocol import SweepTask, Trainer
+from adaprox.runner.settings import Setting
+
+CURVE_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: tuple[Setting, ...]  # of one family; the last may repeat, to fill the lanes
+    seed: int
+    part: int | None
+    rows: int
+    passes: int
+    keeps_weights: bool  # of its best lane, in case that becomes the run's model
+
+    @property
+    def numbers(self) -> Numbers:
+        keys = self.settings[0].numbers
+        return {key: np.array([s.numbers[key] for s in self.settings], np.float32) for key in keys}
+
+    @property
+    def examples(self) -> int:
+        return self.rows * self.passes
+
+    @property
+    def marks(self) -> np.ndarray:
+        """The example counts at which the learning curve has a point."""
+        spaced = np.linspace(0, self.examples, CURVE_POINTS + 1).round().astype(np.int64)
+        return np.unique(np.append(spaced[spaced > 0], self.rows))
+
+    @property
+    def key(self) -> str:
+        """Names its checkpoint, so the text is part of the stored format."""
+        text = (
+            f"Job(settings={self.settings!r}, seed={self.seed}, topic={self.part}, "
+            f"rows={self.rows}, passes={self.passes}, keeps_weights={self.keeps_weights})"
+        )
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def train(
+    task: SweepTask[Any],
+    trainer: Trainer,
+    job: Job,
+    checkpoints: Path | None,
+    checkpoint_seconds: float,
+    report: Callable[[int], None],
+) -> Arrays:
+    """The job's outcome: `figure:*` and `curve` by lane, `seconds`, and perhaps one lane's weights.
+
+    `report` hears of each batch of examples done, and may raise to stop the job.
+    """
+    path = checkpoints and checkpoints / f"{job.key}.npz"
+    header, saved = read_archive(path) if path and path.exists() else ({}, {})
+    if header.get("finished"):
+        report(job.examples)
+        return saved
+
+    numbers, marks = job.numbers, job.marks
+    began = time.monotonic() - header.get("seconds", 0.0)
+    state, done, seen = trainer.start(numbers), header.get("chunks", 0), header.get("seen", 0)
+    totals = saved.get("totals", np.zeros((len(marks), len(job.settings))))
+    if saved:
+        leaves, structure = jax.tree.flatten(state)
+        state = jax.tree.unflatten(structure, [saved[f"state{i}"] for i in range(len(leaves))])
+        report(seen)
+
+    last_saved = time.monotonic()
+    chunks = task.chunks(job.seed, job.part, job.rows, job.passes)
+    with np.errstate(all="ignore"):  # a lane that diverges is reported as such
+        for chunk in itertools.islice(chunks, done, None):
+            state, errors = trainer.advance(state, numbers, chunk)
+            _tally(totals, marks, seen, errors)
+            done, seen = done + 1, seen + len(errors)
+            if path and time.monotonic() - last_saved >= checkpoint_seconds:
+                header = {"chunks": done, "seen": seen, "seconds": time.monotonic() - began}
+                arrays = {f"state{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(state))}
+                _save(path, header, {"totals": totals, **arrays})
+                last_saved = time.monotonic()
+            report(len(errors))
+        trained, seconds = trainer.finish(state, numbers), time.monotonic() - began
+        del state
+        outcome = _conclude(task, trainer, job, trained, totals.cumsum(axis=0))
+    outcome["seconds"] = np.array(seconds)
+    if path:
+        _save(path, {"finished": True}, outcome)
+    return outcome
+
+
+def _save(path: Path, header: dict[str, Any], arrays: Arrays) -> None:
+    with replacing(path) as file:
+        write_archive(file, header, arrays)
+
+
+def _tally(totals: np.ndarray, marks: np.ndarray, seen: int, new: np.ndarray) -> None:
+    """Add the errors of the next examples to the stretches of the curve that they fall in."""
+    stretches = np.searchsorted(marks, seen + np.arange(len(new)), "right")
+    starts = np.flatnonzero(np.diff(stretches, prepend=-1))
+    totals[stretches[starts]] += np.add.reduceat(new, starts, dtype=float)
+
+
+def _conclude(
+    task: SweepTask[Any], trainer: Trainer, job: Job, trained: Any, curve: np.ndarray
+) -> Arrays:
+    found, finite = trainer.assess(trained, job.part)
+    # Later passes have seen their examples before, so only the first gives an online error.
+    figures = {"online_error": curve[np.searchsorted(job.marks, job.rows)] / job.rows, **found}
+    diverged = ~(finite & np.isfinite(curve[-1]))
+
+    outcome = {f"figure:{name}": np.where(diverged, np.nan, x) for name, x in figures.items()}
+    outcome |= {"curve": curve, "diverged": diverged}
+    if job.keeps_weights:
+        criterion = np.nan_to_num(outcome[f"figure:{task.criterion}"], nan=np.inf)
+        lane = np.lexsort((figures["nonzero_fraction"], criterion))[0]
+        outcome |= {"lane": lane, **trainer.keep(trained, lane)}
+    return outcome

@@ -1,0 +1,76 @@
+"""All that a sweep knows of the task that it trains."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from adaprox.algorithms.family import Family, Numbers
+from adaprox.core.storage import Arrays
+
+Model = TypeVar("Model")
+
+
+class Trainer(Protocol):
+    """Trains the settings of one family side by side, each in a lane."""
+
+    description: str  # the path that it takes, for the user
+    bytes_per_lane: int  # at its peak
+
+    def start(self, numbers: Numbers) -> Any:
+        """The state before the first example: a pytree of arrays, which checkpoints store."""
+
+    def advance(self, state: Any, numbers: Numbers, chunk: Any) -> tuple[Any, np.ndarray]:
+        """Use up `state`. Also gives the errors, (examples, lanes), with NaN for divergence."""
+
+    def finish(self, state: Any, numbers: Numbers) -> Any:
+        """The trained weights of all the lanes."""
+
+    def assess(self, trained: Any, part: int | None) -> tuple[Arrays, np.ndarray]:
+        """Each lane's figures, `nonzero_fraction` among them, and if its weights are finite."""
+
+    def keep(self, trained: Any, lane: int) -> Arrays:
+        """One lane's weights, as `SweepTask.model` takes them."""
+
+
+class SweepTask(Protocol[Model]):
+    """Data, and a model to fit to it."""
+
+    headings: dict[str, str]  # of the figures that the printed table shows
+    to_save_memory: str  # the advice when one setting does not fit
+
+    @property
+    def rows(self) -> int:
+        """The examples in a full pass."""
+
+    @property
+    def parts(self) -> Sequence[int | None]:
+        """The parts of the model that are trained apart, or one None."""
+
+    @property
+    def criterion(self) -> str:
+        """The figure that settings are chosen on. Lower is better."""
+
+    @property
+    def error_name(self) -> str:
+        """What plots call the errors."""
+
+    def check(self, family: Family, numbers: dict[str, float]) -> None:
+        """Raise a `ValueError` or a `TypeError` if this setting cannot run. It reads no data."""
+
+    def describe(self) -> list[str]:
+        """Lines that tell the user how the data was read."""
+
+    def contents(self) -> Iterator[Any]:
+        """Buffers that change if the data does."""
+
+    def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Any]:
+        """The same chunks for the same arguments: `passes` passes over `rows` examples."""
+
+    def trainer(self, family: Family) -> Trainer: ...
+
+    def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Model:
+        """The model that the kept weights of the parts make."""
+
+    def save(self, model: Model, folder: Path) -> None: ...

@@ -1,0 +1,17 @@
+"""The package stays easy to find one's way in. import-linter checks the direction of imports."""
+
+from collections import Counter
+
+from tests.documentation import ROOT
+
+MODULES = [path for path in (ROOT / "adaprox").rglob("*.py") if not path.name.startswith("__")]
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in MODULES)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_folder_holds_much_more_than_a_dozen_files():
+    sizes = Counter(path.parent for path in MODULES)
+    assert [folder for folder, size in sizes.items() if size > 13] == []
