@@ -2,6 +2,7 @@
 
 from adaprox import _old_paths, lazy, regret
 from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
+from adaprox.algorithms.adam import adam, adamw
 from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
 from adaprox.algorithms.arow import arow
 from adaprox.algorithms.entropic import entropic_dual_averaging
@@ -12,6 +13,8 @@ from adaprox.algorithms.stabilized import stabilized_ogd
 from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
+from adaprox.flax.sparsity import sparsity
+from adaprox.geometry.budgets import n_of_m, top_groups, top_k
 from adaprox.geometry.constraints import box, l1_ball, l2_ball, simplex
 from adaprox.geometry.landing import to_updates
 from adaprox.geometry.penalties import elastic_net, group_l2, group_linf, l1, l2, l2_squared, linf
@@ -27,6 +30,7 @@ from adaprox.rules.implicit_step import implicit_step
 from adaprox.rules.mirror_maps import entropic_map, p_norm_map
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
+from adaprox.rules.weight_decay import decay_weights
 
 _old_paths.install()
 
@@ -40,12 +44,15 @@ __all__ = [
     "accumulate_time",
     "adagrad",
     "adagrad_da",
+    "adam",
+    "adamw",
     "adaptive_ogd",
     "arow",
     "average_of",
     "averaged",
     "box",
     "constant_metric",
+    "decay_weights",
     "doubling_trick",
     "elastic_net",
     "entropic_dual_averaging",
@@ -64,6 +71,7 @@ __all__ = [
     "lazy",
     "linf",
     "momentum",
+    "n_of_m",
     "ogd",
     "p_norm_map",
     "passive_aggressive",
@@ -75,8 +83,11 @@ __all__ = [
     "regret",
     "simplex",
     "solve_iteratively",
+    "sparsity",
     "stabilized_ogd",
     "strongly_convex_adagrad",
     "strongly_convex_ogd",
     "to_updates",
+    "top_groups",
+    "top_k",
 ]

@@ -31,6 +31,10 @@ PENALTIES = {
     "l2": Case(adaprox.l2(0.6), lambda x: 0.6 * cp.norm(x, "fro")),
     "linf": Case(adaprox.linf(0.9), lambda x: 0.9 * cp.max(cp.abs(x))),
     "group_l2": Case(adaprox.group_l2(0.5), lambda x: 0.5 * cp.sum(_rows(x, 2))),
+    "l1, group_l2": Case(
+        (adaprox.l1(0.1), adaprox.group_l2(0.3)),
+        lambda x: 0.1 * cp.sum(cp.abs(x)) + 0.3 * cp.sum(_rows(x, 2)),
+    ),
     "group_linf": Case(adaprox.group_linf(0.6), lambda x: 0.6 * cp.sum(_rows(x, "inf"))),
 }
 SETS = {

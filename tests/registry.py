@@ -40,6 +40,10 @@ _SPARSE = {"learning_rate": 0.1, "penalty": adaprox.elastic_net(0.01, 0.1)}
 
 REGISTRY = {
     "adagrad": Entry(adaprox.adagrad, _SPARSE),
+    "adam": Entry(adaprox.adam, {"learning_rate": 0.1, "penalty": adaprox.l1(0.01, center="init")}),
+    "adamw": Entry(
+        adaprox.adamw, {"learning_rate": 0.1, "weight_decay": 0.1, "constraint": adaprox.top_k(5)}
+    ),
     "adagrad_da": Entry(adaprox.adagrad_da, {**_SPARSE, "constraint": adaprox.l2_ball(2.0)}),
     "ftrl_proximal": Entry(adaprox.ftrl_proximal, {**_SPARSE, "penalty_once": True}),
     "ogd": Entry(adaprox.ogd, {**_SPARSE, "constraint": adaprox.box(-1, 1)}, complex_weights=False),

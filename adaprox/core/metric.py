@@ -1,5 +1,6 @@
 """What a metric offers the rules and the solvers."""
 
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
@@ -38,4 +39,5 @@ class Diagonal(NamedTuple):
         return jax.tree.map(lambda x, h: divide(x, h.astype(x.dtype)), tree, self.entries)
 
     def shift(self, amount: ArrayLike) -> "Diagonal":
-        return Diagonal(jax.tree.map(lambda h: h + jnp.asarray(amount, h.dtype), self.entries))
+        amount_in = functools.cache(lambda dtype: jnp.asarray(amount, dtype))
+        return Diagonal(jax.tree.map(lambda h: h + amount_in(h.dtype), self.entries))

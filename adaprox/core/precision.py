@@ -1,5 +1,6 @@
 """The dtypes that steps are computed in, and arithmetic that stays finite in them."""
 
+import functools
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
@@ -34,7 +35,8 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 
 def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
     """`factor * tree`, with each leaf keeping its dtype."""
-    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+    factor_in = functools.cache(lambda dtype: jnp.asarray(factor, dtype))
+    return jax.tree.map(lambda x: factor_in(x.dtype) * x, tree)
 
 
 def squared_modulus(x: jax.Array) -> jax.Array:
@@ -48,12 +50,15 @@ def inner(left: PyTree, right: PyTree) -> jax.Array:
     return sum((p.astype(dtype) for p in jax.tree.leaves(products)), jnp.zeros((), dtype))
 
 
+# Under `jit`, a formula is traced once for all the leaves of a shape.
+@jax.jit
 def divide(top: ArrayLike, bottom: ArrayLike, by_zero: ArrayLike = 0) -> jax.Array:
     """`top / bottom`, or `by_zero` where `bottom` is 0, with finite derivatives there too."""
     is_zero = jnp.equal(bottom, 0)
     return jnp.where(is_zero, by_zero, top / jnp.where(is_zero, 1, bottom))
 
 
+@jax.jit
 def root(x: jax.Array) -> jax.Array:
     """A square root whose derivative at 0 is 0, not infinite."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -27,3 +27,12 @@ def giving(layout: PartitionSpec, function: Callable[..., jax.Array], *operands:
 
 def laid_out(layout: PartitionSpec, x: jax.Array) -> jax.Array:
     return giving(layout, lambda x: x, x)
+
+
+def is_unsharded(x: jax.Array) -> bool:
+    """Whether `x` is surely on one device. Under automatic axes, a traced array does not tell."""
+    return jax.device_count() == 1 and jax.typeof(x).sharding.mesh.empty
+
+
+def is_on_one_cpu(x: jax.Array) -> bool:
+    return is_unsharded(x) and jax.default_backend() == "cpu"

@@ -63,10 +63,11 @@ def require_params(params: PyTree, gradients: PyTree) -> None:
         raise ValueError("adaprox needs `params`: call update(grads, state, params)")
 
 
-def require_decay(decay: PyTree) -> None:
-    require_single_number(decay=decay)
-    if not all(np.all((x >= 0) & (x < 1)) for x in known_numbers("decay", decay)):
-        raise ValueError(f"decay must be at least 0 and below 1, got {decay!r}")
+def require_decay(**values: PyTree) -> None:
+    require_single_number(**values)
+    for name, value in values.items():
+        if not all(np.all((x >= 0) & (x < 1)) for x in known_numbers(name, value)):
+            raise ValueError(f"{name} must be at least 0 and below 1, got {value!r}")
 
 
 def round_number(name: str, given: ArrayLike | None, like: PyTree) -> jax.Array:

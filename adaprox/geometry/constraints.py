@@ -9,14 +9,15 @@ import numpy as np
 from adaprox.core.precision import PyTree
 from adaprox.core.validation import known_numbers, require_non_negative, require_single_number
 from adaprox.geometry.grouping import require_axis, solve_groups
-from adaprox.geometry.terms import Constraint, Mask
-from adaprox.solvers.group import Axis
+from adaprox.geometry.masks import Mask
+from adaprox.geometry.terms import Center, Constraint
 from adaprox.solvers.norms import (
     project_l1_ball,
     project_l2_ball,
     project_simplex,
     project_tilted_simplex,
 )
+from adaprox.solvers.reductions import Axis
 
 
 class Box(Constraint):
@@ -40,8 +41,8 @@ class GroupedSet(Constraint):
 
     numbers = ("size",)
 
-    def __init__(self, size: PyTree, axis: Axis, mask: Mask) -> None:
-        super().__init__(mask=mask)
+    def __init__(self, size: PyTree, axis: Axis, mask: Mask, center: Center = None) -> None:
+        super().__init__(mask=mask, center=center)
         self.size, self.axis = size, axis
         named = {f"the radius of {self.name}": size}
         _require_no_schedule(**named)
@@ -91,7 +92,7 @@ class Simplex(GroupedSet):
 def _require_no_schedule(**values: PyTree) -> None:
     for name, value in values.items():
         if any(map(callable, jax.tree.leaves(value))):
-            raise TypeError(f"{name} cannot follow a schedule: only a penalty's strength can")
+            raise TypeError(f"{name} cannot follow a schedule: only a strength or a budget can")
 
 
 def _require_ordered(lower: PyTree, upper: PyTree) -> None:
@@ -129,23 +130,28 @@ def box(lower: PyTree, upper: PyTree, *, mask: Mask = None) -> Constraint:
     return Box(lower, upper, mask)
 
 
-def l2_ball(radius: PyTree, axis: Axis = None, *, mask: Mask = None) -> Constraint:
+def l2_ball(
+    radius: PyTree, axis: Axis = None, *, mask: Mask = None, center: Center = None
+) -> Constraint:
     """The set `‖x‖₂ ≤ radius`. A point outside goes to `h·v/(h + θ)`, on the sphere.
 
     Args:
         radius: a number; with `axis`, also an array with one entry for each group, or a pytree.
         axis: the axes that the norm runs along. By default it spans the whole tree.
         mask: which leaves to constrain: a pytree of bools, or a function that gives one.
+        center: of the ball, as in `l1`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
         >>> print(adaprox.prox(jnp.array([3.0, 4.0]), 1.0, constraint=adaprox.l2_ball(1)).round(3))
         [0.6 0.8]
     """
-    return L2Ball(radius, axis, mask)
+    return L2Ball(radius, axis, mask, center)
 
 
-def l1_ball(radius: PyTree, axis: Axis = None, *, mask: Mask = None) -> Constraint:
+def l1_ball(
+    radius: PyTree, axis: Axis = None, *, mask: Mask = None, center: Center = None
+) -> Constraint:
     """The set `‖x‖₁ ≤ radius`. Weights outside shrink by `θ/h`. See `l2_ball` for the arguments.
 
     Examples:
@@ -154,7 +160,7 @@ def l1_ball(radius: PyTree, axis: Axis = None, *, mask: Mask = None) -> Constrai
         >>> [round(x, 3) for x in adaprox.prox(v, h, constraint=adaprox.l1_ball(1)).tolist()]
         [0.75, -0.25]
     """
-    return L1Ball(radius, axis, mask)
+    return L1Ball(radius, axis, mask, center)
 
 
 def simplex(axis: Axis = None, *, mask: Mask = None) -> Constraint:

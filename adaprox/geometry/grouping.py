@@ -7,28 +7,54 @@ import jax
 import optax
 
 from adaprox.core.precision import PyTree, cast_like, real_dtype
-from adaprox.solvers.group import Axis, Group
-from adaprox.solvers.norms import Solver
+from adaprox.solvers.group import Group, Leaf, Solver
+from adaprox.solvers.reductions import Axis
+from adaprox.solvers.stacks import LeafStep, map_leaves
+from adaprox.solvers.strip import one_group
 
 
-def groups_of(trees: Sequence[PyTree], size: PyTree, axis: Axis) -> list[tuple[Group, jax.Array]]:
-    """Each group of coordinates, with their entries in `trees`, and its strength or radius."""
-    leaves = list(zip(*map(jax.tree.leaves, trees), strict=True))
-    sizes = jax.tree.leaves(size)
-    if axis is not None:
+def groups_of(tree: PyTree, size: PyTree, axis: Axis) -> list[tuple[Group, jax.Array]]:
+    """Each group of the tree's coordinates, and its strength."""
+    leaves, sizes = _leaves([tree]), jax.tree.leaves(size)
+    if axis is not None or not leaves:
         return [(Group([leaf], axis), each) for leaf, each in zip(leaves, sizes, strict=True)]
-    if not leaves:
-        return []
-    dtype = real_dtype(trees)
-    whole = Group(optax.tree.cast(leaves, dtype), None)
-    return [(whole, sizes[0].astype(dtype))]
+    dtype = real_dtype(tree)
+    return [(Group(optax.tree.cast(leaves, dtype), None), sizes[0].astype(dtype))]
 
 
 @functools.partial(jax.jit, static_argnames=("solver", "axis"))
 def solve_groups(solver: Solver, trees: Sequence[PyTree], size: PyTree, axis: Axis) -> PyTree:
     """The solver's answer, shaped like the first of `trees`."""
-    leaves = [x for group in groups_of(trees, size, axis) for x in solver(*group)]
-    return cast_like(jax.tree.unflatten(jax.tree.structure(trees[0]), leaves), trees[0])
+    if axis is not None:
+        return solve_leaves(functools.partial(solve_leaf, solver, axis=axis), trees, size)
+    sizes = optax.tree.cast(jax.tree.leaves(size), real_dtype(trees))
+    return solve_whole(solver, trees, sizes[0]) if sizes else trees[0]
+
+
+def solve_leaf(
+    solver: Solver, leaf: Leaf, size: jax.Array, *, axis: Axis, numbered: bool = False
+) -> jax.Array:
+    group = Group([leaf], axis, numbered)
+    return group.apply(solver(group, size))[0]
+
+
+def solve_leaves(step: LeafStep, trees: Sequence[PyTree], size: PyTree) -> PyTree:
+    return _like(trees[0], map_leaves(step, _leaves(trees), jax.tree.leaves(size)))
+
+
+def solve_whole(
+    solver: Solver, trees: Sequence[PyTree], size: jax.Array, *, numbered: bool = False
+) -> PyTree:
+    group = one_group(optax.tree.cast(_leaves(trees), real_dtype(trees)), numbered)
+    return _like(trees[0], group.apply(solver(group, size)))
+
+
+def _leaves(trees: Sequence[PyTree]) -> list[Leaf]:
+    return list(zip(*map(jax.tree.leaves, trees), strict=True))
+
+
+def _like(tree: PyTree, leaves: list[jax.Array]) -> PyTree:
+    return cast_like(jax.tree.unflatten(jax.tree.structure(tree), leaves), tree)
 
 
 def require_axis(name: str, axis: Axis) -> None:

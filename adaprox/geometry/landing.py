@@ -9,8 +9,11 @@ import optax
 
 from adaprox.core.handoff import Proposal
 from adaprox.core.precision import PyTree, cast_like
-from adaprox.geometry.joint import Geometry, fitted
+from adaprox.geometry.budgets import Budget
+from adaprox.geometry.centers import center_of, is_centered, offsets
+from adaprox.geometry.joint import Geometry
 from adaprox.geometry.solving import solve_exactly
+from adaprox.geometry.steps import fitted
 from adaprox.geometry.terms import Constraint
 
 
@@ -49,13 +52,22 @@ def updates_to(
     target: PyTree, params: PyTree, gradients: PyTree, constraint: Constraint | None
 ) -> PyTree:
     """Updates that take `params` to the feasible `target` and round towards the set's inside."""
-    corners = constraint and fitted(constraint, target).safe_range(
-        constraint.select(target, target)
-    )
     unbounded = jax.tree.map(lambda _: None, target)
-    return jax.tree.map(_land, target, params, gradients, *(corners or (unbounded, unbounded)))
+    corners = (constraint and _corners(constraint, target)) or (unbounded, unbounded)
+    return jax.tree.map(_land, target, params, gradients, *corners)
 
 
+def _corners(constraint: Constraint, target: PyTree) -> tuple[PyTree, PyTree] | None:
+    if isinstance(constraint, Budget):
+        return None
+    corners = fitted(constraint, target).safe_range(offsets(constraint, target))
+    if corners is None or not is_centered(constraint):
+        return corners
+    center = center_of(constraint, target)
+    return optax.tree.add(center, corners[0]), optax.tree.add(center, corners[1])
+
+
+@jax.jit
 def _land(
     target: jax.Array,
     weight: jax.Array,

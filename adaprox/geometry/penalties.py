@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from adaprox.core.precision import PyTree, divide, root
 from adaprox.core.validation import is_single_number, require_non_negative, require_single_number
 from adaprox.geometry.grouping import groups_of, require_axis, solve_groups
-from adaprox.geometry.terms import Mask, Penalty
-from adaprox.solvers.group import Axis, Group
+from adaprox.geometry.masks import Mask
+from adaprox.geometry.terms import Center, Penalty
+from adaprox.solvers.group import Group
 from adaprox.solvers.norms import shrink_l2, shrink_linf, soft_threshold
+from adaprox.solvers.reductions import Axis
 
 Penalties: TypeAlias = Penalty | tuple[Penalty, ...] | None
 """A penalty, or a tuple that stands for the sum of its members."""
@@ -53,9 +55,9 @@ class Norm(Penalty):
     acts_on_modulus = True
     norm_name: str
 
-    def __init__(self, strength: PyTree, axis: Axis, mask: Mask) -> None:
+    def __init__(self, strength: PyTree, axis: Axis, mask: Mask, center: Center) -> None:
         self.axis = axis
-        super().__init__(strength, mask=mask)
+        super().__init__(strength, mask=mask, center=center)
         if axis is None:
             require_single_number(**{f"the strength of {self.name}": strength})
 
@@ -67,7 +69,7 @@ class Norm(Penalty):
     def norm(self, group: Group) -> jax.Array: ...
 
     def value(self, point: PyTree, strength: PyTree) -> jax.Array:
-        groups = groups_of([jax.tree.map(jnp.abs, point)], strength, self.axis)
+        groups = groups_of(jax.tree.map(jnp.abs, point), strength, self.axis)
         return _total([weight * self.norm(group) for group, weight in groups])
 
 
@@ -95,7 +97,7 @@ class Linf(Norm):
         return jnp.maximum(group.max(lambda x: x), 0)
 
 
-def l1(strength: PyTree, *, mask: Mask = None) -> Penalty:
+def l1(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penalty:
     """`strength·‖x‖₁`, which sets single weights to exactly 0.
 
     Its step moves each weight towards 0 by `strength/h`, and stops there.
@@ -103,6 +105,8 @@ def l1(strength: PyTree, *, mask: Mask = None) -> Penalty:
     Args:
         strength: a number, an array, a schedule, or a pytree of them.
         mask: which leaves to penalise: a pytree of bools, or a function that gives one.
+        center: penalise `x − center`: a pytree that is a prefix of the parameters, or `"init"` for
+            the weights given to the optimiser's `init`, of which its state then keeps a copy.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
@@ -110,10 +114,10 @@ def l1(strength: PyTree, *, mask: Mask = None) -> Penalty:
         >>> print(adaprox.prox(v, h, penalty=adaprox.l1(1)))
         [2. 0.]
     """
-    return L1(strength, mask=mask)
+    return L1(strength, mask=mask, center=center)
 
 
-def l2_squared(strength: PyTree, *, mask: Mask = None) -> Penalty:
+def l2_squared(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penalty:
     """`strength/2·‖x‖₂²`, whose step is `h·v/(h + strength)`. The arguments are those of `l1`.
 
     Examples:
@@ -121,10 +125,12 @@ def l2_squared(strength: PyTree, *, mask: Mask = None) -> Penalty:
         >>> print(adaprox.prox(1.0, 1.0, penalty=adaprox.l2_squared(1)))
         0.5
     """
-    return SquaredL2(strength, mask=mask)
+    return SquaredL2(strength, mask=mask, center=center)
 
 
-def elastic_net(l1: PyTree, l2: PyTree, *, mask: Mask = None) -> tuple[Penalty, ...]:
+def elastic_net(
+    l1: PyTree, l2: PyTree, *, mask: Mask = None, center: Center = None
+) -> tuple[Penalty, ...]:
     """`l1·‖x‖₁ + l2/2·‖x‖₂²`, as a tuple of those two penalties.
 
     Examples:
@@ -133,10 +139,10 @@ def elastic_net(l1: PyTree, l2: PyTree, *, mask: Mask = None) -> tuple[Penalty, 
         0.5
     """
     require_non_negative(**{"l1 of elastic_net": l1, "l2 of elastic_net": l2})
-    return L1(l1, mask=mask), SquaredL2(l2, mask=mask)
+    return L1(l1, mask=mask, center=center), SquaredL2(l2, mask=mask, center=center)
 
 
-def l2(strength: PyTree, *, mask: Mask = None) -> Penalty:
+def l2(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penalty:
     """`strength·‖x‖₂` over the whole tree, not squared. The strength is a number or a schedule.
 
     Examples:
@@ -144,10 +150,10 @@ def l2(strength: PyTree, *, mask: Mask = None) -> Penalty:
         >>> print(adaprox.prox(jnp.array([3.0, 4.0]), 1.0, penalty=adaprox.l2(2.5)))
         [1.5 2. ]
     """
-    return L2(strength, None, mask)
+    return L2(strength, None, mask, center)
 
 
-def linf(strength: PyTree, *, mask: Mask = None) -> Penalty:
+def linf(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penalty:
     """`strength·‖x‖∞` over the whole tree. The strength is a number or a schedule.
 
     Examples:
@@ -155,16 +161,19 @@ def linf(strength: PyTree, *, mask: Mask = None) -> Penalty:
         >>> print(adaprox.prox(jnp.array([3.0, 1.0]), 1.0, penalty=adaprox.linf(2)))
         [1. 1.]
     """
-    return Linf(strength, None, mask)
+    return Linf(strength, None, mask, center)
 
 
-def group_l2(strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask = None) -> Penalty:
+def group_l2(
+    strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask = None, center: Center = None
+) -> Penalty:
     """The group lasso, `Σ strength·‖x_group‖₂`, which sets whole groups to exactly 0.
 
     Args:
         strength: a number, a schedule, an array with one entry for each group, or a pytree.
         axis: the axes that the norm runs along. With `-1`, each row of a matrix is a group.
         mask: which leaves to penalise: a pytree of bools, or a function that gives one.
+        center: as in `l1`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
@@ -174,10 +183,12 @@ def group_l2(strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask =
          [0.  0. ]]
     """
     require_axis("group_l2", axis)
-    return L2(strength, axis, mask)
+    return L2(strength, axis, mask, center)
 
 
-def group_linf(strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask = None) -> Penalty:
+def group_linf(
+    strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask = None, center: Center = None
+) -> Penalty:
     """`Σ strength·‖x_group‖∞`, which also drops whole groups. See `group_l2` for the arguments."""
     require_axis("group_linf", axis)
-    return Linf(strength, axis, mask)
+    return Linf(strength, axis, mask, center)

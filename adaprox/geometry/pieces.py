@@ -1,5 +1,6 @@
 """The pieces that add a penalty or a constraint to the step."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.handoff import Proposal
-from adaprox.core.precision import PyTree, RunningTotal, real_dtype
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
+from adaprox.geometry.budgets import Budget
+from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.joint import Geometry, members
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.terms import Constraint, Penalty
@@ -16,6 +19,11 @@ from adaprox.geometry.terms import Constraint, Penalty
 
 class ProximalStepState(NamedTuple):
     dues: tuple[RunningTotal, ...]  # Σ η_s λ_s, for each strength that follows a schedule
+
+
+class CenteredState(NamedTuple):
+    center: PyTree  # the weights given to `init`
+    inner: Any
 
 
 def schedules_of(penalty: Penalties) -> list[optax.Schedule]:
@@ -43,6 +51,14 @@ def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         penalty: for example `adaprox.l1(1e-4)`. None adds nothing.
     """
     Geometry().including(penalty)
+    if any(map(needs_start, members(penalty))):
+        return _centered(
+            lambda start: _penalize(tuple(started_at(p, start) for p in members(penalty)))
+        )
+    return _penalize(penalty)
+
+
+def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
     schedules = schedules_of(penalty)
 
     def init(params: PyTree) -> ProximalStepState:
@@ -52,7 +68,7 @@ def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[Any, ProximalStepState]:
-        proposal = _unsolved(updates, "proximal_step")
+        proposal = unsolved(updates, "proximal_step")
         pace = proposal.pace
         now = [pace.rate * jnp.asarray(f(pace.round), pace.rate.dtype) for f in schedules]
         totals = tuple(total.add(due) for total, due in zip(state.dues, now, strict=True))
@@ -70,15 +86,40 @@ def project(constraint: Constraint | None) -> optax.GradientTransformationExtraA
         constraint: for example `adaprox.l1_ball(10)`. None confines nothing.
     """
     Geometry().including(constraint=constraint)
+    if constraint and needs_start(constraint):
+        return _centered(lambda start: _confine(started_at(constraint, start)))
+    return _confine(constraint)
 
+
+def _confine(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
-        proposal = _unsolved(updates, "project")
-        return replace(proposal, geometry=proposal.geometry.including(None, constraint)), state
+        proposal = unsolved(updates, "project")
+        now = (
+            constraint.in_round(proposal.pace.round)
+            if isinstance(constraint, Budget)
+            else constraint
+        )
+        return replace(proposal, geometry=proposal.geometry.including(None, now)), state
 
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
 
-def _unsolved(updates: object, piece: str) -> Proposal[Geometry]:
+def _centered(
+    piece_about: Callable[[PyTree], optax.GradientTransformationExtraArgs],
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> CenteredState:
+        # A copy, since a state that aliases the parameters cannot be donated with them.
+        center = jax.tree.map(jnp.copy, widen(params))
+        return CenteredState(center, piece_about(center).init(params))
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        proposal, inner = piece_about(state.center).update(updates, state.inner, params, **extra)
+        return proposal, CenteredState(state.center, inner)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def unsolved(updates: object, piece: str) -> Proposal[Geometry]:
     proposal: Proposal[Geometry] = Proposal.received(updates, piece)
     if proposal.metric is None:
         raise TypeError(f"{piece} must come before solve_iteratively in the chain")

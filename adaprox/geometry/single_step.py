@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from adaprox.core.precision import PyTree, cast_like, real_dtype, widen
 from adaprox.core.validation import require_non_negative
-from adaprox.geometry.joint import Geometry, members
+from adaprox.geometry.joint import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.terms import Constraint
 
@@ -36,8 +36,9 @@ def prox(
         [2.  0.  1.5]
     """
     geometry = Geometry().including(penalty, constraint)
-    if any(callable(s) for term in members(penalty) for s in jax.tree.leaves(term.strength)):
-        raise TypeError("prox takes a single step, so its strength cannot be a schedule")
+    numbers = [getattr(term, name) for term in geometry.terms for name in term.numbers]
+    if any(map(callable, jax.tree.leaves(numbers))):
+        raise TypeError("prox takes a single step, so its strength or share cannot be a schedule")
     require_non_negative(metric=metric)
     point = jax.tree.map(_inexact, point)
     wide = widen(point)

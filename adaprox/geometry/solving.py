@@ -12,13 +12,15 @@ from adaprox.core.handoff import Proposal
 from adaprox.core.metric import Diagonal, Metric
 from adaprox.core.precision import PyTree, real_dtype, widen
 from adaprox.core.validation import require_positive
+from adaprox.geometry.budgets import Budget
+from adaprox.geometry.centers import is_centered
 from adaprox.geometry.joint import Geometry
 from adaprox.metrics.matrix.spectral import Spectral
 from adaprox.solvers.admm import Iterate, admm
 
 
 def is_isotropic(geometry: Geometry) -> bool:
-    return all(term.is_isotropic for term in geometry.terms)
+    return all(term.is_isotropic and not is_centered(term) for term in geometry.terms)
 
 
 def solve_exactly(point: PyTree, metric: Metric | None, geometry: Geometry) -> PyTree:
@@ -31,11 +33,17 @@ def solve_exactly(point: PyTree, metric: Metric | None, geometry: Geometry) -> P
         solution = metric.basis.synthesise(coordinates, point)
         # Rotating back can leave the ball by a rounding error.
         return _euclidean_step(Geometry(constraint=geometry.constraint), solution, 1)
+    refuse_budget(geometry, "a metric that mixes the weights")
     names = " and ".join(term.name for term in geometry.terms)
     raise ValueError(
         f"{names} has no closed form in this metric: "
         "put adaprox.solve_iteratively() before adaprox.to_updates()"
     )
+
+
+def refuse_budget(geometry: Geometry, who: str) -> None:
+    if isinstance(geometry.constraint, Budget):
+        raise ValueError(f"{geometry.constraint.name} is not a convex set, as {who} needs")
 
 
 def _euclidean_step(geometry: Geometry, point: PyTree, stiffness: ArrayLike) -> PyTree:
@@ -79,6 +87,7 @@ def solve_iteratively(
         proposal: Proposal[Geometry] = Proposal.received(updates, "solve_iteratively")
         if proposal.metric is None:
             raise TypeError("solve_iteratively stands twice in the chain")
+        refuse_budget(proposal.geometry, "solve_iteratively")
         default = 1e-10 if real_dtype(params) == jnp.float64 else 1e-5
         end = admm(
             proposal.point,

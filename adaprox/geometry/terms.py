@@ -3,16 +3,19 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import KeyPath
 
 from adaprox.core.precision import PyTree, real_dtype
 from adaprox.core.validation import require_non_negative
-from adaprox.solvers.group import Axis
+from adaprox.geometry.masks import Mask, map_selected, select, the_leaf, to_leaves
+from adaprox.solvers.reductions import Axis
 
-Mask: TypeAlias = PyTree | Callable[[PyTree], PyTree] | None
+Center: TypeAlias = PyTree | Literal["init"] | None
 
 
 class Term:
@@ -22,9 +25,18 @@ class Term:
     acts_on_modulus = False  # it sees only |x|, so it has a meaning for complex weights
     axis: Axis = None  # the axes of its groups; None if it has none
     numbers: tuple[str, ...] = ()  # the attributes that may be arrays or pytrees
+    # Private, since a user's subclass may have a `center` that it applies by itself.
+    _center: Center = None
+    _start: PyTree = None  # what the centre "init" stands for, once that is known
 
-    def __init__(self, *, mask: Mask = None) -> None:
-        self.mask = mask
+    def __init__(self, *, mask: Mask = None, center: Center = None) -> None:
+        if not (center is None or (isinstance(center, str) and center == "init")):
+            for leaf in jax.tree.leaves(center):
+                if isinstance(leaf, str) or callable(leaf):
+                    raise TypeError(f'center must be "init" or a pytree of numbers, got {leaf!r}')
+                if not (isinstance(leaf, jax.core.Tracer) or np.isfinite(leaf).all()):
+                    raise ValueError(f"the center of {self.name} must be finite")
+        self.mask, self._center = mask, center
 
     @property
     def name(self) -> str:
@@ -44,36 +56,35 @@ class Term:
 
     def select(self, tree: PyTree, like: PyTree) -> PyTree:
         """`tree`, with None for each leaf of the parameters `like` that the mask leaves out."""
-        if self.mask is None:
-            return tree
-        flags = self._to_leaves(self.mask(like) if callable(self.mask) else self.mask, like, "mask")
-        if any(isinstance(f, jax.core.Tracer) or jnp.ndim(f) for f in jax.tree.leaves(flags)):
-            raise TypeError(
-                f"the mask of {self.name} takes one Python bool for each leaf; "
-                "for single weights, give the strength or bounds as arrays"
-            )
-        return jax.tree.map(lambda keep, x: x if keep else None, flags, tree)
+        return select(self.mask, tree, like, self.name)
 
     def spread(self, value: PyTree, like: PyTree) -> PyTree:
         """A number, array or prefix tree, as one array for each leaf of `like`."""
+        arrays: dict[Any, jax.Array] = {}  # most often all the leaves share one number
 
-        def fit(x: jax.Array | None, number: Any) -> jax.Array | None:
-            return x if x is None else self.aligned(jnp.asarray(number, real_dtype(x)), x.shape)
+        def fit(path: KeyPath, x: jax.Array, number: Any) -> jax.Array:
+            if (key := (id(number), real_dtype(x))) not in arrays:
+                arrays[key] = jnp.asarray(number, key[1])
+            return self.aligned(arrays[key], x.shape, path)
 
-        numbers = self._to_leaves(value, like, "strength or bounds")
-        return jax.tree.map(fit, self.select(like, like), numbers, is_leaf=lambda x: x is None)
+        numbers = to_leaves(value, like, f"the strength or bounds of {self.name}")
+        return map_selected(fit, self.select(like, like), numbers)
 
-    def aligned(self, given: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        """`given`, ready to broadcast against a leaf of this shape, or against its groups."""
+    def axes_in(self, shape: tuple[int, ...], path: KeyPath = ()) -> list[int]:
+        """The axes of its groups in a leaf of this shape."""
         axes = jax.tree.leaves(self.axis)
         if not all(-len(shape) <= axis < len(shape) for axis in axes):
             raise ValueError(
-                f"{self.name} has axis={self.axis}, which a leaf of shape {shape} lacks; "
+                f"{self.name} has axis={self.axis}, which {the_leaf(path, shape)} lacks; "
                 "leave that leaf out with mask="
             )
+        return [axis % len(shape) for axis in axes]
+
+    def aligned(self, given: jax.Array, shape: tuple[int, ...], path: KeyPath = ()) -> jax.Array:
+        """`given`, ready to broadcast against a leaf of this shape, or against its groups."""
+        axes = self.axes_in(shape, path)
         if given.ndim == 0:
             return given
-        axes = [axis % len(shape) for axis in axes]
         array = given
         if given.ndim < len(shape):
             leading = range(len(shape) - len(axes) - given.ndim)
@@ -84,18 +95,9 @@ class Term:
         ):
             raise ValueError(
                 f"{self.name} has a strength or bound of shape {given.shape}, "
-                f"which does not fit a leaf of shape {shape}"
+                f"which does not fit {the_leaf(path, shape)}"
             )
         return array
-
-    def _to_leaves(self, prefix: PyTree, like: PyTree, what: str) -> PyTree:
-        try:
-            return jax.tree.broadcast(prefix, like)
-        except ValueError as error:
-            raise ValueError(
-                f"the {what} of {self.name} must be shaped like the parameters, or a prefix of "
-                f"them: got {jax.tree.structure(prefix)} for {jax.tree.structure(like)}"
-            ) from error
 
 
 class Penalty(Term, ABC):
@@ -108,12 +110,13 @@ class Penalty(Term, ABC):
     Args:
         strength: a number, an array, a schedule, or a pytree of them.
         mask: a pytree of bools that is a prefix of the parameters, or a function that gives one.
+        center: as in `adaprox.l1`. The methods then get `x − center`.
     """
 
     numbers = ("strength",)
 
-    def __init__(self, strength: PyTree, *, mask: Mask = None) -> None:
-        super().__init__(mask=mask)
+    def __init__(self, strength: PyTree, *, mask: Mask = None, center: Center = None) -> None:
+        super().__init__(mask=mask, center=center)
         require_non_negative(**{f"the strength of {self.name}": strength})
         self.strength = strength
 
@@ -134,6 +137,7 @@ class Constraint(Term, ABC):
 
     Args:
         mask: a pytree of bools that is a prefix of the parameters, or a function that gives one.
+        center: as in `adaprox.l1`. The methods then get `x − center`.
     """
 
     @abstractmethod

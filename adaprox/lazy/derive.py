@@ -9,6 +9,8 @@ import optax
 
 from adaprox.algorithms.recipe import Algorithm, Recipe, StillWhenIdle
 from adaprox.core.validation import is_single_number
+from adaprox.geometry.budgets import Budget
+from adaprox.geometry.centers import is_centered
 from adaprox.geometry.constraints import Ball, Box
 from adaprox.geometry.joint import members
 from adaprox.geometry.penalties import L1, L2, Linf
@@ -62,6 +64,10 @@ def _require_separate_rows(recipe: Recipe, on_rows: OnRows, ndim: int) -> None:
     if isinstance(recipe.rule, FtrlProximal) and on_rows not in STILL:
         raise NoLazyForm("FTRL-Proximal moves idle rows when their metric grows")
     for term in recipe.geometry.terms:
+        if isinstance(term, Budget) or is_centered(term):
+            raise NoLazyForm(
+                f"{term.name} {'has a center' if is_centered(term) else 'is a budget'}"
+            )
         axes = jax.tree.leaves(term.axis)
         if not term.separable and (not axes or any(axis in (0, -ndim) for axis in axes)):
             raise NoLazyForm(f"{term.name} couples the rows")
@@ -82,7 +88,8 @@ def _require_catch_up(recipe: Recipe, on_rows: OnRows) -> None:
         "in a metric shared by all rows": on_rows is OnRows.POOLED,
         "under mirror descent": not isinstance(constraint, Box | Ball | None)
         or not isinstance(penalty, L1 | L2 | Linf | None)
-        or (ridge and not isinstance(penalty, L1 | None)),
+        or (ridge and not isinstance(penalty, L1 | None))
+        or geometry.lasso,
         "under mirror descent, unless each row shares one metric": isinstance(penalty, L2)
         and not even,
         "under a schedule in the diagonal metric": ridge

@@ -43,6 +43,6 @@ def accumulate_moving_average(
         delta: `δ`, added outside the root.
         debias: divide `n_t` by `1 − decayᵗ`, as Adam does and RMSProp does not.
     """
-    require_decay(decay)
+    require_decay(decay=decay)
     require_non_negative(delta=delta)
     return AverageOfSquares(decay, delta, debias).piece()

@@ -33,7 +33,6 @@ def minimise(
     Each stage starts from the best point so far, with a rate that follows the distance that the
     last one covered. So no scale need be known, and the steps shrink geometrically into a kink.
     """
-    penalty = tuple(filter(None, (geometry.ridge, geometry.penalty)))
 
     def stage(carry: Any, _: None) -> tuple[Any, None]:
         first, rate = carry
@@ -41,7 +40,7 @@ def minimise(
             accumulate_moving_average(0.99, delta=0),
             momentum(0.97),
             precondition(lambda step: rate * (1 - step / STEPS_IN_A_STAGE)),
-            proximal_step(penalty),
+            proximal_step(geometry.penalties),
             project(geometry.constraint),
             to_updates(),
         )

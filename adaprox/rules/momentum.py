@@ -36,7 +36,7 @@ def momentum(
         >>> print(opt.update(jnp.array([0.5, -2.0]), opt.init(x), x)[0].round(2))
         [0.   0.25]
     """
-    require_decay(decay)
+    require_decay(decay=decay)
 
     def init(params: PyTree) -> MovingAverage:
         return MovingAverage.zero(widen(params))

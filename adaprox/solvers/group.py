@@ -1,53 +1,84 @@
 """Coordinates that share a norm, whether they span several leaves or lie along axes of one."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-Axis: TypeAlias = int | tuple[int, ...] | None
+from adaprox.solvers.reductions import MAX, MIN, SUM, Axis, Reduction, axes_of, reduce_together
+
 Formula: TypeAlias = Callable[..., jax.Array]
+Formulas: TypeAlias = Callable[..., Sequence[jax.Array]]
+Leaf: TypeAlias = tuple[jax.Array, ...]  # a few quantities, of one shape and dtype
 
 
 @dataclass(frozen=True)
 class Group:
     """A few quantities for each coordinate, and reductions of formulas in them.
 
-    Leaves are never concatenated, so sharded ones exchange only the reduced numbers. With an
-    `axis` there is one leaf and many groups, and a reduction keeps that axis, with length 1.
+    The leaves stay apart, so sharded ones exchange only the reduced numbers. With an `axis` there
+    is one leaf and many groups, and a reduction keeps that axis, with length 1.
     """
 
-    leaves: Sequence[tuple[jax.Array, ...]]
+    leaves: Sequence[Leaf]
     axis: Axis
+    numbered: bool = False  # a last quantity gives each coordinate's place in its group
+    view: Formulas = lambda *quantities: quantities
 
-    def map(self, formula: Formula) -> list[jax.Array]:
-        return [formula(*leaf) for leaf in self.leaves]
+    def derive(self, formulas: Formulas) -> Self:
+        """The same coordinates, with other quantities. These are worked out in each pass."""
+        return replace(self, view=lambda *stored: formulas(*self.view(*stored)))
 
-    def derive(self, formulas: Callable[..., tuple[jax.Array, ...]]) -> "Group":
-        """The same coordinates, with other quantities."""
-        return Group([formulas(*leaf) for leaf in self.leaves], self.axis)
+    def frozen(self) -> Self:
+        """The same group, for a search that no derivative passes through."""
+        return self.derive(lambda *quantities: jax.lax.stop_gradient(quantities))
 
-    def beside(self, column: Sequence[jax.Array]) -> "Group":
-        """The same coordinates, with one more quantity."""
-        return Group([(*leaf, x) for leaf, x in zip(self.leaves, column, strict=True)], self.axis)
+    def apply(self, formula: Formula) -> list[jax.Array]:
+        """The formula's values, leaf by leaf."""
+        return self._map(formula)
+
+    def reduce(self, formulas: Formulas, *reductions: Reduction) -> tuple[jax.Array, ...]:
+        """Several reductions in one pass, each of its own formula."""
+        parts = self._map(lambda *x: reduce_together(formulas(*x), reductions, self.axis))
+        return tuple(
+            functools.reduce(reduction.across, each)
+            for reduction, *each in zip(reductions, *parts, strict=True)
+        )
 
     def sum(self, formula: Formula) -> jax.Array:
-        return self._reduce(formula, jnp.sum, jnp.add, 0)
+        return self.reduce(lambda *x: [formula(*x)], SUM)[0]
 
     def max(self, formula: Formula) -> jax.Array:
-        return self._reduce(formula, jnp.max, jnp.maximum, -jnp.inf)
+        return self.reduce(lambda *x: [formula(*x)], MAX)[0]
 
     def min(self, formula: Formula) -> jax.Array:
-        return self._reduce(formula, jnp.min, jnp.minimum, jnp.inf)
+        return self.reduce(lambda *x: [formula(*x)], MIN)[0]
 
-    def _reduce(
-        self, formula: Formula, within: Formula, across: Formula, initial: float
-    ) -> jax.Array:
-        keepdims = self.axis is not None
-        parts = (
-            within(x, self.axis, keepdims=keepdims, initial=initial) for x in self.map(formula)
-        )
-        return functools.reduce(across, parts)
+    @property
+    def starts(self) -> list[int]:
+        """The place of each leaf's first coordinate, and then the number of coordinates."""
+        return [0, *itertools.accumulate(leaf[0].size for leaf in self.leaves)]
+
+    def quantities(self, stored: Leaf, start: jax.Array | int) -> Sequence[jax.Array]:
+        if not self.numbered:
+            return self.view(*stored)
+        shape, places = stored[0].shape, jnp.zeros_like(stored[0], int) + start
+        axes = axes_of(self.axis, len(shape))
+        for i, axis in enumerate(axes):
+            stride = math.prod(shape[later] for later in axes[i + 1 :])
+            places += stride * jax.lax.broadcasted_iota(places.dtype, shape, axis)
+        return self.view(*stored, places)
+
+    def _map(self, function: Callable[..., Any]) -> list[Any]:
+        # Under `jit`, the leaves of one shape are traced once.
+        of_leaf = jax.jit(lambda leaf, start: function(*self.quantities(leaf, start)))
+        return list(map(of_leaf, self.leaves, self.starts))
+
+
+Solver: TypeAlias = Callable[[Group, jax.Array], Formula]
+"""From a group and a strength or radius, to the answer as a formula in the group's quantities."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from adaprox.core.precision import divide
 from adaprox.solvers.group import Group
+from adaprox.solvers.reductions import MAX, SUM
 
 # Each Newton pass divides (excess mass × slope) by 4 or more, so the range of a float64 problem
 # is spent long before this. Typical inputs take 3 to 15.
@@ -33,42 +34,52 @@ class Level(NamedTuple):
 
 def water_level(group: Group, mass: jax.Array) -> Level:
     """Solve for a group of breakpoints `b` and weights `w ≥ 0`."""
-    fixed = group.derive(lambda b, w: jax.lax.stop_gradient((jnp.where(w > 0, b, -jnp.inf), w)))
-    pivot = _find_pivot(fixed, jax.lax.stop_gradient(mass))
+    fixed = group.derive(lambda b, w: (jnp.where(w > 0, b, -jnp.inf), w)).frozen()
+    pivot, *found = _search(fixed, jax.lax.stop_gradient(mass))
     pivot = jnp.where(jnp.isfinite(pivot), pivot, 0)
     # With the active set known the equation is linear: differentiating this solve of it is
     # implicit differentiation, and no derivative passes through the search.
-    held, slope = _above(group, pivot)
+    held, slope = map(_known_as, _above(group, pivot), found)
     return Level(pivot, divide(jnp.where(held > mass, 0, mass - held), slope))
 
 
-def _above(group: Group, pivot: jax.Array) -> tuple[jax.Array, jax.Array]:
+@jax.custom_jvp
+def _known_as(formula: jax.Array, value: jax.Array) -> jax.Array:
+    """`formula`, whose `value` is at hand: only a derivative pays for working it out."""
+    return value
+
+
+_known_as.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+
+def _above(group: Group, pivot: jax.Array) -> tuple[jax.Array, ...]:
     """The mass held above `pivot`, and the rate at which it grows as the level falls."""
-    held = group.sum(lambda b, w: w * jnp.where(b < pivot, 0, b - pivot))
-    return held, group.sum(lambda b, w: jnp.where(b < pivot, 0, w))
+
+    def terms(b: jax.Array, w: jax.Array) -> tuple[jax.Array, ...]:
+        return w * jnp.where(b < pivot, 0, b - pivot), jnp.where(b < pivot, 0, w)
+
+    return group.reduce(terms, SUM, SUM)
 
 
-def _find_pivot(group: Group, mass: jax.Array) -> jax.Array:
-    """Newton's method from below, moved on to the next breakpoint after every pass."""
+def _search(group: Group, mass: jax.Array) -> tuple[jax.Array, ...]:
+    """The pivot and what lies `_above` it: Newton's method from below, from breakpoint to
+    breakpoint."""
     eps = jnp.finfo(mass.dtype).eps
-    top = group.max(lambda b, w: b)
-
-    def lowest_above(level: jax.Array, passed: jax.Array | float) -> jax.Array:
-        # Rounding must never carry the level past the root, where no pass could bring it back.
-        safe = level - 4 * eps * jnp.abs(level)
-        lowest = group.min(lambda b, w: jnp.where((b >= safe) & (b > passed), b, jnp.inf))
-        return jnp.minimum(lowest, top)
-
-    def unfinished(carry: Any) -> jax.Array:
-        passes, _, held, _ = carry
-        return jnp.any(held > mass) & (passes < MAX_PASSES)
+    # No single coordinate can hold more than the whole mass.
+    top, floor = group.reduce(lambda b, w: (b, b - divide(mass * (1 + 4 * eps), w)), MAX, MAX)
 
     def advance(carry: Any) -> Any:
-        passes, pivot, held, slope = carry
-        newton = pivot + divide(held * (1 - 64 * eps) - mass, slope)
-        pivot = jnp.where(held > mass, lowest_above(newton, pivot), pivot)
-        return passes + 1, pivot, *_above(group, pivot)
+        passes, level, rise, pivot, held, _ = carry
+        lowest = group.min(lambda b, w: jnp.where((b - level >= rise) & (b > pivot), b, jnp.inf))
+        pivot = jnp.where(held > mass, jnp.minimum(lowest, top), pivot)
+        held, slope = _above(group, pivot)
+        # A little short, since no pass could bring back a level that rounding took past the root.
+        return passes + 1, pivot, divide((held - mass) * (1 - 64 * eps), slope), pivot, held, slope
 
-    # No single coordinate can hold more than the whole mass.
-    first = lowest_above(group.max(lambda b, w: b - divide(mass * (1 + 4 * eps), w)), -jnp.inf)
-    return jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first, *_above(group, first)))[1]
+    def unfinished(carry: Any) -> jax.Array:
+        passes, *_, held, _ = carry
+        return jnp.any(held > mass) & (passes < MAX_PASSES)
+
+    endless = jnp.full_like(floor, jnp.inf)
+    begun = jnp.int32(0), floor, -4 * eps * abs(floor), -endless, endless, endless
+    return jax.lax.while_loop(unfinished, advance, begun)[3:]

@@ -29,6 +29,7 @@ PIECES = {
     "accumulate_squared_gradients",
     "accumulate_time",
     "constant_metric",
+    "decay_weights",
     "momentum",
     "precondition",
     "project",

@@ -37,10 +37,24 @@ ENTRIES = {
     "linf": with_geometry(penalty=adaprox.linf(0.5), shared_axes="all"),
     "ragged_blocks": Entry(adaprox.full_matrix_adagrad, {**BLOCKS, "block_size": 5}),
     "blocks_by_device": Entry(adaprox.full_matrix_adagrad, {**BLOCKS, "block_size": 6}),
+    "top_k_in_each_leaf": with_geometry(constraint=adaprox.top_k(0.5, per_leaf=True)),
+    "top_rows": with_geometry(constraint=adaprox.top_groups(0.5)),
+    "top_columns": with_geometry(constraint=adaprox.top_groups(0.5, axis=0)),
+    "n_of_m": with_geometry(constraint=adaprox.n_of_m(1, 2)),
+    "ball_about_the_start": with_geometry(constraint=adaprox.l2_ball(0.1, center="init")),
     "l1_ball": with_geometry(constraint=adaprox.l1_ball(0.5)),
     "simplex": with_geometry(constraint=adaprox.simplex(), penalty=adaprox.l1(0.1)),
 }
-COORDINATE_WISE = {"adagrad", "ftrl_proximal", "ogd", "rda", "strongly_convex_adagrad", "averaged"}
+COORDINATE_WISE = {
+    "adam",
+    "n_of_m",
+    "adagrad",
+    "ftrl_proximal",
+    "ogd",
+    "rda",
+    "strongly_convex_adagrad",
+    "averaged",
+}
 ACROSS_DEVICES = {"full_matrix", "full_arow", "ragged_blocks"}  # a matrix's weights must meet
 assert_close = functools.partial(chex.assert_trees_all_close, rtol=0, atol=2e-5)
 
@@ -97,7 +111,9 @@ def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
     if name in COORDINATE_WISE:
         assert not found
     elif name not in ACROSS_DEVICES:
-        most = {"columns": 6, "sketch": 4}.get(name, 1)  # a number for each group; rank²
+        most = {"columns": 6, "top_columns": 6, "sketch": 4}.get(
+            name, 1
+        )  # a number for each group; rank²
         assert all(kind == "all-reduce" and size <= most for kind, size in found), found
 
 

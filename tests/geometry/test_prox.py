@@ -29,7 +29,8 @@ def documented_pairs():
 def test_each_pair_is_exact_or_refused_as_documented(x64, penalty, constraint):
     p, c = PENALTIES[penalty], SETS[constraint]
     if not documented_pairs()[penalty, constraint]:
-        with pytest.raises(ValueError, match=f"{penalty} with {constraint.removeprefix('row_')}"):
+        names = f"{penalty.removeprefix('l1, ')} with {constraint.removeprefix('row_')}"
+        with pytest.raises(ValueError, match=names):
             adaprox.adagrad(0.1, penalty=p.ours, constraint=c.ours)
         return
     step = jax.jit(lambda v, h: adaprox.prox(v, h, penalty=p.ours, constraint=c.ours))

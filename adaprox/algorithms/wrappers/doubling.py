@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from adaprox.algorithms.recipe import Algorithm
 from adaprox.core.precision import PyTree, RunningTotal, cast_like, real_dtype, widen
 from adaprox.core.validation import require_constant, require_params, require_positive
+from adaprox.geometry.centers import started_at
 from adaprox.geometry.landing import updates_to
 
 
@@ -68,6 +69,7 @@ def doubling_trick(
 
         start, doubled = state.restart_point, 2 * state.horizon
         constraint = optimizer.recipe.constraint if isinstance(optimizer, Algorithm) else None
+        constraint = constraint and started_at(constraint, start)
         back = cast_like(updates_to(start, params, updates, constraint), onward)
         zero = RunningTotal.zero(doubled.dtype)
         fresh = for_horizon(doubled).init(cast_like(start, params))

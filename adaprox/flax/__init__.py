@@ -1,0 +1,1 @@
+"""For the parameters of networks."""

@@ -1,0 +1,41 @@
+"""Weight decay that is kept apart from the gradient and the metric, as in AdamW."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from adaprox.core.precision import PyTree, scale, widen
+from adaprox.core.validation import require_non_negative, require_single_number
+from adaprox.geometry.masks import Mask, map_selected, merge, select
+from adaprox.geometry.pieces import unsolved
+
+
+def decay_weights(
+    weight_decay: optax.ScalarOrSchedule, *, mask: Mask = None
+) -> optax.GradientTransformationExtraArgs:
+    """Take `η_t·weight_decay·x_t` off the point that the step aims at. It follows `precondition`.
+
+    The penalty and the set act afterwards, so zeros and bounds survive the decay. It needs mirror
+    descent: the other rules would forget it in the next round, and take `l2_squared` instead.
+
+    Args:
+        weight_decay: a number, or a schedule.
+        mask: which leaves to decay: a pytree of bools, or a function that gives one.
+    """
+    require_non_negative(weight_decay=weight_decay)
+    require_single_number(weight_decay=weight_decay)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        proposal, weights = unsolved(updates, "decay_weights"), widen(params)
+        pace = proposal.pace
+        if pace.share is not None:
+            raise ValueError("decay_weights needs mirror descent; else use adaprox.l2_squared")
+        decay = weight_decay(pace.round) if callable(weight_decay) else weight_decay
+        chosen = select(mask, weights, weights, "the weight decay")
+        losses = scale(pace.rate * jnp.asarray(decay, pace.rate.dtype), chosen)
+        step = merge(map_selected(lambda _, d, s: s - d, losses, proposal.step), proposal.step)
+        return replace(proposal, point=optax.tree.add(weights, step), step=step), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
