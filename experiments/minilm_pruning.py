@@ -1,0 +1,217 @@
+"""Fine-tune MiniLM on Reuters topics: pruned to a budget, or with few of its weights changed."""
+
+import argparse
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from sklearn.linear_model import LogisticRegression
+
+import adaprox
+from experiments import minilm
+from experiments.benchmark.timing import race, repeated
+from experiments.reuters_stories import Stories, single_topic_stories
+
+TOPICS, TOKENS, BATCH, PRUNE_EVERY, PROBED = 8, 24, 16, 10, 500
+
+Method: TypeAlias = Callable[[optax.Schedule, Any, int], optax.GradientTransformation]
+"""From the learning rate, a share or a strength, and the number of steps, to an optimiser."""
+
+
+def kernels(params: Any) -> Any:
+    """The encoder's matrices: nearly all that is trained. The new head is left free."""
+    return {"encoder": jax.tree.map(lambda x: x.ndim == 2, params["encoder"]), "head": False}
+
+
+def gradually(share: Any, steps: int) -> optax.Schedule:
+    """From all the weights down to `share`, fast at first, between 10% and 70% of the run."""
+    return optax.polynomial_schedule(1.0, share, 3, steps * 6 // 10, steps // 10)
+
+
+def dense(rate: optax.Schedule, _: Any, steps: int) -> optax.GradientTransformation:
+    return optax.adamw(rate)
+
+
+def budget(rate: optax.Schedule, share: Any, steps: int) -> optax.GradientTransformation:
+    return adaprox.adamw(rate, constraint=adaprox.top_k(gradually(share, steps), mask=kernels))
+
+
+def few_changes(rate: optax.Schedule, strength: Any, steps: int) -> optax.GradientTransformation:
+    return adaprox.adam(rate, penalty=adaprox.l1(strength, center="init", mask=kernels))
+
+
+def magnitude(rate: optax.Schedule, share: Any, steps: int) -> optax.GradientTransformation:
+    """Gradual magnitude pruning: every few steps, the smallest weights are dropped for good."""
+    adamw, schedule = optax.adamw(rate), gradually(share, steps)
+
+    def largest(weights: Any, count: jax.Array) -> Any:
+        kept = adaprox.prox(weights, 1.0, constraint=adaprox.top_k(schedule(count), mask=kernels))
+        return jax.tree.map(
+            lambda x, prunable: (x != 0) | (not prunable),
+            kept,
+            jax.tree.broadcast(kernels(kept), kept),
+        )
+
+    def init(params: Any) -> Any:
+        return jnp.int32(0), optax.tree.ones_like(params, bool), adamw.init(params)
+
+    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        count, alive, inner = state
+        updates, inner = adamw.update(gradients, inner, params)
+        is_due = (count % PRUNE_EVERY == 0) | (count == steps - 1)
+        alive = jax.lax.cond(is_due, lambda: largest(params, count), lambda: alive)
+        return jax.tree.map(lambda a, u, x: jnp.where(a, u, -x), alive, updates, params), (
+            count + 1,
+            alive,
+            inner,
+        )
+
+    return optax.GradientTransformation(init, update)
+
+
+class Texts(NamedTuple):
+    tokens: Any
+    topics: Any
+
+    def take(self, rows: Any) -> "Texts":
+        return Texts(self.tokens[rows], self.topics[rows])
+
+
+class FineTuner:
+    """The embedding tables stay frozen: a row that the new data lacks would be pruned first."""
+
+    def __init__(self, layers: int, steps: int, train: Texts) -> None:
+        self.steps, self.encoder = steps, minilm.Encoder(layers)
+        weights = minilm.pretrained(layers)
+        self.tables = {name: weights.pop(name) for name in ("words", "places")}
+        # The head starts as a linear probe, so that the first gradients already make sense.
+        sample = train.take(slice(PROBED))
+        vectors = jax.jit(self.encoder.apply)({"params": weights | self.tables}, sample.tokens)
+        probe = LogisticRegression(max_iter=1000).fit(vectors, sample.topics)
+        head = {"kernel": jnp.asarray(probe.coef_.T), "bias": jnp.asarray(probe.intercept_)}
+        self.start = {"encoder": weights, "head": head}
+        order = np.random.default_rng(0).permutation(len(train.topics))
+        self.batches = [train.take(rows) for rows in np.resize(order, (steps, BATCH))]
+        self.compiled_step = jax.jit(self.step, static_argnums=0, donate_argnums=1)
+        self.compiled_scores = jax.jit(self.scores)
+
+    def scores(self, params: Any, tables: Any, tokens: jax.Array) -> jax.Array:
+        vectors = self.encoder.apply({"params": params["encoder"] | tables}, tokens)
+        return vectors @ params["head"]["kernel"] + params["head"]["bias"]
+
+    def optimizer(self, method: Method, rate: Any, knob: Any) -> optax.GradientTransformation:
+        def warm_then_falling(count: Any) -> jax.Array:
+            return rate * jnp.interp(
+                count, jnp.array([-1, 0.1 * self.steps, self.steps]), jnp.array([0, 1, 0])
+            )
+
+        return method(warm_then_falling, knob, self.steps)
+
+    def step(self, method: Method, carry: Any, tables: Any, batch: Texts, *setting: Any) -> Any:
+        """The setting is traced, so each method compiles once."""
+
+        def loss(params: Any) -> jax.Array:
+            scores = self.scores(params, tables, batch.tokens)
+            return optax.softmax_cross_entropy_with_integer_labels(scores, batch.topics).mean()
+
+        params, state = carry
+        updates, state = self.optimizer(method, *setting).update(
+            jax.grad(loss)(params), state, params
+        )
+        return optax.apply_updates(params, updates), state
+
+    def begin(self, method: Method, *setting: float) -> Any:
+        params = jax.tree.map(jnp.copy, self.start)
+        return params, self.optimizer(method, *setting).init(params)
+
+    def train(self, method: Method, *setting: float) -> Any:
+        carry = self.begin(method, *setting)
+        for batch in self.batches:
+            carry = self.compiled_step(method, carry, self.tables, batch, *setting)
+        return carry[0]
+
+    def accuracy(self, params: Any, texts: Texts) -> float:
+        parts = np.split(texts.tokens, range(100, len(texts.tokens), 100))
+        scores = np.concatenate([self.compiled_scores(params, self.tables, x) for x in parts])
+        return float(np.mean(scores.argmax(axis=1) == texts.topics))
+
+
+def load_texts(most: int | None) -> tuple[Texts, Texts, Texts]:
+    """For training, for validation and for the test."""
+    train, test = single_topic_stories(TOPICS)
+    names = np.unique(train.topics)
+
+    def shuffled(stories: Stories) -> Texts:
+        texts = Texts(
+            minilm.tokenize(stories.texts, TOKENS), np.searchsorted(names, stories.topics)
+        )
+        return texts.take(np.random.default_rng(0).permutation(len(stories.texts)))
+
+    known = shuffled(train)
+    return (
+        known.take(slice(500, None)),
+        known.take(slice(most or 500)),
+        shuffled(test).take(slice(most)),
+    )
+
+
+def time_steps(tuner: FineTuner) -> None:
+    settings = {dense: (1e-4, 1.0), budget: (1e-4, 0.1), few_changes: (1e-4, 1e-4)}
+    works = [
+        repeated(
+            functools.partial(tuner.step, method),
+            tuner.begin(method, *s),
+            tuner.tables,
+            tuner.batches[0],
+            *s,
+        )
+        for method, s in settings.items()
+    ]
+    race(*works, rounds=tuner.steps // 10 + 1)  # until the budget binds
+    times = race(*works, rounds=11)
+    for method, seconds in zip(settings, times, strict=True):
+        print(
+            f"{method.__name__}: {seconds * 1e3:.0f} ms a step, {seconds / times[0]:.2f} of dense"
+        )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--layers", type=int, default=minilm.LAYERS, help="use only the first few")
+    parser.add_argument("--scored", type=int, help="score on only this many stories, at most 500")
+    parser.add_argument("--rates", type=float, nargs="+", default=[1e-4, 3e-4, 1e-3])
+    parser.add_argument("--shares", type=float, nargs="+", default=[0.2, 0.05], help="to keep")
+    parser.add_argument("--strengths", type=float, nargs="+", default=[1e-4, 1e-3])
+    parser.add_argument("--time", action="store_true", help="time whole training steps instead")
+    options = parser.parse_args(arguments)
+
+    train, validation, test = load_texts(options.scored)
+    tuner = FineTuner(options.layers, options.steps, train)
+    if options.time:
+        return time_steps(tuner)
+    runs: list[tuple[Method, float]] = [
+        (dense, 1.0),
+        *((method, share) for share in options.shares for method in (budget, magnitude)),
+        *((few_changes, strength) for strength in options.strengths),
+    ]
+    for method, knob in runs:
+        trained = {rate: tuner.train(method, rate, knob) for rate in options.rates}
+        scores = {rate: tuner.accuracy(params, validation) for rate, params in trained.items()}
+        params = trained[rate := max(scores, key=scores.__getitem__)]
+        zeros = adaprox.sparsity(params, mask=kernels).total.zero_share
+        unchanged = adaprox.sparsity(params, mask=kernels, center=tuner.start).total.zero_share
+        print(
+            f"{method.__name__} {knob:g}: rate {rate:g}, test accuracy "
+            f"{tuner.accuracy(params, test):.1%}, zeros {zeros:.1%}, changed {1 - unchanged:.1%}; "
+            f"validation {', '.join(f'{score:.1%}' for score in scores.values())}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
