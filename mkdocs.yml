@@ -8,12 +8,14 @@ nav:
       - choosing.md
       - pieces.md
       - geometry.md
+      - pruning.md
       - lazy.md
       - full-matrix.md
       - flax.md
       - migrating.md
       - regret.md
   - The command:
+      - command.md
       - runner.md
       - data.md
       - results.md

@@ -32,7 +32,7 @@ MOVED = {
     "rules.piece": "rules.precondition",
     "runner.cli": "cli.main",
     "runner.config_file": "runner.config.loading runner.config.yaml_text runner.launch",
-    "runner.data.cells": "data.cells",
+    "runner.data.cells": "data.cells data.spelling",
     "runner.data.column_features": "data.features.one_column",
     "runner.data.column_kinds": "data.column_kinds",
     "runner.data.config": "data.data_keys",

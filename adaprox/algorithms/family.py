@@ -61,19 +61,24 @@ class Family:
 
     def arguments(self, numbers: dict[str, Any]) -> dict[str, Any]:
         """The options and these numbers, nested as their dots say."""
-        nested: dict[str, Any] = {}
-        for key, value in (dict(self.options) | numbers).items():
-            *parents, last = key.split(".")
-            node = nested
-            for parent in parents:
-                node = node.setdefault(parent, {})
-            node[last] = value
-        nested.pop("average", None)
-        return nested
+        arguments = nested(dict(self.options) | numbers)
+        arguments.pop("average", None)
+        return arguments
 
     def build(self, arguments: dict[str, Any]) -> optax.GradientTransformationExtraArgs:
         optimizer = FACTORIES[self.name](**arguments)
         return averaged(optimizer, weighting=self.averaging) if self.averaging else optimizer
+
+
+def nested(dotted: dict[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in dotted.items():
+        *parents, last = key.split(".")
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = value
+    return tree
 
 
 def parameters_of(name: str) -> dict[str, inspect.Parameter]:

@@ -1,14 +1,175 @@
-"""The sweep for a file that comes with no config."""
+"""The sweep for data that comes with no config. It is sized by a look at the training rows."""
 
-from pathlib import Path
-from typing import Any
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaprox.cli.task_guess import Guess, guess_classes, guess_task
+from adaprox.data.column_kinds import guess_kind, reason_to_ignore
+from adaprox.data.readers import MatrixReader, libsvm
+from adaprox.data.readers.numbered import libsvm_options
+from adaprox.data.records import Indicators, Records, Table
+from adaprox.data.sources import Source, labels_of, read_source
+from adaprox.data.spelling import split_tokens
+from adaprox.data.stream import streamed_paths
+from adaprox.linear.linear_keys import LOSSES_OF, TaskName
+from adaprox.runner.launch import Config, read_config
+
+HOLDOUT, FOLDS = 0.2, 5
+SHORT_TEXT = 40  # words: up to here, pairs of words earn their cost
+# In weights updated by one setting. Each 10⁹ is a second or two.
+WORK_OF_A_RUN, WORK_OF_THE_FOLDS = 4e8, 3e8
 
 
-def default_config(file: Path, label: str | None) -> dict[str, Any]:
-    """Sparse models with probabilities, for any kind of classes, with a quarter held out."""
-    grid = {"learning_rate": [0.03, 0.1, 0.3, 1, 3], "penalty": {"l1": [1e-6, 1e-5, 1e-4]}}
-    return {
-        "data": {"train": file, "label": label, "holdout": 0.25},
-        "loss": "logistic",
-        "algorithms": [{"name": name, **grid} for name in ("ftrl_proximal", "adagrad_da")],
+class Plan(NamedTuple):
+    config: Config
+    source: Source | None  # the data, unless it is streamed
+    note: str
+
+
+def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
+    """`data` holds the keys that the flags set. Whatever the overrides set stays as they set it."""
+    asked = _asked(data, overrides)
+    assert asked.data
+    source = None if asked.stream else read_source(asked.data)
+    records = source.train if source else _first_rows(asked)
+    is_libsvm = not source or (
+        isinstance(source.reader, MatrixReader) and not source.reader.from_arrays
+    )
+    task, reason = _task(asked, records, is_libsvm)
+    loss = asked.loss if "loss" in asked.model_fields_set else LOSSES_OF[task or "ranking"][0]
+    words = _words_in_texts(asked, records)
+
+    keys: dict[str, Any] = {
+        "data": data | {"scale": True, "stratify": True, "column_rules": 2},
+        "task": task,
+        "loss": loss,
+        "select_on": "log_loss" if loss in ("logistic", "softmax") else "error",
+        "algorithms": [_grid(records.rows if source else 10**6, bool(words))],
+        "widen": 4,
+        "memory_gb": 0.25,
     }
+    if words:
+        longest = 2 if max(words) <= SHORT_TEXT else 1
+        keys["data"]["text"] = {
+            "ngrams": [1, longest],
+            "min_count": 2 if records.rows > 1000 else 1,
+        }
+    if source:
+        _add_schedule(keys, asked, records, words)
+    others = ", ".join(name for name in LOSSES_OF if name != task)
+    note = f"Task: {task or 'ranking'}, as {reason}. To overrule that, add task=NAME, of {others}."
+    return Plan(read_config(keys, overrides), source, note)
+
+
+def _asked(data: dict[str, Any], overrides: Sequence[str]) -> Config:
+    """The overrides that bear on the plan. They are checked against each other only later."""
+    bearing = ("data", "stream", "loss", "task", "validation", "folds", "tune_on", "passes")
+    keys = {"data": data, "algorithms": [{"name": "ogd"}]}
+    chosen = [each for each in overrides if re.split("[.=]", each)[0] in bearing]
+    for task, losses in LOSSES_OF.items():
+        if f"task={task}" in chosen:
+            keys["loss"] = losses[0]
+    return read_config(keys, chosen)
+
+
+def _first_rows(asked: Config) -> Records:
+    assert asked.data
+    paths = streamed_paths(asked.data)
+    block = next(libsvm.read_blocks(paths[0], libsvm_options(paths, asked.data)))
+    return Records(str(paths[0]), block.features, block.labels, block.queries)
+
+
+def _task(asked: Config, records: Records, is_libsvm: bool) -> tuple[TaskName | None, str]:
+    if asked.task:
+        return asked.task, "you asked"
+    if "loss" not in asked.model_fields_set:
+        guess = guess_task(records, is_libsvm)
+    elif asked.loss == "squared":
+        guess = Guess("regression", f"the loss is {asked.loss}")
+    elif asked.loss == "ranking_hinge":  # with no queries, each label gets a ranker
+        return None if records.queries is None else "ranking", f"the loss is {asked.loss}"
+    else:
+        guess = guess_classes(labels_of(records))
+    return guess
+
+
+def _words_in_texts(asked: Config, records: Records) -> list[float]:
+    """The mean number of words in each column of text."""
+    if not isinstance(table := records.inputs, Table):
+        return []
+    assert asked.data
+    kinds = {table.find(name): kind for name, kind in (asked.data.columns or {}).items()}
+    sample = np.arange(0, len(table), max(len(table) // 300, 1))
+    texts = (
+        column
+        for name, column in table.columns.items()
+        if column is not records.labels
+        and (kinds.get(name) or reason_to_ignore(column, 2) or guess_kind(column, 2)) == "text"
+    )
+    return [
+        float(np.mean([len(split_tokens(x)) for x in text[sample].cells.to_pylist()]))
+        for text in texts
+    ]
+
+
+def _grid(rows: int, has_text: bool) -> dict[str, Any]:
+    """A strength is paid for each row, so that of a prior is in units of 1/rows."""
+    priors = [0.0003, 0.003, 0.03] if has_text else [0.03, 0.3, 3, 30]
+    return {
+        "name": "ftrl_proximal",
+        "learning_rate": [1.5, 3, 6] if has_text else [0.03, 0.1, 0.3, 1],
+        # From an empty metric, one row would give a rare feature a large weight.
+        "initial_accumulator_value": 1,
+        "penalty": {
+            "l1": float(f"{1e-3 / rows:.1g}"),
+            "l2_squared": [float(f"{prior / rows:.1g}") for prior in priors],
+        },
+    }
+
+
+def _add_schedule(
+    keys: dict[str, Any], asked: Config, records: Records, words: list[float]
+) -> None:
+    """Small data gets many passes and folds; large data, few passes and one validation set."""
+    assert asked.data
+    units = records.rows if records.queries is None else len(np.unique(records.queries))
+    if not asked.data.test and units >= 5:
+        keys["data"]["holdout"], units = HOLDOUT, int(units * (1 - (asked.data.holdout or HOLDOUT)))
+    is_ranking = keys["loss"] == "ranking_hinge"
+    rows = asked.pairs if is_ranking else records.rows
+    work = rows * _outputs(keys["task"], records) * (_row_length(records, words) + 10)
+    wanted = 4 if is_ranking else min(round(2500 / math.sqrt(rows)), 200)
+    passes = max(min(wanted, max(int(WORK_OF_A_RUN / work), 6)), 1)
+    if "passes" in asked.model_fields_set:
+        passes = asked.passes
+    keys |= {
+        "passes": passes,
+        "average_passes": math.ceil(passes / 2) * (passes > 1),
+        "refit": True,
+    }
+    if asked.model_fields_set & {"validation", "folds"} or units < 3:
+        return
+    is_small = records.rows <= 20_000 and FOLDS * work * passes <= WORK_OF_THE_FOLDS
+    if is_small and keys["task"] and not asked.tune_on:
+        keys["folds"] = min(FOLDS, units)
+    else:
+        keys["validation"] = HOLDOUT
+
+
+def _outputs(task: TaskName | None, records: Records) -> int:
+    labels = labels_of(records)
+    if isinstance(labels, Indicators):
+        return len(labels.names)
+    if task == "multilabel":
+        return len(set(re.split("[,;|]", ",".join(labels.distinct[0]))))
+    return len(labels.distinct[0]) if task == "multiclass" else 1
+
+
+def _row_length(records: Records, words: list[float]) -> float:
+    if isinstance(records.inputs, Table):
+        return len(records.inputs.columns) + sum(words)
+    return float(records.inputs.size / records.rows)

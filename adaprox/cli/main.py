@@ -3,18 +3,26 @@
 import argparse
 import os
 import sys
+from importlib.metadata import version
 
 import jax
 
-from adaprox.cli import predict_command, run_command
+from adaprox.cli import (
+    evaluate_command,
+    inspect_command,
+    predict_command,
+    run_command,
+    update_command,
+)
 from adaprox.core.errors import InputError
 from adaprox.runner.report.wording import printable
 
-SUBCOMMANDS = (run_command, predict_command)
+SUBCOMMANDS = (run_command, predict_command, evaluate_command, inspect_command, update_command)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("adaprox", description="Train and use sparse linear models.")
+    parser.add_argument("--version", action="version", version=f"adaprox {version('adaprox')}")
     commands = parser.add_subparsers(required=True, dest="command")
     for subcommand in SUBCOMMANDS:
         subcommand.add_to(commands)
@@ -25,7 +33,10 @@ def main(arguments: list[str] | None = None) -> int:
     parser = _parser()
     options, unparsed = parser.parse_known_args(arguments)
     # argparse takes positional arguments in one piece, but overrides may follow a flag.
-    if options.command == "run" and not any(word.startswith("-") for word in unparsed):
+    are_words = not any(word.startswith("-") for word in unparsed)
+    if options.command == "update" and are_words:
+        options.overrides += unparsed
+    elif options.command == "run" and are_words:
         words = [*filter(None, [options.config]), *options.overrides, *unparsed]
         options.config, options.overrides = next(iter(words), None), words[1:]
     elif unparsed:

@@ -5,43 +5,87 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from adaprox.cli.defaults import default_config
+from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
-from adaprox.runner import cluster, run
+from adaprox.data.files import STANDARD_INPUT
+from adaprox.linear.sweep_task import LinearTask
+from adaprox.runner import Results, cluster, run
+from adaprox.runner.report.wording import printable
+from adaprox.runner.sweep import sweep
 
 
 def add_to(commands: Any) -> None:
-    sweep = commands.add_parser("run", help="run a sweep", allow_abbrev=False)
-    sweep.set_defaults(action=_run)
-    sweep.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file, or `quickstart`")
-    sweep.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as loss=logistic")
-    sweep.add_argument("--data", type=Path, metavar="FILE", help="run a default sweep on this file")
-    sweep.add_argument("--label", metavar="COLUMN", help="the label's column, with --data")
-    sweep.add_argument("--out", type=Path, metavar="DIR", help="by default, runs/NAME")
-    sweep.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
-    hosts = sweep.add_argument_group("across processes")
+    parser = commands.add_parser("run", help="train on a file, or run a sweep", allow_abbrev=False)
+    parser.set_defaults(action=_run)
+    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file, or `quickstart`")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as loss=logistic")
+    data = parser.add_argument_group("in place of a config")
+    data.add_argument(
+        "--data",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="train on it; may be repeated, or - for standard input",
+    )
+    data.add_argument("--label", metavar="COLUMN", help="the label's column")
+    data.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
+    data.add_argument(
+        "--test",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="test on it, and hold out no rows",
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="by default, runs/NAME")
+    parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    hosts = parser.add_argument_group("across processes")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     hosts.add_argument("--processes", type=int, metavar="N")
     hosts.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
 
 
 def _run(options: argparse.Namespace) -> None:
-    source, overrides = options.config, options.overrides
-    if options.data and source and "=" in source:
-        source, overrides = None, [source, *overrides]
-    if (source is None) == (options.data is None):
+    config, overrides = options.config, options.overrides
+    if options.data and config and "=" in config:
+        config, overrides = None, [config, *overrides]
+    if (config is None) == (options.data is None):
         raise InputError("give either a CONFIG or --data FILE")
-    if options.label and not options.data:
-        raise InputError("--label goes with --data; in a config, use data.label=COLUMN")
+    for flag in ("label", "weight", "test"):
+        if config and getattr(options, flag):
+            raise InputError(f"--{flag} goes with --data; with a config, add data.{flag}=...")
     hosts = options.coordinator, options.processes, options.process_id
     if hosts.count(None) not in (0, len(hosts)):
         raise InputError("give all of --coordinator, --processes and --process-id, or none")
 
-    out = options.out or Path("runs", Path(source or options.data).stem)
-    config = source or default_config(options.data, options.label)
+    first = Path(config or options.data[0])
+    out = options.out or Path("runs", "stdin" if first == STANDARD_INPUT else first.stem)
     with cluster.joined(*hosts) if options.coordinator else nullcontext():
-        results = run(
-            config, out=out, overrides=overrides, overwrite=options.overwrite, verbose=True
-        )
+        if config:
+            verbose = not options.quiet
+            results = run(
+                config, out=out, overrides=overrides, overwrite=options.overwrite, verbose=verbose
+            )
+        else:
+            results = _run_on_data(options, overrides, out)
+    require_model(results)
+
+
+def _run_on_data(options: argparse.Namespace, overrides: list[str], out: Path) -> Results[Any]:
+    flags = {
+        "train": options.data,
+        "test": options.test,
+        "label": options.label,
+        "weight": options.weight,
+    }
+    config, source, note = plan_for(flags, overrides)
+    if not options.quiet and cluster.is_leader():
+        print(printable(note))
+    return sweep(
+        config, LinearTask(config, source=source), out, options.overwrite, not options.quiet
+    )
+
+
+def require_model(results: Results[Any]) -> None:
     if results.model is None:
         raise InputError("every setting diverged, so there is no model; try smaller learning rates")

@@ -10,6 +10,14 @@ class Schema(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the fields that were added since."""
+        fields = type(self).model_fields
+        defaults = {
+            name: field.default for name, field in fields.items() if not field.is_required()
+        }
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
 
 def _listed(value: Any) -> Any:
     values = value.tolist() if hasattr(value, "tolist") else value

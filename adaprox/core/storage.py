@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -14,7 +15,8 @@ import numpy as np
 
 from adaprox.core.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of a run's manifest and checkpoints
+MODEL_VERSION = 2  # of a model and its optimiser's state; version 1 opens too
 Arrays = dict[str, np.ndarray]
 
 
@@ -48,10 +50,10 @@ def require_known_version(header: Any, source: object) -> None:
     version = header.get("format_version") if isinstance(header, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{source}: it has no format version, so adaprox did not write it")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= MODEL_VERSION:
         raise InputError(
-            f"{source}: its format version is {version}, and this release reads version "
-            f"{FORMAT_VERSION}; upgrade adaprox"
+            f"{source}: its format version is {version}, and this release reads up to version "
+            f"{MODEL_VERSION}; upgrade adaprox"
         )
 
 
@@ -82,3 +84,19 @@ def read_archive(source: Path | io.BytesIO) -> tuple[dict[str, Any], Arrays]:
         raise InputError(f"{source}: the file is damaged ({error})") from None
     require_known_version(header, source)
     return header, arrays
+
+
+def without_zeros(name: str, array: np.ndarray) -> Arrays:
+    """An array as its non-zeros, and a bit for each entry that says where they stand."""
+    is_set = array.view(f"u{array.itemsize}") != 0  # by its bits, which may be an integer's
+    shape = np.array(array.shape, np.int64)
+    return {name: array[is_set], f"{name}_bits": np.packbits(is_set, None), f"{name}_shape": shape}
+
+
+def with_zeros(name: str, arrays: Arrays) -> np.ndarray:
+    shape, bits = tuple(arrays[f"{name}_shape"].tolist()), arrays[f"{name}_bits"]
+    if len(bits) != -(-math.prod(shape) // 8):
+        raise ValueError(f"the shape of {name} does not fit its entries")
+    array = np.zeros(shape, arrays[name].dtype)
+    array[np.unpackbits(bits, count=array.size).view(bool).reshape(shape)] = arrays[name]
+    return array

@@ -1,94 +1,120 @@
-"""A column of cells as a file spelt them, and what people mean by a spelling."""
+"""A column of cells as a file spelt them."""
 
 import math
-import re
-import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from reprlib import repr as brief
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from adaprox.core.errors import InputError
+from adaprox.data.spelling import NO_NUMBER, currency_of, fold, is_amount, parse_amount
 
-STRING = np.dtypes.StringDType()
 FLOAT32_MAX = float(np.finfo(np.float32).max)
-MISSING = frozenset({"", "?", "-", ".", "na", "n/a", "#n/a", "nan", "null", "none"})
-
-_NUMBER = r"[-+]?(inf(inity)?|(?=\{0}?\d)([1-9]\d?\d?([{1} ']\d\d\d)+|\d*)(\{0}\d*)?(e[-+]?\d+)?)"
-_NUMBERS = {".": re.compile(_NUMBER.format(".", ",")), ",": re.compile(_NUMBER.format(",", "."))}
-_TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
-
-# Ideographs and kana are a word each, since no spaces part them. \w lacks Indic vowel signs.
-_UNSPACED = r"\u3040-\u30ff\u3400-\u9fff"
-_WORD = re.compile(rf"(?:[^\W{_UNSPACED}]+|[\u0900-\u0963\u0970-\u0eff])+|[{_UNSPACED}]")
+_LINE_BITS = 40  # above these, a line's number says which file it is in
 
 
-def fold(text: str) -> str:
-    """The text without the differences of case, spacing and Unicode form that mean nothing."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("−", "-").split())
-
-
-def split_words(text: str) -> list[str]:
-    return _WORD.findall(fold(text))
-
-
-def parse_number(cell: str, decimal: str = ".") -> float | None:
-    """The number in a cell that uses this decimal mark and may group its thousands."""
-    cell = fold(cell)
-    return float(cell.translate(_TO_PLAIN[decimal])) if _NUMBERS[decimal].fullmatch(cell) else None
-
-
-def is_number(cell: str) -> bool:
-    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+def as_cells(texts: Any) -> pa.Array:
+    """Strings, or the values of a NumPy array as it prints them."""
+    if isinstance(texts, np.ndarray):
+        texts = texts.astype(np.dtypes.StringDType()).tolist()
+    return pa.array(texts, pa.large_string())
 
 
 @dataclass(frozen=True)
 class Column:
     """Cells, and where each came from."""
 
-    cells: np.ndarray
+    cells: pa.Array
     source: str
     lines: np.ndarray | None = None  # None where the source is an array
     name: str = ""
     decimal: str = "."
     holds_lists: bool = False  # whether commas part several labels in a cell
+    files: tuple[str, ...] = ()  # if it joins several
+    unit: str = "line"  # what `lines` counts
+
+    @classmethod
+    def joined(cls, parts: Sequence["Column"]) -> "Column":
+        """The same column of several files."""
+        first = parts[0]
+        cells = pa.concat_arrays([part._with_decimal(first.decimal) for part in parts])
+        lines = [
+            (np.arange(len(part)) if part.lines is None else part.lines) + (i << _LINE_BITS)
+            for i, part in enumerate(parts)
+        ]
+        files, unit = (
+            tuple(part.source for part in parts),
+            "row" if first.lines is None else first.unit,
+        )
+        return replace(
+            first,
+            cells=cells,
+            source=" + ".join(files),
+            lines=np.concatenate(lines),
+            files=files,
+            unit=unit,
+        )
+
+    def _with_decimal(self, mark: str) -> pa.Array:
+        if mark == self.decimal:
+            return self.cells
+        cells, codes = self.distinct
+        swap = str.maketrans(".,", ",.")
+        respelt = [x if parse_amount(x, self.decimal) is None else x.translate(swap) for x in cells]
+        return as_cells(respelt).take(codes)
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def __getitem__(self, rows: np.ndarray) -> Self:
         lines = None if self.lines is None else self.lines[rows]
-        return replace(self, cells=self.cells[rows], lines=lines)
+        cells = self.cells.filter(rows) if rows.dtype == bool else self.cells.take(rows)
+        return replace(self, cells=cells, lines=lines)
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """For costly work on these cells that fitting and transforming share."""
+        return {}
+
+    def cell(self, row: int) -> str:
+        return str(self.cells[int(row)].as_py())
+
+    def equals(self, cell: str) -> np.ndarray:
+        return pc.equal(self.cells, cell).to_numpy(zero_copy_only=False)
 
     @property
     def origin(self) -> str:
         return f"{self.source}, column {self.name!r}" if self.name else self.source
 
     def place(self, row: int) -> str:
-        position = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{self.source}, {position}" + (f", column {self.name!r}" if self.name else "")
+        position = f"{self.source}, row {row}"
+        if self.lines is not None:
+            file, line = divmod(int(self.lines[row]), 2**_LINE_BITS)
+            position = f"{self.files[file] if self.files else self.source}, {self.unit} {line}"
+        return position + (f", column {self.name!r}" if self.name else "")
 
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.place(row)}: {brief(self.cells[row])} {cause}")
+        return InputError(f"{self.place(row)}: {brief(self.cell(row))} {cause}")
 
     @cached_property
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The distinct cells in order of appearance, and each row's position among them."""
-        cells = self.cells.tolist()
-        positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
-        return list(positions), np.fromiter(map(positions.get, cells), np.int32, len(cells))
+        encoded = self.cells.dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
     @cached_property
     def plain_numbers(self) -> np.ndarray | None:
         """The cells as numbers if each is empty or as a program writes one: the fast case."""
         if self.decimal == ".":
-            with suppress(ValueError), np.errstate(over="ignore"):
-                self.cells[:100][self.cells[:100] != ""].astype(np.float64)  # to fail early
-                if (np.strings.find(self.cells, "_") < 0).all():  # Python reads 1_2 as 12
-                    return np.where(self.cells == "", "nan", self.cells).astype(np.float64)
+            with suppress(pa.ArrowInvalid):
+                _as_floats(self.cells[:100])  # to fail early
+                return _as_floats(self.cells)
         return None
 
     def numbers(self, remedy: str = "") -> np.ndarray:
@@ -97,13 +123,17 @@ class Column:
         if values is None:
             cells, codes = self.distinct
             parsed = [
-                math.nan if fold(cell) in MISSING else parse_number(cell, self.decimal)
+                math.nan if fold(cell) in NO_NUMBER else parse_amount(cell, self.decimal)
                 for cell in cells
             ]
             if None in parsed:
                 row = int(np.argmax(codes == parsed.index(None)))
-                mark = f" with {self.decimal!r} as `decimal`" if is_number(self.cells[row]) else ""
+                mark = f" with {self.decimal!r} as `decimal`" if is_amount(self.cell(row)) else ""
                 raise self.error(row, f"is not a number{mark}{remedy}")
+            signs = list(map(currency_of, cells))
+            if usual := next(filter(None, signs), None):
+                is_other = np.array([sign not in (None, usual) for sign in signs])[codes]
+                self.refuse(is_other, f"is not in {usual!r}, as the rows before it are")
             values = np.array(parsed)[codes]
         self.refuse(np.abs(values) > FLOAT32_MAX, "is infinite or too large for float32")
         return values
@@ -112,3 +142,9 @@ class Column:
         """Raise for the first bad row, if there is one."""
         if is_bad.any():
             raise self.error(int(is_bad.argmax()), cause)
+
+
+def _as_floats(cells: pa.Array) -> np.ndarray:
+    if pc.min(pc.binary_length(cells)).as_py() == 0:
+        cells = pc.if_else(pc.equal(cells, ""), None, cells)
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,13 +1,29 @@
 """Guessing what a column of a table holds."""
 
 import re
+from itertools import accumulate, chain
 
 import numpy as np
 
-from adaprox.data.cells import MISSING, Column, fold, is_number, split_words
+from adaprox.data.cells import Column
 from adaprox.data.data_keys import ColumnKind
+from adaprox.data.spelling import (
+    EMOJI,
+    MISSING,
+    NO_NUMBER,
+    fold,
+    is_amount,
+    is_number,
+    split_tokens,
+    split_words,
+)
 
-_IDENTIFIER = re.compile(r"(.*[ _])?id|index|unnamed 1")
+_PLAIN_IDENTIFIER = re.compile(r"(.*[ _])?id|index|unnamed 1")
+_IDENTIFIER = re.compile(
+    r".*(id(?<!paid)(?<!acid)(?<!valid)(?<!grid)(?<!bid)(?<!humid)|key)|(.*[ _.])?(index|idx|no\.?)"
+    r"|unnamed:? \d+|row([ _.]?(names?|num(ber)?))?|#|\.\.\.1"
+)
+_TEXT_NAME = re.compile(r"text|review|comment|message|title|subject|body|description|tweet|note")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"(\d{{4}}([-/.]\d\d?){{2}}|(\d\d?[-/.]){{2}}\d{{4}}|(\d\d?/){{2}}\d\d"
@@ -15,37 +31,74 @@ _DATE = re.compile(
 )
 
 
-def reason_to_ignore(column: Column) -> str | None:
+def reason_to_ignore(column: Column, rules: int = 1) -> str | None:
     """What the column holds, if that says nothing about rows still to come."""
-    if _IDENTIFIER.fullmatch(column.name) and len(column.distinct[0]) == len(column):
+    if _PLAIN_IDENTIFIER.fullmatch(column.name) and len(column.distinct[0]) == len(column):
         return "identifiers"
     if column.plain_numbers is not None:
-        return "no values" if np.isnan(column.plain_numbers).all() else None
-    present = _present(column)
-    if not present:
+        if np.isnan(column.plain_numbers).all():
+            return "no values"
+    elif not (present := _present(column, MISSING)):
         return "no values"
-    return "dates" if all(_DATE.fullmatch(fold(cell)) for cell in present) else None
+    elif all(_DATE.fullmatch(fold(cell)) for cell in present):
+        return "dates"
+    return "identifiers" if rules > 1 and _holds_keys(column) else None
 
 
-def guess_kind(column: Column) -> ColumnKind:
+def _holds_keys(column: Column) -> bool:
+    is_named_so = bool(_IDENTIFIER.fullmatch(column.name))
+    if not is_named_so and column.plain_numbers is not None:
+        return False
+    variety, kind = len(column.distinct[0]) / len(column), guess_kind(column, 2)
+    if kind != "number":
+        return variety == 1 and (is_named_so or (kind == "category" and len(column) > 20))
+    is_whole = is_named_so and not np.any(column.numbers() % 1)
+    return is_whole and variety > 0.9 / max(len(column.files), 1)  # each file may count from 1
+
+
+def guess_kind(column: Column, rules: int = 1) -> ColumnKind:
     """Numbers with a few stray words count as numbers, so that the words get refused."""
     if column.plain_numbers is not None:
         return "number"
-    present = _present(column)
+    present, is_numeric = (
+        (_present(column, MISSING), is_number)
+        if rules == 1
+        else (_present(column, NO_NUMBER), is_amount)
+    )
     rows = sum(present.values())
-    words = sum(count for cell, count in present.items() if not is_number(cell))
-    if words <= max(1, rows / 10) and words < rows / 2:
-        return "number"
+    words = accumulate(count for cell, count in present.items() if not is_numeric(cell))
+    if all(so_far <= max(1, rows / 10) and so_far < rows / 2 for so_far in chain([0], words)):
+        # Among a few values, one like `3+` that recurs is a level, and no slip.
+        strays = (
+            [n for x, n in present.items() if not is_numeric(x)]
+            if rules > 1 and len(present) <= 12
+            else []
+        )
+        return "category" if min(strays, default=0) > 2 else "number"
     is_varied = len(present) > min(rows / 2, 1000)
+    if rules > 1:
+        return "text" if _is_text(column.name, list(present)[:500], is_varied) else "category"
     return "text" if is_varied and sum(map(_is_phrase, present)) > len(present) / 2 else "category"
 
 
-def _present(column: Column) -> dict[str, int]:
+def _present(column: Column, missing: frozenset[str]) -> dict[str, int]:
     """How many rows have each cell that is not missing."""
-    cells, codes = column.distinct
-    counts = zip(cells, np.bincount(codes).tolist(), strict=True)
-    return {cell: count for cell, count in counts if fold(cell) not in MISSING}
+    if missing not in column.memo:
+        cells, codes = column.distinct
+        counts = zip(cells, np.bincount(codes).tolist(), strict=True)
+        column.memo[missing] = {x: n for x, n in counts if len(x) > 30 or fold(x) not in missing}
+    return column.memo[missing]
 
 
 def _is_phrase(cell: str) -> bool:
     return (" " in cell or not cell.isascii()) and len(split_words(cell)) > 2
+
+
+def _is_text(name: str, cells: list[str], is_varied: bool) -> bool:
+    """However short its cells are."""
+    phrases = [split_tokens(cell[:200]) for cell in cells if " " in cell or not cell.isascii()]
+    with_emoji = sum(bool(re.search(f"[{EMOJI}]", cell)) for cell in cells if not cell.isascii())
+    if sum(len(tokens) > 1 for tokens in phrases) + with_emoji < len(cells) / 3:
+        return False
+    shares_words = len(cells) > 20 and len(set().union(*phrases)) < 0.6 * sum(map(len, phrases))
+    return is_varied or shares_words or with_emoji > 0 or bool(_TEXT_NAME.search(name))

@@ -6,21 +6,18 @@ from typing import Any, Self
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import Column
-from adaprox.data.data_keys import TABLE_FEATURE_KEYS, TABLE_LAYOUT_KEYS, DataConfig
+from adaprox.data.data_keys import DataConfig, Frame, TextConfig, is_frame
 from adaprox.data.encoder import Encoder
 from adaprox.data.features.gaussian import GaussianKernel
+from adaprox.data.features.scaling import Moments, Scaling
 from adaprox.data.features.whole_table import fit_table_features
+from adaprox.data.holdout import held_out_rows, stratified_rows
 from adaprox.data.labels import Labels, fit_labels
 from adaprox.data.public import catalogue
-from adaprox.data.readers import (
-    MatrixReader,
-    Reader,
-    TableReader,
-    as_records,
-    read_training_file,
-)
-from adaprox.data.records import Indicators, Matrix, Records, Table
+from adaprox.data.readers import MatrixReader, Reader, TableReader, as_records
+from adaprox.data.readers.columnar import holds_only_numbers, read_columnar
+from adaprox.data.records import Matrix, Records, Table
+from adaprox.data.sources import Source, labels_of, read_source
 
 
 @dataclass(frozen=True)
@@ -34,13 +31,14 @@ class Examples:
     features: Matrix
     targets: np.ndarray
     queries: np.ndarray | None = None
+    weights: np.ndarray | None = None  # of the rows' losses; None stands for 1
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def take(self, rows: np.ndarray | slice) -> Self:
-        queries = None if self.queries is None else self.queries[rows]
-        return type(self)(self.features[rows], self.targets[rows], queries)
+        queries, weights = (None if x is None else x[rows] for x in (self.queries, self.weights))
+        return type(self)(self.features[rows], self.targets[rows], queries, weights)
 
 
 @dataclass(frozen=True)
@@ -54,17 +52,8 @@ class Dataset:
 
 def load(config: DataConfig, *, regression: bool = False) -> Dataset:
     """Read the data that a config names, and fit its features on the training rows."""
-    if config.train:
-        reader, train = read_training_file(config.train, config)
-        test = reader.read(config.test) if config.test else None
-    else:
-        config = catalogue.with_defaults(config)
-        reader, train, test = catalogue.read(config)
-    if isinstance(reader, MatrixReader):
-        refuse_table_keys(config, train.source)
-        if config.hash_bits and not reader.hash_bits:
-            raise InputError(f"{train.source}: `hash_bits` is for LIBSVM files and tables")
-    return _prepare(reader, train, test, config, regression)
+    config = catalogue.with_defaults(config)
+    return prepare(read_source(config), config, regression)
 
 
 def from_arrays(
@@ -76,78 +65,84 @@ def from_arrays(
     queries: Any = None,
     test_queries: Any = None,
     regression: bool = False,
+    weights: Any = None,
+    test_weights: Any = None,
 ) -> Dataset:
-    """A data set of NumPy arrays or SciPy sparse matrices, which are never changed.
+    """A data set of NumPy arrays, SciPy sparse matrices or DataFrames, which are never changed.
 
-    Targets are one label a row, or a matrix of 0 and 1 with a column for each label.
+    Targets are one label a row, or a matrix of 0 and 1 with a column for each label. A DataFrame
+    of numbers is taken as an array, and any other as a table.
     """
     if (test_features is None) != (test_targets is None):
         raise InputError("give both test_features and test_targets, or neither")
-    train, test = as_records("the training arrays", features, targets, queries), None
-    reader = MatrixReader.like(train.inputs)
+    is_table = is_frame(features) and not holds_only_numbers(features)
+
+    def records(name: str, inputs: Any, *others: Any) -> Records:
+        return as_records(
+            name, read_columnar(Frame(inputs, name), None) if is_table else inputs, *others
+        )
+
+    train, test = records("the training arrays", features, targets, queries, weights), None
+    reader: Reader
+    if isinstance(train.inputs, Table):
+        reader = TableReader(names=tuple(train.inputs.columns), label="")
+    else:
+        reader = MatrixReader.like(train.inputs)
     if test_features is not None:
-        test = as_records("the test arrays", test_features, test_targets, test_queries)
-        test = replace(test, inputs=reader.conform(test.inputs, test.source))
-    return _prepare(reader, train, test, DataConfig.model_construct(), regression)
-
-
-def refuse_table_keys(config: DataConfig, source: str) -> None:
-    if key := config.first_set(*TABLE_LAYOUT_KEYS, *TABLE_FEATURE_KEYS):
-        raise InputError(f"{source}: `{key}` is for tables such as CSV files, and this is not one")
+        test = records("the test arrays", test_features, test_targets, test_queries, test_weights)
+        if isinstance(reader, MatrixReader):
+            test = replace(test, inputs=reader.conform(test.inputs, test.source))
+    config = DataConfig.model_construct(column_rules=2, text=TextConfig(min_count=1))
+    return prepare(Source(reader, train, test), config, regression)
 
 
 def encode_records(records: Records, labels: Labels, encoder: Encoder) -> Examples:
-    targets = labels.encode(_labels_of(records))
-    return Examples(encoder.encode(records.inputs), targets, records.queries)
+    targets, weights = labels.encode(labels_of(records)), _weights_of(records)
+    return Examples(encoder.encode(records.inputs), targets, records.queries, weights)
 
 
-def _prepare(
-    reader: Reader, train: Records, test: Records | None, config: DataConfig, regression: bool
-) -> Dataset:
+def notes_of(*parts: Records | None) -> list[str]:
+    return [note for part in parts if part is not None for note in (*part.notes, *part.doubts)]
+
+
+def prepare(source: Source, config: DataConfig, regression: bool) -> Dataset:
+    reader, train, test = source.reader, source.train, source.test
     # Labels come from the whole file, as a rare class may fall entirely into the holdout.
-    labels, label_notes = fit_labels(_labels_of(train), regression=regression)
-    notes = [*train.notes, *(test.notes if test else ()), *label_notes]
+    labels, label_notes = fit_labels(labels_of(train), regression=regression, scale=config.scale)
+    notes, targets = notes_of(train, test) + label_notes, labels.encode(labels_of(train))
     if config.holdout:
-        train, test = _split(train, config.holdout, config.seed)
-    targets = labels.encode(_labels_of(train))
+        split = config.holdout, config.seed, train.source
+        if config.stratify:
+            is_held = stratified_rows(targets, train.queries, *split)
+        else:
+            is_held = held_out_rows(train.queries, len(targets), *split)
+        train, test = (train[np.flatnonzero(rows)] for rows in (~is_held, is_held))
+        targets = targets[~is_held]
 
     encoder = Encoder(reader)
     if isinstance(reader, TableReader) and isinstance(train.inputs, Table):
-        table, table_notes = fit_table_features(train.inputs, reader.label, targets, config)
+        reserved = reader.label, reader.weight
+        table, table_notes = fit_table_features(train.inputs, reserved, targets, config)
         encoder = replace(encoder, table=table)
         notes += table_notes
+    elif config.scale:
+        encoder = replace(encoder, scaling=Scaling.fit(Moments().add(train.inputs)))
     features = encoder.encode(train.inputs)
     if config.kernel:
         kernel = GaussianKernel.fit(features, config.kernel, config.seed)
         encoder, features = replace(encoder, kernel=kernel), kernel.transform(features)
         notes.append(f"features: a Gaussian kernel against {encoder.width:,} training rows")
 
-    held = encode_records(test, labels, encoder) if test else None
-    return Dataset(Examples(features, targets, train.queries), held, labels, encoder, tuple(notes))
+    examples = Examples(features, targets, train.queries, _weights_of(train))
+    held = None if test is None else encode_records(test, labels, encoder)
+    return Dataset(examples, held, labels, encoder, tuple(notes))
 
 
-def _labels_of(records: Records) -> Column | Indicators:
-    if records.labels is None:
-        raise InputError(
-            f"{records.source}: no labels; a table has them in the training file's label column, "
-            "an .npz file in `y`, and NAME-images-idx3 in NAME-labels-idx1"
-        )
-    return records.labels
-
-
-def held_out_rows(
-    queries: np.ndarray | None, rows: int, share: float, seed: int, source: str
-) -> np.ndarray:
-    """Marks a random share of the rows, or of the queries."""
-    groups, unit = (np.arange(rows), "rows") if queries is None else (queries, "queries")
-    distinct = np.random.default_rng(seed).permutation(np.unique(groups))
-    count = round(share * len(distinct))
-    if not 0 < count < len(distinct):
-        raise InputError(f"{source}: too few {unit} ({len(distinct)}) for a holdout of {share}")
-    return np.isin(groups, distinct[:count])
-
-
-def _split(records: Records, share: float, seed: int) -> tuple[Records, Records]:
-    """Both parts keep the file's order."""
-    is_held = held_out_rows(records.queries, len(_labels_of(records)), share, seed, records.source)
-    return records[np.flatnonzero(~is_held)], records[np.flatnonzero(is_held)]
+def _weights_of(records: Records) -> np.ndarray | None:
+    if (column := records.weights) is None:
+        return None
+    weights = column.numbers()
+    column.refuse(~(weights >= 0), "is not a weight, which is a number of at least 0")
+    if not weights.any():
+        raise InputError(f"{column.origin}: every weight is 0")
+    return None if (weights == 1).all() else weights.astype(np.float32)

@@ -1,16 +1,21 @@
 """Opening files, whatever their compression, encoding and line ends."""
 
+import atexit
 import bz2
 import codecs
+import functools
 import gzip
 import io
 import lzma
 import re
+import shutil
+import sys
+import tempfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from adaprox.core.errors import InputError
 from adaprox.data.limits import MAX_LINE_LENGTH
@@ -31,13 +36,38 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts with that o
 }
 
 
+STANDARD_INPUT = Path("-")
+
+
+@functools.cache
+def _saved(stream: Any) -> Path:
+    """A copy of what can be read only once: a file is opened several times."""
+    folder = Path(tempfile.mkdtemp(prefix="adaprox-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    with (folder / "input").open("wb") as copy, ExitStack() as stack:
+        source = (
+            stack.enter_context(stream.open("rb")) if isinstance(stream, Path) else stream.buffer
+        )
+        shutil.copyfileobj(source, copy)
+    return folder / "input"
+
+
+@contextmanager
+def open_raw(path: Path) -> Iterator[io.BufferedReader]:
+    """The bytes of a file, of a pipe, or of standard input for `-`."""
+    if path == STANDARD_INPUT or path.is_fifo():
+        path = _saved(sys.stdin if path == STANDARD_INPUT else path)
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: not a regular file")
+    with path.open("rb") as file:
+        yield file
+
+
 @contextmanager
 def open_binary(path: Path) -> Iterator[BinaryIO]:
     """The file's bytes, decompressed if need be. A failure to read becomes an InputError."""
     try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: not a regular file")
-        with path.open("rb") as file:
+        with open_raw(path) as file:
             start = file.peek(10)
             openers = (opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start))
             opener = next(openers, None)
@@ -53,8 +83,8 @@ def first_bytes(path: Path, count: int) -> bytes:
         return file.read(count)
 
 
-def find_encoding(path: Path, declared: str | None) -> str:
-    """The byte-order mark's encoding, else the declared one, else UTF-8, else a guess."""
+def find_encoding(path: Path, declared: str | None, usual: str | None = None) -> str:
+    """That of a byte-order mark, else the declared one, UTF-8, the `usual` one, or a guess."""
     sample = first_bytes(path, 4 * BLOCK_SIZE)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if sample.startswith(mark):
@@ -67,7 +97,13 @@ def find_encoding(path: Path, declared: str | None) -> str:
     broken = text.count("\ufffd")
     sound = len(text) - len(text.encode("ascii", errors="ignore")) - broken
     # A few stray bytes in UTF-8 are damage, which is later refused with its line.
-    return "utf-8" if broken <= sound else _guess_code_page(path, sample)
+    if broken <= sound and not (broken and usual):
+        return "utf-8"
+    if usual:
+        with suppress(UnicodeError):
+            codecs.getincrementaldecoder(usual)().decode(sample)
+            return usual
+    return _guess_code_page(path, sample)
 
 
 def _guess_code_page(path: Path, sample: bytes) -> str:
@@ -115,6 +151,17 @@ def text_blocks(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
 def text_lines(path: Path, encoding: str) -> Iterator[str]:
     for _, block in text_blocks(path, encoding):
         yield from io.StringIO(block)
+
+
+def empty_file(path: object) -> InputError:
+    return InputError(f"{path}: the file is empty: it has no data rows")
+
+
+def skipped_note(path: Path, lines: Sequence[int] | Any) -> list[str]:
+    if not len(lines):
+        return []
+    more = f", and {len(lines) - 1:,} more" * (len(lines) > 1)
+    return [f"{path.name}: skipped the empty line {lines[0]}{more}"]
 
 
 def idx_labels_path(images: Path) -> Path | None:

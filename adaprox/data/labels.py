@@ -1,20 +1,22 @@
 """From labels as a file spelt them to targets."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
 from reprlib import repr as brief
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import MISSING, Column, fold
+from adaprox.data.cells import Column
 from adaprox.data.limits import MAX_CLASSES, check_entries
 from adaprox.data.records import Indicators
+from adaprox.data.spelling import MISSING, fold
 
 _IF_NUMBERS = "to predict a number, choose a regression loss"
+_NOR_WEIGHTS = "; a line that starts with `label:weight` is not read"
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,9 @@ class Labels:
 
     kind: Literal["binary", "multiclass", "multilabel", "regression"]
     names: tuple[str, ...] = ()
+    # A number's target is its distance from `offset`, in units of `scale`.
+    offset: float = field(default=0.0, repr=False)
+    scale: float = field(default=1.0, repr=False)
 
     def encode(self, labels: Column | Indicators) -> np.ndarray:
         if isinstance(labels, Indicators):
@@ -30,9 +35,7 @@ class Labels:
                 raise _misshapen(labels.source)
             return labels.matrix
         if self.kind == "regression":
-            values = labels.numbers()
-            labels.refuse(np.isnan(values), "is a missing label")
-            return values.astype(np.float32)
+            return ((numeric_labels(labels) - self.offset) / self.scale).astype(np.float32)
 
         cells, codes = labels.distinct
         if self.kind != "multilabel":
@@ -53,12 +56,19 @@ class Labels:
     def _position(self, name: str, column: Column, cell: str) -> int:
         position = self._positions.get(_meaning(name))
         if position is None:
-            place = column.place(int(np.argmax(column.cells == cell)))
+            place = column.place(int(np.argmax(column.equals(cell))))
             raise InputError(
                 f"{place}: the label {brief(name)} is not among those of the training data, "
                 f"{brief(list(self.names))}"
             )
         return position
+
+
+class Spread(NamedTuple):
+    """Of the training targets: all that a constant guess can know."""
+
+    means: np.ndarray  # each label's share of the rows, or the mean of a number
+    variance: float = 0.0  # of a number
 
 
 class LabelTally:
@@ -68,9 +78,10 @@ class LabelTally:
         self.source = source
         self.counts: Counter[str] = Counter()
         self.first_places: dict[str, str] = {}
-        self.is_multilabel = False
+        self.is_multilabel = self.is_libsvm = False
 
     def add(self, column: Column) -> None:
+        self.is_libsvm = column.holds_lists and not column.name
         cells, codes = column.distinct
         _, first_rows, counts = np.unique(codes, return_index=True, return_counts=True)
         for cell, row, count in zip(cells, first_rows, counts, strict=True):
@@ -116,24 +127,45 @@ class LabelTally:
             return Labels("multilabel", names), note
         return Labels("binary" if len(names) == 2 else "multiclass", names), note
 
+    def totals(self, labels: Labels) -> np.ndarray:
+        """The number of rows with each of these labels."""
+        names = [name for name in self.counts if name]
+        positions = [labels._positions[_meaning(name)] for name in names]
+        return np.bincount(positions, [self.counts[name] for name in names], len(labels.names))
+
     def _check_word(self, name: str, *, among_numbers: bool) -> None:
         place, word = self.first_places[name], fold(name)
         if word in ("", "?", ".") or (among_numbers and word in MISSING):
-            raise InputError(f"{place}: the label is missing ({name!r})")
+            raise InputError(
+                f"{place}: the label is missing ({name!r}){_NOR_WEIGHTS * self.is_libsvm}"
+            )
         if word.lstrip("+-") in ("nan", "inf", "infinity"):
             raise InputError(f"{place}: the label {name!r} is not a finite number")
         if among_numbers and self.counts[name] == 1 and self.counts.total() > 2:
             raise InputError(f"{place}: the label {brief(name)} is not a number, as all others are")
 
 
-def fit_labels(labels: Column | Indicators, *, regression: bool) -> tuple[Labels, list[str]]:
+def numeric_labels(column: Column) -> np.ndarray:
+    values = column.numbers()
+    column.refuse(np.isnan(values), "is a missing label")
+    return values
+
+
+def standard_labels(mean: float, deviation: float) -> Labels:
+    return Labels("regression", offset=float(mean), scale=float(deviation or abs(mean) or 1))
+
+
+def fit_labels(
+    labels: Column | Indicators, *, regression: bool, scale: bool = False
+) -> tuple[Labels, list[str]]:
     """The task that these training labels pose, and notes on it."""
     if isinstance(labels, Indicators):
         if regression:
             raise InputError(f"{labels.source}: regression needs one number a row as its label")
         return Labels("multilabel", labels.names), []
     if regression:
-        return Labels("regression"), []
+        values = numeric_labels(labels)
+        return standard_labels(values.mean(), values.std()) if scale else Labels("regression"), []
     tally = LabelTally(labels.origin)
     tally.add(labels)
     fitted, note = tally.conclude()

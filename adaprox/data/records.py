@@ -1,15 +1,17 @@
 """What readers give: rows whose inputs and labels are not yet encoded."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from reprlib import repr as brief
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import Column, fold
+from adaprox.data.cells import Column
+from adaprox.data.spelling import fold
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
@@ -65,8 +67,52 @@ class Records:
     labels: Column | Indicators | None = None
     queries: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    weights: Column | None = None
+    doubts: tuple[str, ...] = ()  # notes that even a prediction must show
+
+    @property
+    def rows(self) -> int:
+        return len(self.inputs) if isinstance(self.inputs, Table) else self.inputs.shape[0]
 
     def __getitem__(self, rows: np.ndarray) -> Self:
-        labels = None if self.labels is None else self.labels[rows]
-        queries = None if self.queries is None else self.queries[rows]
-        return replace(self, inputs=self.inputs[rows], labels=labels, queries=queries)
+        parts = {key: getattr(self, key) for key in ("inputs", "labels", "queries", "weights")}
+        return replace(self, **{key: x[rows] for key, x in parts.items() if x is not None})
+
+
+def join(files: Sequence[Records]) -> Records:
+    """The rows of several files, whose inputs one reader gave."""
+    first, source = files[0], " + ".join(file.source for file in files)
+    if len(files) == 1:
+        return first
+
+    def joined(key: str) -> Any:
+        parts = [getattr(file, key) for file in files]
+        for file, part in zip(files, parts, strict=True):
+            if type(part) is not type(parts[0]):
+                raise InputError(f"{file.source}: its {key} are not like those of {first.source}")
+        return _stacked(parts, source)
+
+    return Records(
+        source,
+        **{key: joined(key) for key in ("inputs", "labels", "queries", "weights")},
+        notes=sum((file.notes for file in files), ()),
+        doubts=sum((file.doubts for file in files), ()),
+    )
+
+
+def _stacked(parts: list[Any], source: str) -> Any:
+    match first := parts[0]:
+        case Column():
+            return Column.joined(parts)
+        case Table():
+            columns = {
+                name: Column.joined([t.column(name) for t in parts]) for name in first.columns
+            }
+            return Table(columns, source)
+        case Indicators():
+            if any(part.names != first.names for part in parts):
+                raise InputError(f"{source}: the files differ in their number of labels")
+            return Indicators(first.names, np.concatenate([part.matrix for part in parts]), source)
+        case sparse.csr_array():
+            return sparse.vstack(parts, format="csr")
+    return None if first is None else np.concatenate(parts)

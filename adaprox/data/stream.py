@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.data_keys import DataConfig
-from adaprox.data.dataset import Examples, encode_records, refuse_table_keys
-from adaprox.data.encoder import Encoder
-from adaprox.data.labels import Labels, LabelTally
+from adaprox.data.data_keys import DataConfig, listed
+from adaprox.data.dataset import Examples, encode_records
+from adaprox.data.encoder import Encoder, read_files
+from adaprox.data.features.scaling import Moments, Scaling
+from adaprox.data.labels import Labels, LabelTally, Spread, numeric_labels, standard_labels
 from adaprox.data.readers import MatrixReader, find_format, libsvm
+from adaprox.data.readers.numbered import libsvm_options
+from adaprox.data.sources import refuse_table_keys
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class StreamedDataset:
     labels: Labels
     encoder: Encoder
     notes: tuple[str, ...]
+    spread: Spread | None = None
+    more_paths: tuple[Path, ...] = ()
 
     def chunks(self, rows: int) -> Iterator[Examples]:
         """The training file in order, `rows` rows at a time; the last chunk may be shorter."""
@@ -43,45 +48,73 @@ class StreamedDataset:
     def _blocks(self) -> Iterator[Examples]:
         reader, count = self.encoder.reader, 0
         assert isinstance(reader, MatrixReader)
-        for block in libsvm.read_blocks(self.path, reader.encoding, reader.hash_bits):
-            count += block.features.shape[0]
-            features = libsvm.select_columns(block.features, reader.first_index, reader.width)
-            yield Examples(features, self.labels.encode(block.labels), block.queries)
+        for path in (self.path, *self.more_paths):
+            for block in libsvm.read_blocks(path, reader.options):
+                count += block.features.shape[0]
+                inputs = libsvm.select_columns(block.features, reader.first_index, reader.width)
+                targets = self.labels.encode(block.labels)
+                yield Examples(self.encoder.encode(inputs), targets, block.queries)
         if count != self.rows:
             raise InputError(f"{self.path}: the file changed while it was being read")
 
 
-def load_stream(config: DataConfig, *, regression: bool = False) -> StreamedDataset:
-    """Scan a LIBSVM training file once, to check it and to find its labels and its size."""
-    path = config.train
-    if path is None or config.first_set("holdout", "kernel"):
-        key = config.first_set("name", "holdout", "kernel")
+def streamed_paths(config: DataConfig) -> list[Path]:
+    paths = [file for file in listed(config.train) if isinstance(file, Path)]
+    if not paths or config.first_set("holdout", "kernel"):
+        key = config.first_set("name", "holdout", "kernel", "train")
         raise InputError(f"`{key}` cannot be used when streaming; give `train` and `test` files")
-    if (found := config.format or find_format(path, config.encoding)) != "libsvm":
-        raise InputError(f"{path}: only LIBSVM files can be streamed, and this is {found}")
-    refuse_table_keys(config, str(path))
+    if (found := config.format or find_format(paths[0], config.encoding)) != "libsvm":
+        raise InputError(f"{paths[0]}: only LIBSVM files can be streamed, and this is {found}")
+    refuse_table_keys(config, str(paths[0]))
+    return paths
 
-    labels, tally = Labels("regression"), LabelTally(str(path))
+
+def load_stream(config: DataConfig, *, regression: bool = False) -> StreamedDataset:
+    """Scan LIBSVM training files once, to check them and to find their labels and their size."""
+    paths = streamed_paths(config)
+    path, options = paths[0], libsvm_options(paths, config)
+    tally, columns, values = LabelTally(str(path)), Moments(), Moments()
     rows = longest_row = end = 0
-    uses_zero = False
-    for block in libsvm.read_blocks(path, config.encoding, config.hash_bits):
+    uses_zero, origin = False, None
+    for block in (block for each in paths for block in libsvm.read_blocks(each, options)):
         if regression:
-            labels.encode(block.labels)
+            numbers = numeric_labels(block.labels)
+            origin = numbers[0] if origin is None else origin  # so that no offset cancels
+            values.add((numbers - origin)[:, None])
         else:
             tally.add(block.labels)
+        if config.scale:
+            columns.add(block.features)
         rows += len(block.labels)
         longest_row = max(longest_row, int(np.diff(block.features.indptr).max()))
         end = max(end, block.features.shape[1])
         uses_zero |= not block.features.indices.all()
 
-    reader = MatrixReader.for_libsvm(path, config, uses_zero=uses_zero, end=end)
-    notes = [reader.describe_libsvm(path)]
-    if not regression:
+    reader = MatrixReader.for_libsvm(
+        str(path), options, config.index_base, uses_zero=uses_zero, end=end
+    )
+    notes, encoder = list(map(reader.describe_libsvm, paths)), Encoder(reader)
+    if config.scale:
+        scaling = Scaling.fit(Moments(rows, columns.sums[:, reader.first_index :]))
+        encoder = Encoder(reader, scaling=scaling)
+        longest_row += int(np.count_nonzero(scaling.offsets))
+    if regression:
+        _, shift, square = values.sums[:, 0] / rows
+        mean, deviation = origin + shift, np.sqrt(max(square - shift**2, 0))
+        labels = standard_labels(mean, deviation) if config.scale else Labels("regression")
+        spread = Spread(
+            np.array([mean - labels.offset]) / labels.scale, (deviation / labels.scale) ** 2
+        )
+    else:
         labels, note = tally.conclude()
         notes.append(note)
-    encoder = Encoder(reader)
-    test = encode_records(reader.read(config.test), labels, encoder) if config.test else None
-    return StreamedDataset(path, rows, longest_row, test, labels, encoder, tuple(notes))
+        spread = Spread(tally.totals(labels) / rows)
+    test = None
+    if config.test:
+        test = encode_records(read_files(reader, listed(config.test)), labels, encoder)
+    return StreamedDataset(
+        path, rows, int(longest_row), test, labels, encoder, tuple(notes), spread, tuple(paths[1:])
+    )
 
 
 def concatenate(parts: list[Examples]) -> Examples:

@@ -1,6 +1,6 @@
 """The examples of a run, in the order in which it sees them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ class Chunk(NamedTuple):
     features: Any
     rows: np.ndarray
     targets: np.ndarray  # as the losses take them, one row for each of `rows`
+    weights: np.ndarray | None = None  # likewise
+    is_averaged: bool = False  # the weights after it are among those that are averaged
 
 
 def chunk_rows(problem: Problem) -> int:
@@ -26,28 +28,29 @@ def chunk_rows(problem: Problem) -> int:
 
 def feed(problem: Problem, seed: int, topic: int | None, rows: int, passes: int) -> Iterator[Chunk]:
     """`passes` passes over the first `rows` examples of the order that `seed` gives."""
-    rng, size, data = np.random.default_rng(seed), chunk_rows(problem), problem.data
-    parts: Iterator[tuple[Examples, np.ndarray]]
-    if isinstance(data, StreamedDataset):
-        parts = (part for _ in range(passes) for part in _streamed(problem, data, rng, rows))
-    elif problem.is_ranking:
-        yield from _pairs(problem, data, rng, topic, rows, passes)
-        return
-    else:
-        parts = _in_memory(problem, data, rng, rows, passes)
+    rng, order = np.random.default_rng(seed), None
+    for left in range(passes, 0, -1):
+        if isinstance(data := problem.data, StreamedDataset):
+            chunks = _cut(problem, _streamed(problem, data, rng, rows))
+        elif problem.is_ranking:
+            chunks = _pairs(problem, data, rng, topic, rows)
+        else:
+            order = np.arange(len(data.train)) if order is None else order
+            order = (rng.permutation(order) if problem.options.shuffle else order)[:rows]
+            chunks = _cut(problem, [(data.train, order)])
+        seen, is_averaged = 0, left <= problem.options.average_passes
+        for chunk in chunks:
+            seen += len(chunk.rows)
+            yield chunk._replace(is_averaged=is_averaged and seen == rows)
+
+
+def _cut(problem: Problem, parts: Iterable[tuple[Examples, np.ndarray]]) -> Iterator[Chunk]:
+    size = chunk_rows(problem)
     for examples, order in parts:
         for start in range(0, len(order), size):
             chosen = order[start : start + size]
-            yield Chunk(examples.features, chosen, problem.signed(examples.targets[chosen]))
-
-
-def _in_memory(
-    problem: Problem, data: Dataset, rng: np.random.Generator, rows: int, passes: int
-) -> Iterator[tuple[Examples, np.ndarray]]:
-    order = np.arange(len(data.train))
-    for _ in range(passes):
-        order = (rng.permutation(order) if problem.options.shuffle else order)[:rows]
-        yield data.train, order
+            targets = problem.signed(examples.targets[chosen])
+            yield Chunk(examples.features, chosen, targets, problem.weights(examples, chosen))
 
 
 def _streamed(
@@ -71,12 +74,7 @@ def _streamed(
 
 
 def _pairs(
-    problem: Problem,
-    data: Dataset,
-    rng: np.random.Generator,
-    topic: int | None,
-    rows: int,
-    passes: int,
+    problem: Problem, data: Dataset, rng: np.random.Generator, topic: int | None, rows: int
 ) -> Iterator[Chunk]:
     """Differences between an example and a less relevant one from the same query."""
     train, size = data.train, chunk_rows(problem)
@@ -93,9 +91,12 @@ def _pairs(
     if not len(above_some):
         subject = "" if topic is None else f" of {data.labels.names[topic]!r}"
         raise InputError(f"no query has two training examples of different relevance{subject}")
-    for _ in range(passes):
-        for start in range(0, rows, size):
-            better = rng.choice(above_some, min(size, rows - start))
-            worse = rng.integers(query_start[better], grade_start[better])
-            difference = train.features[order[better]] - train.features[order[worse]]
-            yield Chunk(difference, np.arange(len(better)), np.ones((len(better), 1), np.float32))
+    for start in range(0, rows, size):
+        better = rng.choice(above_some, min(size, rows - start))
+        worse = rng.integers(query_start[better], grade_start[better])
+        difference = train.features[order[better]] - train.features[order[worse]]
+        targets, weights = (
+            np.ones((len(better), 1), np.float32),
+            problem.weights(train, order[better]),
+        )
+        yield Chunk(difference, np.arange(len(better)), targets, weights)

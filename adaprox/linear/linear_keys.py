@@ -1,14 +1,23 @@
 """The keys that a config has when its task is a linear model."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from adaprox.core.schema import Schema
+from adaprox.core.schema import Amount, Schema
 from adaprox.data.data_keys import DataConfig
 from adaprox.linear.losses import LossName
 from adaprox.linear.problem import Options
+
+TaskName: TypeAlias = Literal["binary", "multiclass", "multilabel", "regression", "ranking"]
+LOSSES_OF: dict[TaskName, tuple[LossName, ...]] = {  # the first is the usual one
+    "binary": ("logistic", "hinge", "softmax", "multiclass_hinge"),
+    "multiclass": ("softmax", "logistic", "hinge", "multiclass_hinge"),
+    "multilabel": ("logistic", "hinge"),
+    "regression": ("squared",),
+    "ranking": ("ranking_hinge",),
+}
 
 
 class LinearKeys(Schema):
@@ -27,15 +36,57 @@ class LinearKeys(Schema):
     validation: Annotated[float, Field(gt=0, lt=1)] | None = None
     cpu_kernel: bool = True
 
+    task: TaskName | None = None
+    class_weights: Literal["balanced"] | dict[str, Amount] | None = None
+    folds: Annotated[int, Field(ge=2, le=100)] | None = None
+    select_on: Literal["error", "log_loss", "auc", "ndcg"] = "error"
+    average_passes: NonNegativeInt = 0
+    refit: bool = False
+    start_from: Path | None = None
+
     @model_validator(mode="after")
-    def _check_stream(self) -> Self:
-        if self.stream and (self.validation or self.loss == "ranking_hinge"):
-            raise ValueError("stream cannot be used with validation or ranking_hinge")
+    def _check_keys_agree(self) -> Self:
+        is_validated = self.validation or self.folds
+        if self.stream and (is_validated or self.loss == "ranking_hinge"):
+            raise ValueError("stream cannot be used with validation, folds or ranking_hinge")
+        if self.validation and self.folds:
+            raise ValueError("give validation or folds, not both")
+        if self.task and self.loss not in LOSSES_OF[self.task]:
+            raise ValueError(
+                f"the task {self.task} takes the loss {' or '.join(LOSSES_OF[self.task])}"
+            )
+        suits = {
+            "log_loss": self.loss in ("logistic", "softmax"),
+            "auc": self.loss not in ("squared", "ranking_hinge"),
+            "ndcg": self.loss == "ranking_hinge",
+        }
+        if not suits.get(self.select_on, True):
+            raise ValueError(f"the loss {self.loss} gives no {self.select_on} to select on")
+        if self.select_on in ("auc", "ndcg") and not is_validated:
+            raise ValueError(f"selecting on {self.select_on} needs validation or folds")
+        if self.start_from and (
+            self.stream
+            or self.refit
+            or self.folds
+            or not self.data
+            or self.data.holdout
+            or not self.data.train
+        ):
+            raise ValueError(
+                "start_from needs data.train, and takes no stream, refit, folds or holdout"
+            )
         return self
 
     @property
+    def has_numeric_label(self) -> bool:
+        return self.loss == "squared" or self.task == "ranking"
+
+    @property
     def options(self) -> Options:
-        return Options(**{name: getattr(self, name) for name in Options._fields})
+        keys = {name: getattr(self, name) for name in Options._fields if name != "relative_weights"}
+        return Options(**keys, relative_weights=bool(self.data and self.data.scale))
 
     def relative_to(self, folder: Path) -> Self:
-        return self.model_copy(update={"data": self.data and self.data.relative_to(folder)})
+        data = self.data and self.data.relative_to(folder)
+        start = self.start_from and (folder / self.start_from.expanduser()).absolute()
+        return self.model_copy(update={"data": data, "start_from": start})

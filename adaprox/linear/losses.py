@@ -55,10 +55,16 @@ JOINT_LOSSES = ("multiclass_hinge", "softmax")
 
 
 def batch_loss(
-    loss: LossName, scores: jax.Array, targets: jax.Array, count: jax.Array
+    loss: LossName,
+    scores: jax.Array,
+    targets: jax.Array,
+    count: jax.Array,
+    weights: jax.Array | None,
 ) -> tuple[jax.Array, jax.Array]:
-    """The mean loss of a batch's first `count` examples, and its slope in each score."""
+    """The mean weighted loss of a batch's first `count` examples, and its slope in each score."""
     values, slopes = jax.vmap(LOSSES[loss])(scores, targets)
+    if weights is not None:
+        values, slopes = (jax.vmap(jnp.multiply)(weights, x) for x in (values, slopes))
     if len(scores) == 1:
         return values[0], slopes
     shares = (jnp.arange(len(scores)) < count) / count.astype(scores.dtype)

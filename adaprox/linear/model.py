@@ -5,13 +5,22 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 from scipy import sparse
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
-from adaprox.core.storage import read_archive, replacing, write_archive
+from adaprox.core.storage import (
+    MODEL_VERSION,
+    Arrays,
+    read_archive,
+    replacing,
+    with_zeros,
+    without_zeros,
+    write_archive,
+)
 from adaprox.data import Encoder, Labels
+from adaprox.data.records import Matrix
 from adaprox.linear.figures import log_probabilities
 from adaprox.linear.losses import LossName
 
@@ -25,16 +34,20 @@ class _Header(Schema):
     label_names: tuple[str, ...]
     setting: dict[str, Any]
     encoder: dict[str, Any]
+    label_offset: float = 0.0
+    label_scale: float = Field(default=1.0, gt=0)
+    constant: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Its methods take a file's path, a NumPy array or a SciPy sparse matrix.
+    """Its methods take a file's path, a DataFrame, a NumPy array or a SciPy sparse matrix.
 
     Attributes:
         weights: a sparse matrix with a row for each feature and a column for each score.
         bias: one for each score.
         setting: the algorithm and the arguments that it was trained with.
+        constant: the scores of the best constant guess on the training rows, if they are known.
     """
 
     weights: sparse.coo_array
@@ -43,13 +56,19 @@ class LinearModel:
     loss: LossName
     labels: Labels
     encoder: Encoder
+    constant: np.ndarray | None = None
 
     def scores(self, inputs: Any) -> np.ndarray:
         """A column for each of `labels.names`, or one column for two classes or a number."""
-        is_file = isinstance(inputs, str | Path)
-        features = self.encoder.read(inputs) if is_file else self.encoder.transform(inputs)
+        return self.scores_of(self.encoder.transform(inputs))
+
+    def scores_of(self, features: Matrix) -> np.ndarray:
+        """The scores of rows that the encoder has given features."""
         product = features @ self.weights.tocsr()
-        return (product.toarray() if sparse.issparse(product) else product) + self.bias
+        scores = (product.toarray() if sparse.issparse(product) else product) + self.bias
+        if (self.labels.offset, self.labels.scale) == (0, 1):
+            return scores
+        return scores.astype(float) * self.labels.scale + self.labels.offset
 
     def predict(self, inputs: Any) -> list[Any]:
         """For each row a label as training spelt it, a tuple of labels, or a number."""
@@ -84,14 +103,19 @@ class LinearModel:
     def save(self, path: str | Path) -> None:
         description, arrays = self.encoder.to_stored()
         header = {
+            "format_version": MODEL_VERSION,
+            "label_offset": self.labels.offset,
+            "label_scale": self.labels.scale,
+            "constant": None if self.constant is None else self.constant.tolist(),
             "loss": self.loss,
             "label_kind": self.labels.kind,
             "label_names": self.labels.names,
             "setting": self.setting,
             "encoder": description,
         }
-        features, outputs = (axis.astype(np.int32) for axis in self.weights.coords)
-        arrays |= {"features": features, "outputs": outputs, "weights": self.weights.data}
+        rows = self.weights.tocsr()
+        used = np.flatnonzero(np.diff(rows.indptr)).astype(np.int32)
+        arrays |= {"features": used, **without_zeros("weights", rows[used].toarray())}
         with replacing(Path(path)) as file:
             write_archive(file, header, {**arrays, "bias": self.bias})
 
@@ -107,14 +131,21 @@ def load_model(path: str | Path) -> LinearModel:
     try:
         header = _Header.model_validate(raw)
         encoder, bias = Encoder.from_stored(header.encoder, arrays), arrays["bias"]
-        positions = arrays["features"], arrays["outputs"]
-        weights = sparse.coo_array((arrays["weights"], positions), (encoder.width, len(bias)))
+        weights = sparse.coo_array(_entries(header, arrays), (encoder.width, len(bias)))
         one_score = header.label_kind in ("binary", "regression") or header.loss == "ranking_hinge"
         if bias.shape not in [(len(header.label_names),), *[(1,)] * one_score]:
             raise ValueError("its scores do not match its labels")
         if not (np.isfinite(weights.data).all() and np.isfinite(bias).all()):
             raise ValueError("a weight is not finite")
-    except (ValidationError, ValueError, KeyError, TypeError) as error:
+    except (ValidationError, ValueError, KeyError, IndexError, TypeError) as error:
         raise InputError(f"{path}: the file is damaged ({str(error).splitlines()[0]})") from None
-    labels = Labels(header.label_kind, header.label_names)
-    return LinearModel(weights, bias, header.setting, header.loss, labels, encoder)
+    labels = Labels(header.label_kind, header.label_names, header.label_offset, header.label_scale)
+    constant = None if header.constant is None else np.array(header.constant)
+    return LinearModel(weights, bias, header.setting, header.loss, labels, encoder, constant)
+
+
+def _entries(header: _Header, arrays: Arrays) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    if header.format_version == 1:
+        return arrays["weights"], (arrays["features"], arrays["outputs"])
+    block = sparse.coo_array(with_zeros("weights", arrays))
+    return block.data, (arrays["features"][block.row], block.col)

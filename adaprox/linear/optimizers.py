@@ -57,6 +57,14 @@ def require_suitable(family: Family, options: Options) -> None:
         raise ValueError("its weights lie on the simplex, so it needs `bias: false`")
 
 
+def require_weighable(family: Family, options: Options) -> None:
+    """These steps read the margin off the loss's value, which a weight would change."""
+    if family.name == "arow" or (
+        "loss" in parameters_of(family.name) and options.loss == "logistic"
+    ):
+        raise ValueError(f"it has no weighted form for the loss {options.loss}")
+
+
 def _penalty(terms: dict[str, Any], label_axis: int) -> tuple[adaprox.Penalty, ...]:
     parts: list[adaprox.Penalty] = []
     for name, strength in terms.items():

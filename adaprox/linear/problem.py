@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data import Dataset, Examples, StreamedDataset
-from adaprox.data.dataset import held_out_rows
+from adaprox.data import Dataset, Examples, Labels, StreamedDataset
+from adaprox.data.cells import Column, as_cells
+from adaprox.data.holdout import held_out_rows, stratified_rows
+from adaprox.data.labels import Spread
 from adaprox.linear.losses import JOINT_LOSSES, LossName
 
 SAMPLE_ROWS = 4096
@@ -25,6 +27,9 @@ class Options(NamedTuple):
     shuffle_buffer: int = 100_000  # rows, for streamed data
     pairs: int = 100_000  # in a pass of a ranker
     cpu_kernel: bool = True
+    class_weights: Literal["balanced"] | dict[str, float] | None = None
+    relative_weights: bool = False  # the examples' weights are scaled to a mean of 1
+    average_passes: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +44,22 @@ class Problem:
             raise InputError(f"{loss} needs one class a row, and the data is multilabel")
         if kind == "regression" and loss not in ("squared", "ranking_hinge"):
             raise InputError(f"{loss} needs classes; for regression, use the loss squared")
+        if self.options.class_weights and (kind not in ("binary", "multiclass") or self.is_ranking):
+            raise InputError("class_weights needs a classifier with one class a row")
 
-    def holding_out(self, share: float) -> Self:
+    def holding_out(self, share: float, stratify: bool = False) -> Self:
         """The same problem, with this share of its training rows set aside for validation."""
         assert isinstance(self.data, Dataset)
         train = self.data.train
-        held = held_out_rows(train.queries, len(train), share, 0, "validation")
+        if stratify:
+            held = stratified_rows(train.targets, train.queries, share, 0, "validation")
+        else:
+            held = held_out_rows(train.queries, len(train), share, 0, "validation")
+        return self.validating_on(held)
+
+    def validating_on(self, held: np.ndarray) -> Self:
+        assert isinstance(self.data, Dataset)
+        train = self.data.train
         rest = replace(self.data, train=train.take(np.flatnonzero(~held)))
         return replace(self, data=rest, validation=train.take(np.flatnonzero(held)))
 
@@ -104,6 +119,61 @@ class Problem:
         longest = _lengths(data.train).max() if isinstance(data, Dataset) else data.longest_row
         return parts * max(int(typical), 1), parts * max(int(longest), 1)
 
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.options.class_weights) or self.sample.weights is not None
+
+    def weights(
+        self, examples: Examples, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray | None:
+        """What training multiplies these rows' losses by."""
+        if not self.is_weighted:
+            return None
+        targets = examples.targets[rows]
+        weights = np.ones(len(targets)) if examples.weights is None else examples.weights[rows]
+        if self.options.class_weights:
+            weights = weights * self._class_weights[targets]
+        return (weights * (self.mean_weight / self._mean_given_weight)).astype(np.float32)
+
+    @property
+    def mean_weight(self) -> float:
+        return 1.0 if self.options.relative_weights else self._mean_given_weight
+
+    @cached_property
+    def _mean_given_weight(self) -> float:
+        given = self.data.train.weights if isinstance(self.data, Dataset) else None
+        mean = 1.0 if given is None else given.mean(dtype=float)
+        if mean and self.options.class_weights:
+            mean *= self._class_weights @ self._spread.means
+        if not mean:
+            raise InputError("every training row has the weight 0")
+        return float(mean)
+
+    @cached_property
+    def _class_weights(self) -> np.ndarray:
+        shares, given = self._spread.means, self.options.class_weights
+        if not isinstance(given, dict):
+            return 1 / (np.count_nonzero(shares) * np.where(shares > 0, shares, 1))
+        weights = np.ones(len(shares))
+        named = Column(as_cells(list(given)), "class_weights")
+        weights[self.data.labels.encode(named)] = list(given.values())
+        return weights
+
+    @cached_property
+    def _spread(self) -> Spread:
+        if isinstance(self.data, StreamedDataset):
+            assert self.data.spread
+            return self.data.spread
+        return spread_of(self.data.train, self.data.labels)
+
+    @property
+    def spread(self) -> Spread:
+        """Of the training targets, as the weights make them count."""
+        if not self.options.class_weights:
+            return self._spread
+        shares = self._spread.means * self._class_weights
+        return Spread(shares / shares.sum())
+
     def signed(self, targets: np.ndarray) -> np.ndarray:
         """Targets in the form that the losses take."""
         if targets.dtype.kind == "f":
@@ -119,6 +189,17 @@ class Problem:
         if topic is not None:
             targets = targets[:, topic] if targets.ndim == 2 else targets == topic
         return targets.astype(np.float32)
+
+
+def spread_of(examples: Examples, labels: Labels) -> Spread:
+    targets, weights = examples.targets, examples.weights
+    if labels.kind in ("binary", "multiclass"):
+        totals = np.bincount(targets, weights, len(labels.names))
+        return Spread(totals / totals.sum())
+    means = np.atleast_1d(np.average(targets.astype(float), 0, weights))
+    if labels.kind == "multilabel":
+        return Spread(means)
+    return Spread(means, float(np.average((targets - means) ** 2, weights=weights)))
 
 
 def _lengths(examples: Examples) -> np.ndarray:

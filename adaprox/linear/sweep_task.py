@@ -1,7 +1,9 @@
 """A linear model as the task of a sweep: the one place where the engines meet a config."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,54 +11,95 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays
-from adaprox.data import Dataset, load, load_stream
+from adaprox.data import Dataset, StreamedDataset, load_stream
+from adaprox.data.data_keys import Frame, listed
+from adaprox.data.dataset import prepare
+from adaprox.data.files import open_raw
+from adaprox.data.holdout import fold_of_rows
+from adaprox.data.public.catalogue import with_defaults
+from adaprox.data.sources import Source, read_source
+from adaprox.linear.constant_guess import constant_figures, constant_scores, training_figures
+from adaprox.linear.continuation import Earlier, save_state
 from adaprox.linear.engines.choice import engine_for
-from adaprox.linear.engines.engine import Engine, Weights
 from adaprox.linear.feed import Chunk, feed
-from adaprox.linear.figures import Figures, errors, evaluate
 from adaprox.linear.linear_keys import LinearKeys
 from adaprox.linear.model import MODEL, LinearModel
-from adaprox.linear.optimizers import optimizer_for, require_suitable
+from adaprox.linear.optimizers import optimizer_for, require_suitable, require_weighable
 from adaprox.linear.problem import Problem
+from adaprox.linear.trainer import HeldOut, LinearTrainer
 
-HEADINGS = {
-    "online_error": "online\nerror",
-    "validation_error": "valid.\nerror",
-    "test_error": "test\nerror",
-    "test_log_loss": "test\nlog-loss",
-    "test_auc": "test\nAUC",
-    "test_average_precision": "test\nAP",
-    "test_precision_at_10": "test\nP@10",
-    "nonzero_fraction": "non-\nzero",
-    "nonzero_features": "features\nkept",
-    "solver_residual": "solver\nresidual",
+MEASURES = {
+    "error": "error",
+    "rmse": "RMSE",
+    "r2": "R²",
+    "log_loss": "log-loss",
+    "auc": "AUC",
+    "ndcg": "NDCG@10",
+    "average_precision": "AP",
+    "precision_at_10": "P@10",
 }
+SPLITS = {"online": "online", "validation": "valid.", "test": "test"}
 
 
 class LinearTask:
     """It meets `adaprox.runner.protocol.SweepTask`, which documents its members."""
 
-    headings = HEADINGS
     to_save_memory = "use fewer features, as `hash_bits` gives"
 
-    def __init__(self, keys: LinearKeys, data: Dataset | None = None) -> None:
-        self.keys, self._given = keys, data
+    def __init__(
+        self, keys: LinearKeys, data: Dataset | None = None, source: Source | None = None
+    ) -> None:
+        """`source` is what `keys.data` names, if that has been read already."""
+        self.keys, self._given, self._source = keys, data, source
+
+    @cached_property
+    def earlier(self) -> Earlier | None:
+        run, data = self.keys.start_from, self.keys.data
+        return Earlier.read(run, data) if run and data else None
+
+    def _load(self) -> Dataset | StreamedDataset:
+        keys = self.keys
+        if (keys.data is None) == (self._given is None):
+            raise InputError("give the data once: as `data:` in the config, or as an argument")
+        if keys.data is None:
+            if keys.stream:
+                raise InputError("stream needs a file, named by `data:` in the config")
+            assert self._given
+            return self._given
+        if self.earlier:
+            return self.earlier.data
+        if keys.stream:
+            return load_stream(keys.data, regression=keys.has_numeric_label)
+        config = with_defaults(keys.data)
+        source = self._source or read_source(config)
+        self._source = source if keys.refit and config.holdout else None
+        source = source.with_label_lists() if keys.task == "multilabel" else source
+        return prepare(source, config, keys.has_numeric_label)
+
+    @cached_property
+    def _whole(self) -> Problem:
+        keys, data = self.keys, self._load()
+        kind = data.labels.kind
+        if (keys.task == "binary" and kind != "binary") or (
+            keys.task and (keys.task == "multilabel") != (kind == "multilabel")
+        ):
+            raise InputError(f"the task is {keys.task}, but the labels are {kind}")
+        if keys.select_on == "auc" and kind == "multiclass":
+            raise InputError("more than two classes give no auc to select on")
+        return Problem(keys.options, data)
 
     @cached_property
     def problem(self) -> Problem:
-        keys, data = self.keys, self._given
-        if (keys.data is None) == (data is None):
-            raise InputError("give the data once: as `data:` in the config, or as an argument")
-        if data and keys.stream:
-            raise InputError("stream needs a file, named by `data:` in the config")
-        read = load_stream if keys.stream else load
-        source = read(keys.data, regression=keys.loss == "squared") if keys.data else data
-        assert source is not None
-        problem = Problem(keys.options, source)
-        return problem.holding_out(keys.validation) if keys.validation else problem
+        share, stratify = self.keys.validation, bool(self.keys.data and self.keys.data.stratify)
+        if not share:
+            return self._whole
+        problem = self._whole.holding_out(share, stratify)
+        if self._source or not self.keys.refit:
+            del self._whole  # no refit needs this copy of the rows
+        return problem
 
     @property
     def rows(self) -> int:
@@ -67,12 +110,43 @@ class LinearTask:
         return self.problem.topics
 
     @property
+    def online_figure(self) -> str:
+        return self.criterion if self.criterion.startswith("online") else "online_error"
+
+    @property
     def criterion(self) -> str:
-        return "validation_error" if self.keys.validation else "online_error"
+        split = "validation" if self.keys.validation or self.keys.folds else "online"
+        return f"{split}_{self.keys.select_on}"
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.keys.select_on in ("auc", "ndcg") else 1
 
     @property
     def error_name(self) -> str:
-        return "squared error" if self.problem.data.labels.kind == "regression" else "error"
+        return "squared error" if self.keys.loss == "squared" else "error"
+
+    @property
+    def headings(self) -> dict[str, str]:
+        names = [self.online_figure, self.criterion, *(f"test_{name}" for name in MEASURES)]
+        if self.problem.data.labels.kind == "regression" and not self.problem.is_ranking:
+            names = [
+                "validation_rmse" if self.criterion != "online_error" else "online_error",
+                "test_rmse",
+                "test_r2",
+            ]
+        parted = {name: name.partition("_") for name in names}
+        return {name: f"{SPLITS[a]}\n{MEASURES[b]}" for name, (a, _, b) in parted.items()} | {
+            "nonzero_fraction": "non-\nzero",
+            "nonzero_features": "features\nkept",
+            "solver_residual": "solver\nresidual",
+        }
+
+    @property
+    def unlisted(self) -> set[str]:
+        if self.keys.task or self.keys.select_on == "ndcg":
+            return set()
+        return {f"{split}_{name}" for split in SPLITS for name in ("rmse", "r2", "ndcg")}
 
     def check(self, family: Family, numbers: dict[str, float]) -> None:
         require_suitable(family, self.keys.options)
@@ -85,23 +159,73 @@ class LinearTask:
         return [*problem.data.notes, sizes]
 
     def contents(self) -> Iterator[Any]:
-        for path in self.keys.data.files() if self.keys.data else ():
-            with path.open("rb") as file:
+        keys, data = self.keys.data, self.problem.data
+        for path in [
+            *(keys.files() if keys else ()),
+            *(self.earlier.files if self.earlier else ()),
+        ]:
+            with open_raw(path) as file:
                 yield hashlib.file_digest(file, "sha256").digest()
-        data = self.problem.data
-        if self.keys.data is None and isinstance(data, Dataset):
+        in_memory = not keys or any(
+            isinstance(x, Frame) for x in listed(keys.train) + listed(keys.test)
+        )
+        if in_memory and isinstance(data, Dataset):
             yield repr(data.labels).encode()
             for part in filter(None, (data.train, self.problem.validation, data.test)):
                 x: Any = part.features
                 arrays = [x.data, x.indices, x.indptr] if sparse.issparse(x) else [x]
-                for array in (*arrays, part.targets, part.queries):
+                for array in (*arrays, part.targets, part.queries, part.weights):
                     yield b"" if array is None else np.ascontiguousarray(array).data
 
     def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Chunk]:
         return feed(self.problem, seed, part, rows, passes)
 
-    def trainer(self, family: Family) -> "LinearTrainer":
-        return LinearTrainer(self.problem, engine_for(self.problem, family))
+    def held_out(self, part: int | None) -> HeldOut:
+        return _held_out(self.problem, part)
+
+    def trainer(self, family: Family) -> LinearTrainer:
+        problem, earlier = self.problem, self.earlier
+        if problem.is_weighted:
+            require_weighable(family, problem.options)
+        engine = earlier.engine_for(problem, family) if earlier else engine_for(problem, family)
+        return LinearTrainer(problem, engine, self.held_out, self.online_figure, earlier)
+
+    def baseline(self) -> dict[str, float]:
+        problem, found = self.problem, defaultdict(list)
+        for part in self.parts:
+            for split, (examples, topic) in self.held_out(part).items():
+                figures = constant_figures(problem, constant_scores(problem), examples, topic)
+                for name, value in figures.items():
+                    found[f"{split}_{name}"].append(value)
+        online = {f"online_{name}": x for name, x in training_figures(problem).items()}
+        return online | {name: float(np.mean(values)) for name, values in found.items()}
+
+    def folded(self) -> "LinearTask | None":
+        return FoldedTask(self) if self.keys.folds else None
+
+    @property
+    def is_refitted(self) -> bool:
+        data = self.keys.data and with_defaults(self.keys.data)
+        return self.keys.refit and bool(self.keys.validation or (data and data.holdout))
+
+    def refitted(self) -> "LinearTask":
+        keys, data = self.keys, self.keys.data and with_defaults(self.keys.data)
+        update: dict[str, Any] = {
+            "validation": None,
+            "folds": None,
+            "select_on": "error",
+            "refit": False,
+        }
+        task = LinearTask(keys.model_copy(update=update), self._given)
+        if data and self._source:
+            source = self._source.with_label_lists() if keys.task == "multilabel" else self._source
+            whole = prepare(
+                source, data.model_copy(update={"holdout": None}), keys.has_numeric_label
+            )
+            task.problem = Problem(keys.options, whole)
+        else:
+            task.problem = replace(self._whole, data=replace(self._whole.data, test=None))
+        return task
 
     def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> LinearModel:
         data, shape = self.problem.data, (self.problem.width, self.problem.outputs)
@@ -109,54 +233,53 @@ class LinearTask:
             sparse.coo_array((part["weights"], np.unravel_index(part["positions"], shape)), shape)
             for part in kept
         ]
-        weights = sparse.hstack(columns, format="coo")
-        bias = np.concatenate([part["bias"] for part in kept])
-        return LinearModel(weights, bias, setting, self.keys.loss, data.labels, data.encoder)
+        weights = sparse.hstack(columns, format="coo") if len(columns) > 1 else columns[0]
+        bias, constant = (
+            np.concatenate([part["bias"] for part in kept]),
+            constant_scores(self.problem),
+        )
+        return LinearModel(
+            weights, bias, setting, self.keys.loss, data.labels, data.encoder, constant
+        )
 
-    def save(self, model: LinearModel, folder: Path) -> None:
+    def save(self, model: LinearModel, kept: Sequence[Arrays], folder: Path) -> None:
+        save_state(folder, kept)
         model.save(folder / MODEL)
 
 
-class LinearTrainer:
-    """An engine, with its scores turned into errors and its weights into figures."""
+class FoldedTask(LinearTask):
+    """Its parts are the folds: each is validated on by a model that is trained on the others."""
 
-    def __init__(self, problem: Problem, engine: Engine) -> None:
-        self.problem, self.engine = problem, engine
-        self.description, self.bytes_per_lane = engine.description, engine.bytes_per_lane
+    def __init__(self, task: LinearTask) -> None:
+        super().__init__(task.keys)
+        self.problem = task.problem
+        data, count = task.problem.data, task.keys.folds
+        assert isinstance(data, Dataset) and count
+        if task.parts != [None]:
+            raise InputError("folds cannot be used with a ranker for each label; use validation")
+        folds = fold_of_rows(data.train.targets, data.train.queries, count)
+        untested = replace(task.problem, data=replace(data, test=None))
+        self.folds = [untested.validating_on(folds == fold) for fold in range(count)]
 
-    def start(self, numbers: Numbers) -> Any:
-        return self.engine.start(numbers)
+    @property
+    def rows(self) -> int:
+        return min(fold.rows for fold in self.folds)
 
-    def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
-        state, scores = self.engine.advance(state, numbers, chunk)
-        made = errors(self.problem, scores, chunk.targets)
-        finite = np.isfinite(scores.sum(axis=(0, 1), dtype=float))
-        return state, made if finite.all() else np.where(finite, made, np.nan)
+    @property
+    def parts(self) -> list[int | None]:
+        return list(range(len(self.folds)))
 
-    def finish(self, state: Any, numbers: Numbers) -> Weights:
-        return self.engine.finish(state, numbers)
+    def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Chunk]:
+        return feed(self.folds[part or 0], seed, None, rows, passes)
 
-    def assess(self, trained: Weights, part: int | None) -> tuple[Figures, np.ndarray]:
-        problem = self.problem
-        figures: Figures = {}
-        for split, examples in ("validation", problem.validation), ("test", problem.data.test):
-            if examples is not None:
-                found = evaluate(problem, trained, examples, part)
-                figures |= {f"{split}_{name}": values for name, values in found.items()}
-        used = trained.weights != 0
-        figures["nonzero_fraction"] = used.mean(axis=(0, 1))
-        if problem.outputs > 1:
-            figures["nonzero_features"] = used.any(axis=1).mean(axis=0)
-        if trained.residual is not None:
-            figures["solver_residual"] = trained.residual
-        total = trained.weights.sum(axis=(0, 1), dtype=float) + trained.bias.sum(axis=0)
-        return figures, np.isfinite(total)
+    def held_out(self, part: int | None) -> HeldOut:
+        return _held_out(self.folds[part or 0], None)
 
-    def keep(self, trained: Weights, lane: int) -> Arrays:
-        weights = trained.weights[..., lane].ravel()
-        positions = np.flatnonzero(weights)
-        return {
-            "positions": positions,
-            "weights": weights[positions],
-            "bias": trained.bias[:, lane],
-        }
+
+def _held_out(problem: Problem, topic: int | None) -> HeldOut:
+    """Class weights count in validation, which chooses for training, but not in the test."""
+    validation = problem.validation
+    if validation is not None:
+        validation = replace(validation, weights=problem.weights(validation))
+    splits = {"validation": validation, "test": problem.data.test}
+    return {name: (rows, topic) for name, rows in splits.items() if rows is not None}

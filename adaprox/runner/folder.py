@@ -15,7 +15,13 @@ from adaprox.runner.config.sweep_keys import PlotName, SweepKeys
 
 MANIFEST, CONFIG, RESULTS, TIMES = FILES = ("run.json", "config.yaml", "results.csv", "times.csv")
 CHECKPOINTS = "checkpoints"
-OUTPUTS = (*FILES, "model.npz", *(f"{plot}.png" for plot in get_args(PlotName)), CHECKPOINTS)
+OUTPUTS = (
+    *FILES,
+    "model.npz",
+    "optimizer.npz",
+    *(f"{plot}.png" for plot in get_args(PlotName)),
+    CHECKPOINTS,
+)
 
 
 def fingerprint(config: SweepKeys, contents: Iterable[Any]) -> str:

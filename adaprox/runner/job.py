@@ -73,7 +73,11 @@ def train(
 
     numbers, marks = job.numbers, job.marks
     began = time.monotonic() - header.get("seconds", 0.0)
-    state, done, seen = trainer.start(numbers), header.get("chunks", 0), header.get("seen", 0)
+    state, done, seen = (
+        trainer.start(numbers, job.part),
+        header.get("chunks", 0),
+        header.get("seen", 0),
+    )
     totals = saved.get("totals", np.zeros((len(marks), len(job.settings))))
     if saved:
         leaves, structure = jax.tree.flatten(state)
@@ -119,13 +123,15 @@ def _conclude(
 ) -> Arrays:
     found, finite = trainer.assess(trained, job.part)
     # Later passes have seen their examples before, so only the first gives an online error.
-    figures = {"online_error": curve[np.searchsorted(job.marks, job.rows)] / job.rows, **found}
+    figures = {task.online_figure: curve[np.searchsorted(job.marks, job.rows)] / job.rows, **found}
     diverged = ~(finite & np.isfinite(curve[-1]))
 
     outcome = {f"figure:{name}": np.where(diverged, np.nan, x) for name, x in figures.items()}
     outcome |= {"curve": curve, "diverged": diverged}
     if job.keeps_weights:
-        criterion = np.nan_to_num(outcome[f"figure:{task.criterion}"], nan=np.inf)
+        # Cross-validated settings come here with no figure of their own to be chosen on.
+        criterion = outcome.get(f"figure:{task.criterion}", np.where(diverged, np.nan, 0))
+        criterion = np.nan_to_num(task.sign * criterion, nan=np.inf)
         lane = np.lexsort((figures["nonzero_fraction"], criterion))[0]
         outcome |= {"lane": lane, **trainer.keep(trained, lane)}
     return outcome

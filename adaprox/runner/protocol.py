@@ -18,7 +18,7 @@ class Trainer(Protocol):
     description: str  # the path that it takes, for the user
     bytes_per_lane: int  # at its peak
 
-    def start(self, numbers: Numbers) -> Any:
+    def start(self, numbers: Numbers, part: int | None) -> Any:
         """The state before the first example: a pytree of arrays, which checkpoints store."""
 
     def advance(self, state: Any, numbers: Numbers, chunk: Any) -> tuple[Any, np.ndarray]:
@@ -37,7 +37,6 @@ class Trainer(Protocol):
 class SweepTask(Protocol[Model]):
     """Data, and a model to fit to it."""
 
-    headings: dict[str, str]  # of the figures that the printed table shows
     to_save_memory: str  # the advice when one setting does not fit
 
     @property
@@ -50,7 +49,23 @@ class SweepTask(Protocol[Model]):
 
     @property
     def criterion(self) -> str:
-        """The figure that settings are chosen on. Lower is better."""
+        """The figure that settings are chosen on, such as `validation_error`."""
+
+    @property
+    def sign(self) -> int:
+        """1 if a lower criterion is better, and −1 if a higher one is."""
+
+    @property
+    def online_figure(self) -> str:
+        """The name of the first pass's mean of the errors that `Trainer.advance` gives."""
+
+    @property
+    def headings(self) -> dict[str, str]:
+        """Of the figures that the printed table shows."""
+
+    @property
+    def unlisted(self) -> set[str]:
+        """Figures that `results.csv` leaves out, so that a config keeps the columns that it had."""
 
     @property
     def error_name(self) -> str:
@@ -70,7 +85,20 @@ class SweepTask(Protocol[Model]):
 
     def trainer(self, family: Family) -> Trainer: ...
 
+    def baseline(self) -> dict[str, float]:
+        """The figures of the best constant guess."""
+
+    def folded(self) -> "SweepTask[Model] | None":
+        """The task on which settings are cross-validated, whose parts are the folds."""
+
+    @property
+    def is_refitted(self) -> bool:
+        """Whether the best setting is to be trained again, on `refitted()`."""
+
+    def refitted(self) -> "SweepTask[Model]":
+        """The task with no rows held out."""
+
     def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Model:
         """The model that the kept weights of the parts make."""
 
-    def save(self, model: Model, folder: Path) -> None: ...
+    def save(self, model: Model, kept: Sequence[Arrays], folder: Path) -> None: ...

@@ -9,7 +9,7 @@ import numpy as np
 
 from adaprox.core.storage import Arrays
 from adaprox.runner.job import Job
-from adaprox.runner.protocol import Model
+from adaprox.runner.protocol import Model, SweepTask
 from adaprox.runner.settings import Setting
 
 
@@ -61,12 +61,18 @@ def _mean_of_parts(
         setting,
         seed,
         rows,
-        {name: np.nan if diverged else float(np.mean(each)) for name, each in values.items()},
+        {name: np.nan if diverged else _mean(each) for name, each in values.items()},
         diverged,
         parts[0][0].marks,
         np.mean([outcome["curve"][:, lane] for _, outcome, lane in parts], axis=0),
         sum(float(outcome["seconds"]) / len(set(job.settings)) for job, outcome, _ in parts),
     )
+
+
+def _mean(parts: list[float]) -> float:
+    """A fold may have no figure, as one with a single class has no AUC."""
+    known = [value for value in parts if not np.isnan(value)]
+    return float(np.mean(known)) if known else np.nan
 
 
 def by_setting(trials: Iterable[Trial]) -> dict[Setting, list[Trial]]:
@@ -85,31 +91,36 @@ def mean_figure(trials: Sequence[Trial], name: str) -> float:
     return float(np.mean([trial.figures.get(name, np.nan) for trial in trials]))
 
 
-def ranked(trials: Iterable[Trial], criterion: str) -> list[Setting]:
+def merit(seeds: Sequence[Trial], task: SweepTask[Any]) -> float:
+    """Lower is better."""
+    return float(np.nan_to_num(task.sign * mean_figure(seeds, task.criterion), nan=np.inf))
+
+
+def ranked(trials: Iterable[Trial], task: SweepTask[Any]) -> list[Setting]:
     """The settings that never diverged, best first. Of two that tie, the sparser is better."""
-    merit = {
-        setting: (mean_figure(seeds, criterion), mean_figure(seeds, "nonzero_fraction"))
+    merits = {
+        setting: (merit(seeds, task), mean_figure(seeds, "nonzero_fraction"))
         for setting, seeds in by_setting(trials).items()
         if not any(trial.diverged for trial in seeds)
     }
-    return sorted(merit, key=merit.__getitem__)
+    return sorted(merits, key=merits.__getitem__)
 
 
-def select(trials: Iterable[Trial], criterion: str, for_each: str | None) -> set[Setting]:
+def select(trials: Iterable[Trial], task: SweepTask[Any], for_each: str | None) -> set[Setting]:
     """Each algorithm's best setting, or its best for each value of the key `for_each`."""
     best: dict[tuple[str, Any], Setting] = {}
-    for setting in ranked(trials, criterion):
+    for setting in ranked(trials, task):
         best.setdefault((setting.algorithm, dict(setting.values).get(for_each or "")), setting)
     return set(best.values())
 
 
 def as_rows(
-    trials: Sequence[Trial], selected: set[Setting], tuning: Sequence[Trial], criterion: str
+    trials: Sequence[Trial], selected: set[Setting], tuning: Sequence[Trial], task: SweepTask[Any]
 ) -> list[dict[str, Any]]:
     """Rows that all have the same keys, with None where a value does not apply."""
     keys = dict.fromkeys(key for trial in trials for key, _ in trial.setting.values)
     names = dict.fromkeys(["online_error", "test_error", *(n for t in trials for n in t.figures)])
-    tuned = {(t.setting, t.seed): t.figures[criterion] for t in tuning}
+    tuned = {(t.setting, t.seed): t.figures[task.criterion] for t in tuning}
 
     def number(value: float | None) -> float | None:
         return None if value is None or np.isnan(value) else value
@@ -121,7 +132,9 @@ def as_rows(
             **{key: dict(trial.setting.values).get(key) for key in keys},
             "examples": trial.rows,
             **({"tuning_error": number(tuned[trial.setting, trial.seed])} if tuned else {}),
-            **{name: number(trial.figures.get(name)) for name in names},
+            **{
+                name: number(trial.figures.get(name)) for name in names if name not in task.unlisted
+            },
             "diverged": trial.diverged,
             "selected": trial.setting in selected,
         }

@@ -1,26 +1,23 @@
 """A whole run: train every setting, choose among them, and report."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 
-from adaprox.core.storage import Arrays, write_text
+from adaprox.core.errors import InputError
+from adaprox.core.storage import write_text
 from adaprox.runner import cluster
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.config.yaml_text import config_as_yaml
 from adaprox.runner.folder import CONFIG, RESULTS, TIMES, RunFolder, fingerprint
-from adaprox.runner.job import Job
 from adaprox.runner.protocol import Model, SweepTask
 from adaprox.runner.report import terminal
 from adaprox.runner.report.spreadsheet import write_csv
-from adaprox.runner.results import Results, Trial, as_rows, ranked, select, trials_of
-from adaprox.runner.scheduler import Scheduler
+from adaprox.runner.results import Results, Trial, as_rows, ranked, select
+from adaprox.runner.search import Stage
 from adaprox.runner.settings import Setting, settings_of
-
-RunJobs = Callable[[Sequence[Job], str], list[Arrays]]
 
 
 def sweep(
@@ -30,43 +27,52 @@ def sweep(
     overwrite: bool,
     verbose: bool,
 ) -> Results[Model]:
-    settings, notes = settings_of(config, task), task.describe()
-    scheduler = Scheduler(config, task, settings)
+    settings, notes, folded = settings_of(config, task), task.describe(), task.folded()
+    if folded and config.tune_on:
+        raise InputError("give folds or tune_on, not both")
     console = Console(quiet=not (verbose and cluster.is_leader()))
-    paths = ((s.algorithm, scheduler.trainers[s.family].description) for s in settings)
+    progress = terminal.progress_bar(console)
+    main = Stage(config, task, settings, progress)
+    paths = ((s.algorithm, main.scheduler.trainers[s.family].description) for s in settings)
     terminal.introduce(console, notes, paths)
     folder = None if out is None else _open_folder(config, task, Path(out), overwrite)
+    main.checkpoints = folder.checkpoints if folder else None
 
-    with terminal.progress_bar(console) as progress:
-
-        def run_jobs(jobs: Sequence[Job], title: str) -> list[Arrays]:
-            return scheduler.run(jobs, folder.checkpoints if folder else None, progress, title)
-
-        criterion, finalists, tuning = task.criterion, settings, []
-        if config.tune_on and config.tune_on < task.rows * config.passes:
-            jobs = scheduler.plan(settings, [min(config.tune_on, task.rows)], passes=1, keep=False)
-            tuning = trials_of(jobs, run_jobs(jobs, "tuning"))
-            chosen = select(tuning, criterion, config.select_for_each)
-            finalists = [setting for setting in settings if setting in chosen]
+    with progress:
+        tuning = _tune(main, folded, settings)
+        if tuning:
+            settings = list(dict.fromkeys([*settings, *(trial.setting for trial in tuning)]))
+            chosen = select(tuning, task, config.select_for_each)
+        finalists = [setting for setting in settings if not tuning or setting in chosen]
         lengths = sorted({max(round(share * task.rows), 1) for share in config.train_fraction})
-        jobs = scheduler.plan(finalists, lengths, config.passes, keep=True)
-        outcomes = run_jobs(jobs, "training")
-        trials = trials_of(jobs, outcomes)
-        best = next(iter(ranked(trials, criterion)), None)
-        by_job = dict(zip(jobs, outcomes, strict=True))
-        model = _model(task, best, by_job, run_jobs) if best else None
+        keep, widen = not task.is_refitted, 0 if tuning else config.widen
+        trials = main.train(finalists, lengths, config.passes, "training", keep=keep, widen=widen)
+        if folded:
+            trials = [_with_validation(trial, tuning) for trial in trials]
+        best = next(iter(ranked(trials, task)), None)
+        last = _refit(main, best) if best and task.is_refitted else main
+        kept = last.kept(best) if best else []
+        model = last.task.model({"name": best.name, **dict(best.values)}, kept) if best else None
 
-    selected = select(trials, criterion, config.select_for_each)
-    order = {setting: position for position, setting in enumerate(settings)}
+    selected = select(trials, task, config.select_for_each)
     trials += [trial for trial in tuning if trial.setting not in finalists]
+    order = {s: i for i, s in enumerate(dict.fromkeys([*settings, *(t.setting for t in trials)]))}
     trials.sort(
         key=lambda trial: (order[trial.setting], trial.rows, config.seeds.index(trial.seed))
     )
-    results = Results(as_rows(trials, selected, tuning, criterion), model)
-    terminal.summarise(console, trials, selected, task, best)
+    results = Results(as_rows(trials, selected, [] if folded else tuning, task), model)
+    baseline = (folded.baseline() if folded else {}) | task.baseline()
+    terminal.summarise(console, trials, selected, task, best, baseline)
+    if best and cluster.is_leader():
+        terminal.warn_if_useless(console, [t for t in trials if t.setting == best], task, baseline)
+    if last is not main:
+        terminal.say(console, "The model was then fitted again, with no rows held out.")
     if folder:
         if cluster.is_leader():
-            _write(folder.path, config, task, results, trials, selected)
+            _write_tables(folder.path, results, trials)
+            if model:
+                last.task.save(model, kept, folder.path)
+            _draw(folder.path, config, task, [t for t in trials if t.setting in selected], baseline)
         cluster.exchange({})  # no process drops its checkpoints until the results are safe
         folder.drop_checkpoints()
         terminal.say(console, f"Results are in {folder.path}")
@@ -82,38 +88,38 @@ def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: 
     return folder
 
 
-def _model(
-    task: SweepTask[Model], best: Setting, outcomes: dict[Job, Arrays], run_jobs: RunJobs
-) -> Model:
-    """The weights of `best` on the first seed. A job keeps only its own best lane's."""
-    holders = {job.part: job for job in outcomes if job.keeps_weights and best in job.settings}
-    kept = {
-        t: outcomes[job]
-        for t, job in holders.items()
-        if job.settings[outcomes[job]["lane"]] == best
-    }
-    # The same lanes again, so that the rounding, and with it the model, is the same too.
-    again = [
-        replace(job, settings=(best,) * len(job.settings))
-        for part, job in holders.items()
-        if part not in kept
-    ]
-    if again:
-        kept |= {job.part: each for job, each in zip(again, run_jobs(again, "model"), strict=True)}
-    setting = {"name": best.name, **dict(best.values)}
-    return task.model(setting, [kept[part] for part in task.parts])
+def _beside(main: Stage, task: SweepTask[Any], settings: list[Setting], name: str) -> Stage:
+    stage = Stage(main.config, task, settings, main.progress)
+    stage.checkpoints = main.checkpoints and main.checkpoints / name
+    return stage
 
 
-def _write(
-    folder: Path,
-    config: SweepKeys,
-    task: SweepTask[Model],
-    results: Results[Model],
-    trials: list[Trial],
-    selected: set[Setting],
-) -> None:
-    from adaprox.runner.report.plots import draw  # Matplotlib is slow to import
+def _tune(main: Stage, folded: SweepTask[Any] | None, settings: list[Setting]) -> list[Trial]:
+    """The trials that settings are chosen on before any is trained in full, if there are such."""
+    config, rows = main.config, main.task.rows
+    if folded:
+        stage = _beside(main, folded, settings, "folds")
+        return stage.train(settings, [folded.rows], config.passes, "validating", widen=config.widen)
+    if config.tune_on and config.tune_on < rows * config.passes:
+        return main.train(settings, [min(config.tune_on, rows)], 1, "tuning", widen=config.widen)
+    return []
 
+
+def _with_validation(trial: Trial, tuning: list[Trial]) -> Trial:
+    [folds] = (t for t in tuning if (t.setting, t.seed) == (trial.setting, trial.seed))
+    return replace(trial, figures=folds.figures | trial.figures)
+
+
+def _refit(main: Stage, best: Setting) -> Stage:
+    stage = _beside(main, main.task.refitted(), [best], "refit")
+    jobs = stage.scheduler.plan([best], [stage.task.rows], main.config.passes, keep=True)
+    outcomes = stage.run([job for job in jobs if job.keeps_weights], "fitting all rows")
+    if any(outcome["diverged"].any() for outcome in outcomes):
+        raise InputError("the best setting diverged on all the rows; try smaller learning rates")
+    return stage
+
+
+def _write_tables(folder: Path, results: Results[Any], trials: list[Trial]) -> None:
     write_csv(folder / RESULTS, results.rows)
     # Apart from the results, which are the same on every run.
     times = [
@@ -122,8 +128,18 @@ def _write(
         for row, trial in zip(results.rows, trials, strict=True)
     ]
     write_csv(folder / TIMES, times)
-    if results.model:
-        task.save(results.model, folder)
-    chosen = [trial for trial in trials if trial.setting in selected]
-    for plot in config.plots:
-        draw(plot, chosen, config.select_for_each, task.error_name, folder / f"{plot}.png")
+
+
+def _draw(
+    folder: Path,
+    config: SweepKeys,
+    task: SweepTask[Any],
+    chosen: list[Trial],
+    baseline: dict[str, float],
+) -> None:
+    if config.plots:
+        from adaprox.runner.report.plots import Context, draw  # Matplotlib is slow to import
+
+        context = Context(task.error_name, task.online_figure, baseline)
+        for plot in config.plots:
+            draw(plot, chosen, config.select_for_each, context, folder / f"{plot}.png")

@@ -2,16 +2,18 @@
 
 import re
 import zlib
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import chain, pairwise, repeat
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field
 from scipy import sparse
 
 from adaprox.core.schema import Schema
-from adaprox.data.cells import FLOAT32_MAX, Column, fold, split_words
+from adaprox.data.cells import FLOAT32_MAX, Column
+from adaprox.data.spelling import fold, split_words
 
 _HASHED_WIDTH = 2**30  # small enough that a product of two fits in int64
 _IF_NOT_NUMBERS = "; mend it, or set this column to `category` under `columns`"
@@ -44,8 +46,13 @@ class Number(Schema):
     def transform(self, column: Column) -> sparse.csr_array:
         offsets = column.numbers(_IF_NOT_NUMBERS) - self.mean
         column.refuse(np.abs(offsets) > FLOAT32_MAX * self.scale, "is too large once scaled")
-        both = np.stack([np.nan_to_num(offsets / self.scale), np.isnan(offsets)], axis=1)
-        return sparse.csr_array(both[:, : self.width].astype(np.float32))
+        is_gap = np.isnan(offsets)
+        values = np.where(is_gap, self.has_gaps, offsets / self.scale).astype(np.float32)
+        is_set = values != 0
+        return sparse_rows(values[is_set], is_gap[is_set], is_set, self.width)
+
+    def feature_name(self, position: int) -> str:
+        return f"{self.name} is missing" if position else self.name
 
 
 class Bins(Schema):
@@ -81,8 +88,14 @@ class Bins(Schema):
     def transform(self, column: Column) -> sparse.csr_array:
         return one_hot(self.codes(column), self.width)
 
+    def feature_name(self, position: int) -> str:
+        if position == self.width - 1:
+            return f"{self.name} is missing"
+        low, high = (-np.inf, *self.edges, np.inf)[position : position + 2]
+        return f"{low:g} < {self.name} <= {high:g}"
 
-class _Vocabulary(Schema):
+
+class Vocabulary(Schema):
     name: str
     terms: tuple[str, ...] | None  # None if they are hashed instead
 
@@ -100,11 +113,22 @@ class _Vocabulary(Schema):
             return np.array([zlib.crc32(term.encode()) % _HASHED_WIDTH for term in terms], np.int32)
         return np.fromiter(map(self._positions.get, terms, repeat(-1)), np.int32, len(terms))
 
-    def _size(self) -> str:
+    @property
+    def size(self) -> str:
         return "hashed" if self.terms is None else f"{self.width:,}"
 
+    def feature_name(self, position: int) -> str:
+        return f"{self.name}: {(self.terms or ())[position]}"
 
-class Category(_Vocabulary):
+    def with_terms(self, terms: Iterable[str]) -> Self:
+        """The same features, and then one for each of these terms that is new."""
+        if self.terms is None:
+            return self
+        new = sorted(set(terms) - self._positions.keys())
+        return type(self)(name=self.name, terms=(*self.terms, *new))
+
+
+class Category(Vocabulary):
     """One 0/1 feature for each value."""
 
     kind: Literal["category"] = "category"
@@ -115,7 +139,10 @@ class Category(_Vocabulary):
         return cls(name=column.name, terms=terms)
 
     def describe(self) -> str:
-        return f"category ({self._size()} values)"
+        return f"category ({self.size} values)"
+
+    def grown(self, column: Column) -> Self:
+        return self.with_terms(map(_category, column.distinct[0]))
 
     def codes(self, column: Column) -> np.ndarray:
         cells, codes = column.distinct
@@ -125,7 +152,7 @@ class Category(_Vocabulary):
         return one_hot(self.codes(column), self.width)
 
 
-class Text(_Vocabulary):
+class Text(Vocabulary):
     """One 0/1 feature for each word, and for each pair of neighbouring words."""
 
     kind: Literal["text"] = "text"
@@ -136,25 +163,29 @@ class Text(_Vocabulary):
         return cls(name=column.name, terms=None if hashed else tuple(sorted(set(terms))))
 
     def describe(self) -> str:
-        return f"text ({self._size()} words and bigrams)"
+        return f"text ({self.size} words and bigrams)"
+
+    def grown(self, column: Column) -> Self:
+        return self.with_terms(chain.from_iterable(map(_words_and_bigrams, column.distinct[0])))
 
     def transform(self, column: Column) -> sparse.csr_array:
-        looked_up = (self.look_up(_words_and_bigrams(cell)) for cell in column.cells)
+        looked_up = (self.look_up(_words_and_bigrams(cell)) for cell in column.cells.to_pylist())
         rows = [np.unique(features[features >= 0]) for features in looked_up]
-        return _ones(np.concatenate(rows), np.array([len(row) for row in rows]), self.width)
-
-
-ColumnFeatures: TypeAlias = Annotated[Number | Bins | Category | Text, Field(discriminator="kind")]
+        return sparse_rows(
+            1, np.concatenate(rows), np.array([len(row) for row in rows]), self.width
+        )
 
 
 def one_hot(codes: np.ndarray, width: int) -> sparse.csr_array:
     """A 1 in each row at its code; none where that is −1."""
-    return _ones(codes[codes >= 0], codes >= 0, width)
+    return sparse_rows(1, codes[codes >= 0], codes >= 0, width)
 
 
-def _ones(indices: np.ndarray, lengths: np.ndarray, width: int) -> sparse.csr_array:
+def sparse_rows(
+    values: np.ndarray | float, indices: np.ndarray, lengths: np.ndarray, width: int
+) -> sparse.csr_array:
     ends = np.concatenate([[0], lengths]).cumsum(dtype=np.int32)
-    parts = np.ones(len(indices), np.float32), indices.astype(np.int32, copy=False), ends
+    parts = np.full(len(indices), values, np.float32), indices.astype(np.int32, copy=False), ends
     return sparse.csr_array(parts, shape=(len(lengths), width))
 
 

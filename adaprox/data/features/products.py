@@ -25,6 +25,9 @@ class Product(Schema):
     def width(self) -> int:
         return len(self.pairs)
 
+    def codes(self, position: int) -> tuple[int, int]:
+        return divmod(self.pairs[position], 2**_CODE_BITS)
+
     def transform(self, codes: Codes) -> sparse.csr_array:
         known, found = np.array(self.pairs), _pairs(self.names, codes)
         positions = np.searchsorted(known, found).clip(max=len(known) - 1)

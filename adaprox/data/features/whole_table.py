@@ -1,10 +1,11 @@
 """The features of a whole table: those of its columns, then their products."""
 
+from collections.abc import Collection
 from itertools import chain
-from typing import Self
+from typing import Annotated, Self, TypeAlias
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 from scipy import sparse
 
 from adaprox.core.errors import InputError
@@ -13,13 +14,18 @@ from adaprox.data.cells import Column
 from adaprox.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.data_keys import ColumnKind, DataConfig, HashBits
 from adaprox.data.features.hashing import hash_columns
-from adaprox.data.features.one_column import Bins, Category, ColumnFeatures, Number, Text
+from adaprox.data.features.ngrams import Ngrams
+from adaprox.data.features.one_column import Bins, Category, Number, Text
 from adaprox.data.features.products import Factor, Product, choose_products, full_product
 from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.records import Table
 
 _DEFAULT_BINS = 5
 _MAX_COLUMN_NOTES = 60
+
+ColumnFeatures: TypeAlias = Annotated[
+    Number | Bins | Category | Text | Ngrams, Field(discriminator="kind")
+]
 
 
 class TableFeatures(Schema):
@@ -50,22 +56,52 @@ class TableFeatures(Schema):
         matrix = sparse.hstack(blocks, format="csr")
         return hash_columns(matrix, self.hash_bits) if self.hash_bits else matrix
 
+    def feature_name(self, position: int) -> str:
+        if self.hash_bits:
+            return f"hash {position}"
+        for features in self.columns:
+            if position < features.width:
+                return features.feature_name(position)
+            position -= features.width
+        factors = {factor.name: factor for factor in self.factors}
+        for product in self.products:
+            if position < product.width:
+                pairs = zip(product.names, product.codes(position), strict=True)
+                return " and ".join(factors[name].feature_name(code) for name, code in pairs)
+            position -= product.width
+        raise IndexError(position)
+
+    def grown(self, table: Table) -> tuple[Self, np.ndarray]:
+        """With the table's new words and categories, and the new place of each old feature."""
+        if self.hash_bits:
+            return self, np.arange(self.width)
+        columns = tuple(
+            old if isinstance(old, Number | Bins) else old.grown(table.column(old.name))
+            for old in self.columns
+        )
+        gains = [new.width - old.width for new, old in zip(columns, self.columns, strict=True)]
+        widths = [old.width for old in self.columns] + [sum(p.width for p in self.products)]
+        shifts = np.repeat(np.cumsum([0, *gains]), widths)
+        return self.model_copy(update={"columns": columns}), np.arange(self.width) + shifts
+
 
 def fit_table_features(
-    table: Table, label: str, targets: np.ndarray, config: DataConfig
+    table: Table, reserved: Collection[str | None], targets: np.ndarray, config: DataConfig
 ) -> tuple[TableFeatures, list[str]]:
-    """Features for every column but the label, and notes on how each was read."""
+    """Features for every column but the `reserved`, and notes on how each was read."""
     chosen = {table.find(name): kind for name, kind in (config.columns or {}).items()}
-    if label in chosen:
-        raise InputError(f"{table.source}: {label!r} is the label, so it cannot be in `columns`")
+    for name in chosen.keys() & reserved:
+        raise InputError(
+            f"{table.source}: {name!r} is the label or the weight, so it cannot be in `columns`"
+        )
     columns, notes = [], []
     for name, column in table.columns.items():
-        if name == label or chosen.get(name) == "ignore":
+        if name in reserved or chosen.get(name) == "ignore":
             continue
-        if name not in chosen and (reason := reason_to_ignore(column)):
+        if name not in chosen and (reason := reason_to_ignore(column, config.column_rules)):
             notes.append(f"column {name!r}: ignored, as it holds {reason}")
             continue
-        kind = chosen.get(name) or guess_kind(column)
+        kind = chosen.get(name) or guess_kind(column, config.column_rules)
         is_binned = config.bins and kind == "number" and name not in chosen
         columns.append(_fit_column(column, "bins" if is_binned else kind, config))
         notes.append(f"column {name!r}: {columns[-1].describe()}")
@@ -101,6 +137,8 @@ def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnF
             return Bins.fit(column, config.bins or _DEFAULT_BINS)
         case "category":
             return Category.fit(column, hashed=bool(config.hash_bits))
+        case _ if config.text:
+            return Ngrams.fit(column, config.text, hashed=bool(config.hash_bits))
         case _:
             return Text.fit(column, hashed=bool(config.hash_bits))
 
@@ -113,7 +151,7 @@ def _fit_products(
     factors = {
         c.name: Bins.fit(table.column(c.name), _DEFAULT_BINS) if isinstance(c, Number) else c
         for c in columns
-        if not isinstance(c, Text)
+        if not isinstance(c, Text | Ngrams)
     }
     codes = {name: factor.codes(table.column(name)) for name, factor in factors.items()}
     if isinstance(config.products, int):

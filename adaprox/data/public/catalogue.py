@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import STRING, Column
+from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import DataConfig
 from adaprox.data.files import open_binary
 from adaprox.data.public.download import RemoteFile, cache_folder, fetch, find_local
@@ -153,7 +153,7 @@ def _reuters(config: DataConfig) -> Source:
     matrix = np.array([[name in own for name in names] for own in topics])
     labels = _choose_topics(Indicators(tuple(names), matrix, "reuters"), is_train, config)
     texts = [html.unescape(re.sub("<[^>]*>", " ", text)) for _, _, text in stories]
-    table = Table({"text": Column(np.array(texts, STRING), "reuters", name="text")}, "reuters")
+    table = Table({"text": Column(as_cells(texts), "reuters", name="text")}, "reuters")
     records = Records("reuters", table, labels)
     return TableReader(names=("text",), label="topics"), records[is_train], records[~is_train]
 

@@ -3,28 +3,48 @@
 from pathlib import Path
 from typing import TypeAlias
 
-from adaprox.data.data_keys import DataConfig
+from adaprox.core.errors import InputError
+from adaprox.data.data_keys import DataConfig, File, Frame, listed
 from adaprox.data.readers.arrays import as_matrix, as_records
 from adaprox.data.readers.delimited import TableReader, read_training_table
 from adaprox.data.readers.formats import find_format
 from adaprox.data.readers.numbered import MatrixReader, read_training_matrix
-from adaprox.data.records import Records
+from adaprox.data.readers.vowpal import VowpalReader
+from adaprox.data.records import Records, join
 
 __all__ = [
     "MatrixReader",
     "Reader",
     "TableReader",
+    "VowpalReader",
     "as_matrix",
     "as_records",
     "find_format",
     "read_training_file",
 ]
 
-Reader: TypeAlias = MatrixReader | TableReader
+Reader: TypeAlias = MatrixReader | TableReader | VowpalReader
 
 
-def read_training_file(path: Path, config: DataConfig) -> tuple[Reader, Records]:
-    found = config.format or find_format(path, config.encoding)
-    if found == "csv":
-        return read_training_table(path, config)
-    return read_training_matrix(path, found, config)
+def read_training_file(
+    files: File | tuple[File, ...], config: DataConfig
+) -> tuple[Reader, Records]:
+    """The first of several files settles the format."""
+    first, *others = listed(files)
+    found = (
+        None if isinstance(first, Frame) else config.format or find_format(first, config.encoding)
+    )
+    if found in (None, "csv", "parquet", "jsonl"):
+        reader, records = read_training_table(first, found, config)
+        return reader, join([records, *map(reader.read, others)])
+    if found == "vw":
+        if config.weight:
+            raise InputError(f"{first}: Vowpal Wabbit's weights need no `weight`")
+        return VowpalReader(hash_bits=config.hash_bits, encoding=config.encoding).grown(
+            listed(files)
+        )
+    paths = [file for file in listed(files) if isinstance(file, Path)]
+    if len(paths) <= len(others):
+        raise InputError(f"{first}: it is not a table, so no DataFrame can be added to it")
+    assert found
+    return read_training_matrix(paths, found, config)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import STRING, Column
+from adaprox.data.cells import Column, as_cells
 from adaprox.data.files import idx_labels_path, open_binary
 from adaprox.data.limits import MAX_CLASSES, MAX_ENTRIES, MAX_FEATURES, check_entries
-from adaprox.data.records import Indicators, Matrix, Records
+from adaprox.data.records import Indicators, Matrix, Records, Table
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
@@ -50,20 +50,26 @@ def first_non_finite_row(matrix: Matrix) -> int | None:
     return int(np.searchsorted(matrix.indptr, is_finite.argmin(), side="right")) - 1
 
 
-def as_records(source: str, features: Any, targets: Any = None, queries: Any = None) -> Records:
-    matrix = as_matrix(features, source)
-    rows = matrix.shape[0]
-    labels = None if targets is None else _as_labels(targets, source)
+def as_records(
+    source: str, features: Any, targets: Any = None, queries: Any = None, weights: Any = None
+) -> Records:
+    inputs = features if isinstance(features, Table) else as_matrix(features, source)
+    rows = len(inputs) if isinstance(inputs, Table) else inputs.shape[0]
+    labels = None if targets is None else as_labels(targets, source)
     if labels is not None and len(labels) != rows:
         raise InputError(f"{source}: {rows:,} rows of features, but {len(labels):,} labels")
     if queries is not None:
         queries = _as_array(queries, source)
         if queries.shape != (rows,) or queries.dtype.kind not in "iu":
             raise InputError(f"{source}: the queries must be one integer for each of {rows:,} rows")
-    return Records(source, matrix, labels, queries)
+    if weights is not None:
+        if (weights := _as_array(weights, source)).shape != (rows,):
+            raise InputError(f"{source}: the weights must be one number for each of {rows:,} rows")
+        weights = Column(as_cells(weights), source, name="weights")
+    return Records(source, inputs, labels, queries, weights=weights)
 
 
-def read_npz(path: Path) -> Records:
+def read_npz(path: Path, weight: str | None = None) -> Records:
     """Features `X`, or a matrix as `scipy.sparse.save_npz` saves it; labels `y`; queries `qid`."""
     try:
         with open_binary(path) as file, np.load(file, allow_pickle=False) as archive:
@@ -86,7 +92,9 @@ def read_npz(path: Path) -> Records:
         ) from None
     except (ValueError, TypeError, MemoryError, RuntimeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: not a usable .npz file: {error}") from None
-    return as_records(str(path), features, arrays.get("y"), arrays.get("qid"))
+    return as_records(
+        str(path), features, arrays.get("y"), arrays.get("qid"), arrays.get((weight or "").lower())
+    )
 
 
 def read_idx(path: Path, labels_path: Path | None = None) -> Records:
@@ -118,13 +126,13 @@ def _flatten_images(array: np.ndarray) -> np.ndarray:
     return array.reshape(len(array), math.prod(array.shape[1:])) if array.ndim > 2 else array
 
 
-def _as_labels(targets: Any, source: str) -> Column | Indicators:
+def as_labels(targets: Any, source: str) -> Column | Indicators:
     if sparse.issparse(targets):
         check_entries(math.prod(targets.shape), f"{source}: the labels", "use fewer")
         targets = targets.toarray()
     targets = _as_array(targets, source)
     if targets.ndim == 1 or targets.shape[1:] == (1,):
-        return Column(targets.ravel().astype(STRING), source)
+        return Column(as_cells(targets.ravel()), source)
     if targets.ndim != 2 or not np.isin(targets, (0, 1)).all():
         raise InputError(f"{source}: the labels must be one a row, or a matrix of 0 and 1")
     if not 0 < (count := targets.shape[1]) <= MAX_CLASSES:

@@ -1,41 +1,31 @@
-"""Files whose columns are named: CSV, TSV and their kin."""
+"""Files whose columns are named: CSV and its kin, and through `columnar`, other tables."""
 
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from reprlib import repr as brief
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
-import numpy as np
+import pyarrow.compute as pc
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
-from adaprox.data.cells import STRING, Column, fold
 from adaprox.data.column_kinds import guess_kind, reason_to_ignore
-from adaprox.data.data_keys import DataConfig, DecimalMark, Encoding, Separator
-from adaprox.data.files import BLOCK_SIZE, find_encoding, text_lines
-from adaprox.data.limits import MAX_COLUMNS
+from adaprox.data.data_keys import DataConfig, DecimalMark, Encoding, File, Frame, Separator
+from adaprox.data.files import BLOCK_SIZE, empty_file, find_encoding, text_lines
 from adaprox.data.readers import layout
+from adaprox.data.readers.columnar import read_columnar
+from adaprox.data.readers.csv_body import Dialect, read_body
 from adaprox.data.readers.formats import binary_format
 from adaprox.data.readers.layout import Row
 from adaprox.data.records import Records, Table
+from adaprox.data.spelling import fold
 
 _HEAD_LINES = 500
-_BATCH_CELLS = 2**16
 _LABEL_NAMES = ("label", "target", "class", "y")
-
-
-class _File(NamedTuple):
-    """How one file was saved."""
-
-    path: Path
-    encoding: str
-    separator: str
-    quotes: bool
-    decimal: DecimalMark
-    header: Row | None
-    names: tuple[str, ...]
 
 
 class TableReader(Schema):
@@ -44,51 +34,80 @@ class TableReader(Schema):
     kind: Literal["table"] = "table"
     names: tuple[str, ...]  # folded; in a file without a header, positions from "1"
     label: str
+    weight: str | None = None
+    lists_labels: bool = False  # a cell of the label may name several
     header: bool = True
     separator: Separator = ","
     quotes: bool = True
     decimal: DecimalMark = "."
+    code_page: Encoding | None = None  # the training file's, if that was a guess
     # What the config fixed, and so is not worked out again for each file.
     encoding: Encoding | None = None
     fixed_decimal: bool = False
 
-    def read(self, path: Path) -> Records:
-        if found := binary_format(path):
-            raise InputError(f"{path}: this is {found}, but the training file was a table")
-        encoding = find_encoding(path, self.encoding)
+    def read(self, file: File, every_row: bool = False) -> Records:
+        """With `every_row`, as for a prediction, a row of empty cells is a row."""
+        if isinstance(file, Frame) or (found := binary_format(file)) in ("parquet", "jsonl"):
+            return self.to_records(read_columnar(file, None if isinstance(file, Frame) else found))
+        if found:
+            raise InputError(f"{file}: this is {found}, but the training file was a table")
+        dialect = self._dialect(file)
+        table, skipped = read_body(dialect, every_row)
+        return self.to_records(table, dialect, skipped)
+
+    def _dialect(self, path: Path) -> Dialect:
+        encoding = find_encoding(path, self.encoding, self.code_page)
         head = _head(path, encoding)
-        separator = max((self.separator, *layout.SEPARATORS), key=lambda s: self._fit(head, s))
+        separators = (self.separator, *layout.SEPARATORS, *" " * self.header)
+        separator = max(separators, key=lambda s: self._fit(head, s))
         quotes = self.quotes or separator != self.separator
         if quotes and separator == "\t":
             quotes = _tabs_use_quotes(path, encoding, head)
         rows = layout.sample_rows(head, separator, quotes=quotes)
         if not rows:
-            raise _empty(path)
+            raise empty_file(path)
 
         start, known = layout.find_named_header(rows, self.names)
         if self.header and not known:
             raise InputError(f"{path}: no header with the columns {brief(list(self.names))}")
         header = rows[start] if self.header else None
-        names = _header_names(header, path) if header else self._names_by_position(rows, path)
+        names = _header_names(header, rows, path) if header else self._names_by_position(rows, path)
         decimal = self.decimal
         if not self.fixed_decimal:
             decimal = layout.guess_decimal(rows, separator, str(path), usual=decimal)
-        file = _File(path, encoding, separator, quotes, decimal, header, names)
-        return self.to_records(file, _read(file))
+        first_line = _first_line(header, rows)
+        return Dialect(path, encoding, separator, quotes, decimal, header, names, first_line)
 
-    def to_records(self, file: _File, table: Table) -> Records:
-        """The table with its labels, if it has them, and a note on how it was read."""
-        is_guess = not self.encoding and not file.encoding.startswith("utf")
+    def to_records(
+        self, table: Table, dialect: Dialect | None = None, skipped: Sequence[str] = ()
+    ) -> Records:
+        """The table with its labels and weights, if it has them, and notes on how it was read."""
+        labels, weights = table.columns.get(self.label), table.columns.get(self.weight or "")
+        if labels is not None and self.lists_labels:
+            cells = pc.replace_substring_regex(labels.cells, r"\s*[,;|]\s*", ",")
+            labels = replace(labels, cells=cells, holds_lists=True)
         facts = [
+            *(self._facts(dialect) if dialect else [f"{len(table.columns)} columns"]),
+            "" if labels is None else f"label in column {self.label!r}",
+            "" if weights is None else f"weights in column {self.weight!r}",
+        ]
+        note = f"{Path(table.source).name}: {', '.join(filter(None, facts))}"
+        if dialect and not dialect.header and dialect.first_line > 1:
+            skipped = [
+                f"{dialect.path.name}: took what is above line {dialect.first_line} for a title",
+                *skipped,
+            ]
+        return Records(table.source, table, labels, None, (note,), weights, tuple(skipped))
+
+    def _facts(self, file: Dialect) -> list[str]:
+        is_guess = not self.encoding and not file.encoding.startswith("utf")
+        return [
             f"{file.encoding} (a guess)" if is_guess else file.encoding,
             f"separator {file.separator!r}",
             f"header on line {file.header.line}" if file.header else "no header",
             "" if file.quotes else "quotes are text",
             "decimal comma" if file.decimal == "," else "",
-            f"label in column {self.label!r}" if self.label in table.columns else "",
         ]
-        note = f"{file.path.name}: {', '.join(filter(None, facts))}"
-        return Records(table.source, table, table.columns.get(self.label), notes=(note,))
 
     def _fit(self, head: list[str], separator: str) -> int:
         """How well a separator brings out the training file's columns."""
@@ -102,15 +121,41 @@ class TableReader(Schema):
 
     def _names_by_position(self, rows: list[Row], path: Path) -> tuple[str, ...]:
         width = layout.usual_width(rows)
-        for names in (self.names, tuple(name for name in self.names if name != self.label)):
-            if len(names) == width:
+        for absent in ((), (self.label,), (self.label, self.weight)):
+            if len(names := tuple(name for name in self.names if name not in absent)) == width:
                 return names
         raise InputError(
             f"{path}: {width} columns; the training file had {len(self.names)} with the label"
         )
 
 
-def read_training_table(path: Path, config: DataConfig) -> tuple[TableReader, Records]:
+def read_training_table(
+    file: File, found: str | None, config: DataConfig
+) -> tuple[TableReader, Records]:
+    dialect, skipped, layout_keys = None, list[str](), dict[str, Any]()
+    if isinstance(file, Path) and found == "csv":
+        dialect = _training_dialect(file, config)
+        table, skipped = read_body(dialect, every_row=False)
+        layout_keys = {
+            "header": bool(dialect.header),
+            "separator": dialect.separator,
+            "quotes": dialect.quotes,
+            "decimal": dialect.decimal,
+            "code_page": None if dialect.encoding.startswith("utf") else dialect.encoding,
+            "encoding": config.encoding,
+            "fixed_decimal": bool(config.decimal),
+        }
+    else:
+        table = read_columnar(file, found)
+    weight = config.weight and table.find(config.weight)
+    label = table.find(config.label) if config.label else _guess_label(table, weight)
+    if label == weight:
+        raise InputError(f"{file}: {label!r} cannot be both the label and the weight")
+    reader = TableReader(names=tuple(table.columns), label=label, weight=weight, **layout_keys)
+    return reader, reader.to_records(table, dialect, skipped)
+
+
+def _training_dialect(path: Path, config: DataConfig) -> Dialect:
     encoding = find_encoding(path, config.encoding)
     head = _head(path, encoding)
     separator = config.separator or layout.guess_separator(head)
@@ -119,29 +164,17 @@ def read_training_table(path: Path, config: DataConfig) -> tuple[TableReader, Re
         quotes = separator != "\t" or _tabs_use_quotes(path, encoding, head)
     rows = layout.sample_rows(head, separator, quotes=quotes)
     if not rows:
-        raise _empty(path)
+        raise empty_file(path)
     if (width := layout.usual_width(rows)) < 2:
         raise InputError(
             f"{path}, line {rows[0].line}: neither LIBSVM nor a table of two or more columns; "
             "set `separator` or `format`"
         )
-
     header = _find_header(rows, config, path)
-    names = _header_names(header, path) if header else tuple(str(n + 1) for n in range(width))
+    names = _header_names(header, rows, path) if header else tuple(str(n + 1) for n in range(width))
     decimal = config.decimal or layout.guess_decimal(rows, separator, str(path))
-    file = _File(path, encoding, separator, quotes, decimal, header, names)
-    table = _read(file)
-    reader = TableReader(
-        names=names,
-        label=table.find(config.label) if config.label else _guess_label(table),
-        header=bool(header),
-        separator=separator,
-        quotes=quotes,
-        decimal=decimal,
-        encoding=config.encoding,
-        fixed_decimal=bool(config.decimal),
-    )
-    return reader, reader.to_records(file, table)
+    first_line = 1 if config.header is False else _first_line(header, rows)
+    return Dialect(path, encoding, separator, quotes, decimal, header, names, first_line)
 
 
 def _head(path: Path, encoding: str) -> list[str]:
@@ -152,13 +185,13 @@ def _head(path: Path, encoding: str) -> list[str]:
         if (size := size + len(line)) > BLOCK_SIZE and len(head) > 2:
             break
     if not head:
-        raise _empty(path)
+        raise empty_file(path)
     return head
 
 
 def _tabs_use_quotes(path: Path, encoding: str, head: list[str]) -> bool:
-    width = layout.usual_width(layout.sample_rows(head, "\t", quotes=False))
-    return layout.tabs_use_quotes(text_lines(path, encoding), width)
+    widths = {layout.usual_width(layout.sample_rows(head, "\t", quotes=q)) for q in (False, True)}
+    return any(layout.tabs_use_quotes(text_lines(path, encoding), width) for width in widths)
 
 
 def _find_header(rows: list[Row], config: DataConfig, path: Path) -> Row | None:
@@ -169,9 +202,14 @@ def _find_header(rows: list[Row], config: DataConfig, path: Path) -> Row | None:
         position, found = layout.find_named_header(rows, [fold(config.label)])
         if found and len(rows[position].cells) > 1:
             return rows[position]
-    if config.header or layout.looks_like_header(rows[start:]):
+    is_short = start == 0 and layout.has_row_names(rows[0], rows)
+    if (
+        config.header
+        or layout.looks_like_header(rows[start:])
+        or (is_short and len(rows[0].cells) > 1)
+    ):
         return rows[start]
-    if start:
+    if start and _first_line(None, rows) < rows[start].line:
         raise InputError(
             f"{path}, line {rows[0].line}: this looks like a title, but no header follows it; "
             "remove it or, if it is data, set `header: false`"
@@ -179,8 +217,24 @@ def _find_header(rows: list[Row], config: DataConfig, path: Path) -> Row | None:
     return None
 
 
-def _header_names(header: Row, path: Path) -> tuple[str, ...]:
-    names = tuple(fold(cell) or f"unnamed {n + 1}" for n, cell in enumerate(header.cells))
+def _first_line(header: Row | None, rows: list[Row]) -> int:
+    """Of the data. With no header, a title is words that stand in fewer cells than a row has."""
+    if header:
+        return header.line + 1 + sum(cell.count("\n") for cell in header.cells)
+    start, width = layout.skip_titles(rows), layout.usual_width(rows)
+    is_title = [
+        re.search(r"[^\W\d]", row.cells[0])
+        and (
+            len(row.cells) < width or (width > 2 and " " in row.cells[0] and not any(row.cells[1:]))
+        )
+        for row in rows[:start]
+    ]
+    return rows[start].line if start and all(is_title) else 1
+
+
+def _header_names(header: Row, rows: list[Row], path: Path) -> tuple[str, ...]:
+    cells = [""] * layout.has_row_names(header, rows) + header.cells
+    names = tuple(fold(cell) or f"unnamed {n + 1}" for n, cell in enumerate(cells))
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise InputError(
@@ -190,70 +244,13 @@ def _header_names(header: Row, path: Path) -> tuple[str, ...]:
     return names
 
 
-def _guess_label(table: Table) -> str:
+def _guess_label(table: Table, weight: str | None) -> str:
     """A column named as labels are; else the last, unless only the first could hold classes."""
     for name in _LABEL_NAMES:
         if name in table.columns:
             return name
-    columns = list(table.columns.values())
+    columns = [column for name, column in table.columns.items() if name != weight]
     last = next((column for column in columns[::-1] if not reason_to_ignore(column)), columns[-1])
     has_classes = [len(column.distinct[0]) <= len(table) / 2 for column in (columns[0], last)]
-    is_first = has_classes == [True, False] and guess_kind(last) != "number"
+    is_first = has_classes == [True, False] and guess_kind(last, 2) != "number"
     return columns[0].name if is_first else last.name
-
-
-def _read(file: _File) -> Table:
-    if len(file.names) > MAX_COLUMNS:
-        raise InputError(
-            f"{file.path}: {len(file.names):,} columns, and the limit is {MAX_COLUMNS:,}; "
-            "save data this wide as LIBSVM or .npz"
-        )
-    rows, blocks, lines = _data_rows(file), [], []
-    while batch := list(islice(rows, 1 + _BATCH_CELLS // len(file.names))):
-        blocks.append(np.strings.strip(np.array([row.cells for row in batch], STRING)))
-        lines.append(np.array([row.line for row in batch]))
-    if not blocks:
-        raise _empty(file.path)
-    cells, source, starts = np.concatenate(blocks), str(file.path), np.concatenate(lines)
-    columns = {
-        name: Column(cells[:, position], source, starts, name, file.decimal)
-        for position, name in enumerate(file.names)
-    }
-    if len(columns) > 1:
-        _refuse_totals(columns[file.names[0]])
-    return Table(columns, source)
-
-
-def _data_rows(file: _File) -> Iterator[Row]:
-    width, lines = len(file.names), text_lines(file.path, file.encoding)
-    for row in layout.split_rows(lines, file.separator, str(file.path), quotes=file.quotes):
-        if file.header and row.line <= file.header.line:
-            continue
-        if len(row.cells) != width:
-            row = _fit_width(row, file.names, file.path)
-        if file.header and row.cells == file.header.cells:
-            raise InputError(f"{file.path}, line {row.line}: the header is repeated")
-        yield row
-
-
-def _fit_width(row: Row, names: Sequence[str], path: Path) -> Row:
-    """Forgive a separator too many or too few at the end of a line, and nothing else."""
-    width = len(names)
-    lost, extra = names[len(row.cells) :], row.cells[width:]
-    if any(map(str.strip, extra)) or not all(name.startswith("unnamed ") for name in lost):
-        cause = "is it cut off?" if lost else "does a cell hold the separator without quotes?"
-        raise InputError(
-            f"{path}, line {row.line}: expected {width} cells, found {len(row.cells)}; {cause}"
-        )
-    return Row(row.line, row.cells[:width] + [""] * len(lost))
-
-
-def _refuse_totals(first: Column) -> None:
-    word = first.cells[-1]
-    is_total = fold(word).rstrip(":") in ("total", "totals", "grand total", "sum")
-    if is_total and np.count_nonzero(first.cells == word) == 1:
-        raise first.error(-1, "starts a row of totals, which is not an example; remove it")
-
-
-def _empty(path: Path) -> InputError:
-    return InputError(f"{path}: the file is empty: it has no data rows")

@@ -10,28 +10,33 @@ from adaprox.data.files import find_encoding, first_bytes, text_lines
 
 _BINARY_FORMATS: dict[bytes, Format] = {
     rb"(?s)PK\x03\x04.{26}[\w.-]+\.npy": "npz",
+    rb"PAR1[\0-\x08\x0e-\x1f]": "parquet",
     rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]": "idx",
 }
 _UNREADABLE = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a zip archive or a spreadsheet",
-    rb"PAR1": "a Parquet file",
     rb"\x93NUMPY": "a single NumPy array",
     rb"\x80[\x02-\x05]": "a pickle",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-    rb'\s*(\[\s*)?\{\s*"': "JSON",
+    rb'\s*\[\s*\{\s*"': "JSON with one array, not an object on each line",
 }
+_VOWPAL_ROW = re.compile(r"\s*(([-+\d.,:e]+\s+){1,3}[^\s|]*\s*|'\S*\s*)?\|\S*\s+[^\s|]")
 _LIBSVM_ROW = re.compile(r"\s*([^\s:]+\s+)?(qid|-?\d+):[^\s:,;|]*\s")
 
 
 def binary_format(path: Path) -> Format | None:
-    """The file's format, or None for text."""
+    """The file's format, or None for text that its first bytes do not tell."""
     start = first_bytes(path, 256)
     for magic, found in _BINARY_FORMATS.items():
         if re.match(magic, start):
             return found
+    if re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', start):
+        return "jsonl"
     for magic, what in _UNREADABLE.items():
         if re.match(magic, start):
-            raise InputError(f"{path}: this is {what}; save the data as CSV, LIBSVM or .npz")
+            raise InputError(
+                f"{path}: this is {what}; save the data as CSV, Parquet, JSON Lines, LIBSVM or .npz"
+            )
     return None
 
 
@@ -43,6 +48,8 @@ def find_format(path: Path, encoding: str | None) -> Format:
         return "libsvm"
     if suffixes & {".csv", ".tsv"}:
         return "csv"
+    if ".vw" in suffixes or looks_like_vowpal(path, encoding):
+        return "vw"
     lines = text_lines(path, find_encoding(path, encoding))
     # A row with a label alone could be of either format, so it has no say.
     rows = (
@@ -50,3 +57,12 @@ def find_format(path: Path, encoding: str | None) -> Format:
     )
     votes = [bool(_LIBSVM_ROW.match(row)) for row in islice(rows, 20)]
     return "libsvm" if votes and 2 * sum(votes) >= len(votes) else "csv"
+
+
+def looks_like_vowpal(path: Path, encoding: str | None) -> bool:
+    """A table may be parted by bars too, but has no `|namespace` and no `name:value`."""
+    lines = list(islice(filter(str.strip, text_lines(path, find_encoding(path, encoding))), 20))
+    if not lines or not all(map(_VOWPAL_ROW.match, lines)):
+        return False
+    has_signs = any(re.search(r"\s\S*\|[^\W\d]|\|.*\S:-?[\d.]+\s", line) for line in lines)
+    return has_signs or all(line.count("|") == 1 for line in lines)

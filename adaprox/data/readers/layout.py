@@ -9,9 +9,17 @@ from itertools import islice
 from typing import NamedTuple
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import MISSING, fold, is_number, parse_number
 from adaprox.data.data_keys import DecimalMark
 from adaprox.data.limits import MAX_LINE_LENGTH
+from adaprox.data.spelling import (
+    MISSING,
+    NO_NUMBER,
+    fold,
+    is_amount,
+    is_number,
+    parse_amount,
+    parse_number,
+)
 
 SEPARATORS = ("\t", ";", "|", ",")  # commas come last, as they also occur in numbers and text
 _MAX_TITLE_ROWS = 30
@@ -21,13 +29,19 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def is_empty(self) -> bool:
+        return not any(map(str.strip, self.cells))
+
 
 def split_rows(
     lines: Iterable[str], separator: str, source: str, *, quotes: bool = True, strict: bool = True
 ) -> Iterator[Row]:
-    """The rows that hold anything, each with the line on which it starts."""
+    """The rows, each with the line on which it starts."""
     csv.field_size_limit(MAX_LINE_LENGTH)
-    if quotes:  # a strict reader would refuse the padding after a closing quote
+    if (
+        quotes and separator != " "
+    ):  # a strict reader would refuse the padding after a closing quote
         padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
         lines = (padding.sub('"', line) for line in lines)
     reader = csv.reader(
@@ -40,8 +54,7 @@ def split_rows(
     line = 1
     try:
         for cells in reader:
-            if any(map(str.strip, cells)):
-                yield Row(line, cells)
+            yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
@@ -53,7 +66,8 @@ def split_rows(
 def sample_rows(head: list[str], separator: str, *, quotes: bool = True) -> list[Row]:
     rows: list[Row] = []
     with suppress(InputError):  # reading the whole file will report it
-        rows.extend(split_rows(head, separator, "", quotes=quotes, strict=False))
+        found = split_rows(head, separator, "", quotes=quotes, strict=False)
+        rows.extend(row for row in found if not row.is_empty)
     return rows
 
 
@@ -72,7 +86,9 @@ def guess_separator(head: list[str]) -> str:
         width = usual_width(rows)
         return sum(len(row.cells) == width for row in rows) / len(rows) if width > 1 else 0
 
-    return max(SEPARATORS, key=consistency)
+    best = max(SEPARATORS, key=consistency)
+    # R's write.table parts cells by spaces. So does prose, but not evenly.
+    return " " if consistency(best) < 0.5 and consistency(" ") > 0.7 else best
 
 
 def tabs_use_quotes(lines: Iterable[str], width: int) -> bool:
@@ -119,9 +135,9 @@ def looks_like_header(rows: list[Row]) -> bool:
         return True  # what pandas writes for unnamed columns
     names = values = 0  # how many cells are out of place in their column, and how many recur
     for position, cell in enumerate(first):
-        if cell not in MISSING and not is_number(cell):
+        if cell not in NO_NUMBER and not is_amount(cell):
             below = {fold(cells[position]) for cells in body} - MISSING
-            if sum(map(is_number, below)) > len(below) / 2 and cell not in below:
+            if sum(map(is_amount, below)) > len(below) / 2 and cell not in below:
                 return True
             values += cell in below
             names += cell not in below and len(below) <= len(body) / 10
@@ -132,19 +148,30 @@ def guess_decimal(
     rows: list[Row], separator: str, source: str, usual: DecimalMark | None = None
 ) -> DecimalMark:
     """The mark that more of the numbers need. `1,234` alone could be either, and is refused."""
-    points = commas = 0
     doubt = None
-    for line, cells in rows:
-        for cell in cells:
-            if "." in cell or "," in cell:
-                with_point, with_comma = parse_number(cell, "."), parse_number(cell, ",")
-                points += with_comma is None and with_point is not None
-                commas += with_point is None and with_comma is not None
-                is_unclear = with_point is not None and with_comma is not None
-                if is_unclear and not doubt and ("," in cell or separator == ";"):
-                    doubt = f"line {line}: {cell.strip()!r} could be {with_point} or {with_comma}"
-    if points != commas:
-        return "." if points > commas else ","
+    for parse in (parse_number, parse_amount):  # plain numbers have the first say
+        points = commas = 0
+        for line, cell in (
+            (line, x) for line, cells in rows for x in cells if "." in x or "," in x
+        ):
+            with_point, with_comma = parse(cell, "."), parse(cell, ",")
+            points += with_comma is None and with_point is not None
+            commas += with_point is None and with_comma is not None
+            is_unclear = with_point is not None and with_comma is not None
+            is_dollars = parse is parse_amount and re.search("[$£¥]", cell)
+            if is_unclear and not doubt and not is_dollars and ("," in cell or separator == ";"):
+                doubt = f"line {line}: {cell.strip()!r} could be {with_point} or {with_comma}"
+        if points != commas:
+            return "." if points > commas else ","
     if doubt and not usual:
         raise InputError(f'{source}, {doubt}; set `decimal` to "." or ","')
     return usual or "."
+
+
+def has_row_names(header: Row, rows: list[Row]) -> bool:
+    """Whether the rows have one cell more than the header, as R's write.table gives them."""
+    body = [row for row in rows if row.line > header.line]
+    is_longer = usual_width(body) == len(header.cells) + 1
+    return is_longer and any(
+        row.cells[-1].strip() for row in body if len(row.cells) > len(header.cells)
+    )

@@ -8,15 +8,18 @@ from reprlib import repr as brief
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import STRING, Column
+from adaprox.data.cells import Column, as_cells
 from adaprox.data.features.hashing import hash_columns
-from adaprox.data.files import find_encoding, text_blocks
+from adaprox.data.files import empty_file, find_encoding, text_blocks
 from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.readers.arrays import first_non_finite_row
 
+# The files of extreme classification start with their numbers of rows, features and labels.
+_SIZES = re.compile(r"[ \t]*(\d+)[ \t]+\d+[ \t]+\d+[ \t]*\n")
 _FAULTS = {
     r"qid.*": "is not a query, which is `qid:` and a whole number, right after the label",
     r"\d+:?": "is cut off: a feature is `index:value`",
@@ -34,14 +37,29 @@ class Rows(NamedTuple):
     features: sparse.csr_array
     labels: Column
     queries: np.ndarray | None
+    blank_lines: np.ndarray  # that were skipped
 
 
-def read_blocks(path: Path, encoding: str | None, hash_bits: int | None) -> Iterator[Rows]:
+class Options(NamedTuple):
+    encoding: str | None = None
+    hash_bits: int | None = None
+    multilabel: bool = False  # a line of spaces is then a row with no label and no feature
+
+
+def is_multilabel(path: Path, encoding: str | None) -> bool:
+    """Whether one of the first rows has several labels."""
+    _, text = next(text_blocks(path, find_encoding(path, encoding)), (0, ""))
+    return bool(re.search(r"(?m)^[ \t]*[^\s:#,]+,[^\s:]*\s", text))
+
+
+def read_blocks(path: Path, options: Options) -> Iterator[Rows]:
     """The file's rows, about a megabyte of text at a time."""
     from adaprox.data.readers.libsvm_scanner import NO_QUERY, scan
 
-    has_queries = None
-    for first_line, text in text_blocks(path, find_encoding(path, encoding)):
+    has_queries, promised, count = None, None, 0
+    for first_line, text in text_blocks(path, find_encoding(path, options.encoding)):
+        if first_line == 1 and (sizes := _SIZES.match(text)):
+            promised, text = int(sizes[1]), "#" + text
         # No-break spaces come with copied text, and byte-order marks with joined files.
         content = (
             re.sub("[\xa0\ufeff]", " ", text).encode() if not text.isascii() else text.encode()
@@ -50,25 +68,35 @@ def read_blocks(path: Path, encoding: str | None, hash_bits: int | None) -> Iter
         if fault >= 0:
             line = first_line + content.count(b"\n", 0, fault)
             raise InputError(f"{path}, line {line}: {_explain(content[fault:].decode())}")
-        if len(lines) == 0:
-            continue
-        cells = np.array(names.tobytes().decode().split("\n")[:-1], STRING)
+        cells = as_cells(names.tobytes().decode().split("\n")[:-1])
         labels = Column(cells, str(path), first_line + lines, holds_lists=True)
+        is_blank = labels.equals("") & (np.diff(parts[2]) == 0) & (queries == NO_QUERY)
+        if is_blank.any() and (options.multilabel or promised):
+            has_spaces = np.array(list(map(bool, content.split(b"\n"))))[lines]
+            is_blank &= ~has_spaces & (promised is None)
+        if is_blank.all():
+            continue
+        if is_blank.any():
+            labels, queries = labels[~is_blank], queries[~is_blank]
+            parts = *parts[:2], parts[2][np.append(True, ~is_blank)]
         if has_queries is None:
             has_queries = queries[0] != NO_QUERY
         if (is_odd := (queries != NO_QUERY) != has_queries).any():
             raise InputError(f"{labels.place(is_odd.argmax())}: only some rows have a `qid:`")
-        yield Rows(_features(parts, labels, hash_bits), labels, queries if has_queries else None)
+        features, count = _features(parts, labels, options.hash_bits), count + len(labels)
+        yield Rows(features, labels, queries if has_queries else None, first_line + lines[is_blank])
     if has_queries is None:
-        raise InputError(f"{path}: the file is empty: it has no data rows")
+        raise empty_file(path)
+    if promised not in (None, count):
+        raise InputError(f"{path}, line 1: it promises {promised:,} rows, but {count:,} follow")
 
 
-def read(path: Path, encoding: str | None, hash_bits: int | None) -> Rows:
+def read(path: Path, options: Options) -> Rows:
     # Byte arrays grow in place, where joining the blocks would hold the matrix twice.
     values, indices = bytearray(), bytearray()
-    lengths, cells, lines, queries = [np.zeros(1, np.int32)], [], [], []
+    lengths, cells, lines, queries, blanks = [np.zeros(1, np.int32)], [], [], [], []
     width = 0
-    for block in read_blocks(path, encoding, hash_bits):
+    for block in read_blocks(path, options):
         values += block.features.data.data
         indices += block.features.indices.data
         check_entries(len(values) // 4, f"{path}: the features", "stream the file")
@@ -76,13 +104,15 @@ def read(path: Path, encoding: str | None, hash_bits: int | None) -> Rows:
         width = max(width, block.features.shape[1])
         cells.append(block.labels.cells)
         lines.append(np.asarray(block.labels.lines))
+        blanks.append(block.blank_lines[block.blank_lines < lines[-1][-1]])
         queries += [] if block.queries is None else [block.queries]
     ends = np.concatenate(lengths).cumsum(dtype=np.int32)
     parts = np.frombuffer(values, np.float32), np.frombuffer(indices, np.int32), ends
     return Rows(
         sparse.csr_array(parts, shape=(len(ends) - 1, width)),
-        replace(block.labels, cells=np.concatenate(cells), lines=np.concatenate(lines)),
+        replace(block.labels, cells=pa.concat_arrays(cells), lines=np.concatenate(lines)),
         np.concatenate(queries) if queries else None,
+        np.concatenate(blanks),
     )
 
 

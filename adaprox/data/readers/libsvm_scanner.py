@@ -5,7 +5,7 @@ from typing import Any
 import numba
 import numpy as np
 
-NO_QUERY = -1
+NO_QUERY = -(2**63)
 
 _NEWLINE, _SPACE, _TAB, _HASH, _COLON, _POINT, _PLUS, _MINUS, _ZERO = b"\n \t#:.+-0"
 _Q, _I, _D, _LOWER_E, _UPPER_E = b"qideE"
@@ -94,7 +94,7 @@ def scan(text: np.ndarray) -> tuple:
 
     Returns the offset of the first token that is not `index:value` (−1 if all are); the CSR
     parts `values`, `indices` and `ends`; and for each row its line, its query and its label.
-    The labels are bytes, each followed by a line feed.
+    The labels are bytes, each followed by a line feed. A blank line is a row too.
     """
     max_rows = max_entries = 0
     for at in range(len(text)):
@@ -108,7 +108,7 @@ def scan(text: np.ndarray) -> tuple:
     fault = -1
     for line in range(max_rows):
         start = at = _skip_blanks(text, at)
-        if text[at] != _NEWLINE and text[at] != _HASH:
+        if text[at] != _HASH:
             while not _ends_token(text[at]) and text[at] != _COLON:
                 at += 1
             if text[at] == _COLON:  # this row has no label
@@ -121,11 +121,12 @@ def scan(text: np.ndarray) -> tuple:
 
             start = at = _skip_blanks(text, at)
             if text[at] == _Q and text[at + 1] == _I and text[at + 2] == _D:
-                query, at = _integer(text, at + 4) if text[at + 3] == _COLON else (-1, at)
+                sign, digits = _sign(text, at + 4) if text[at + 3] == _COLON else (1, at)
+                query, at = _integer(text, digits)
                 if query < 0 or not _ends_token(text[at]):
                     fault = start
                     break
-                queries[row] = query
+                queries[row] = sign * query
                 at = _skip_blanks(text, at)
 
             while not _ends_token(_byte(text, at)):

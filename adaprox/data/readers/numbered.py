@@ -1,21 +1,23 @@
 """Files whose features are numbered: LIBSVM, .npz and idx."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field
 from scipy import sparse
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
-from adaprox.data.data_keys import DataConfig, Encoding, Format, HashBits
+from adaprox.data.data_keys import DataConfig, Encoding, File, Format, Frame, HashBits
+from adaprox.data.files import skipped_note
 from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.readers import libsvm
 from adaprox.data.readers.arrays import read_idx, read_npz
 from adaprox.data.readers.formats import binary_format
-from adaprox.data.records import Matrix, Records
+from adaprox.data.records import Matrix, Records, join
 
 
 class MatrixReader(Schema):
@@ -25,21 +27,36 @@ class MatrixReader(Schema):
     width: int = Field(ge=1, le=MAX_FEATURES)
     dense: bool = False
     first_index: int = Field(default=1, ge=0, le=1)  # the LIBSVM index of column 0
+    from_arrays: bool = False  # so each LIBSVM file must show its own first index
+    multilabel: bool = False
+    weight: str | None = None  # an array of an .npz file
     hash_bits: HashBits | None = None
     encoding: Encoding | None = None
 
     @classmethod
-    def like(cls, matrix: Matrix) -> Self:
-        return cls(width=matrix.shape[1], dense=not sparse.issparse(matrix))
+    def like(cls, matrix: Matrix, **keys: Any) -> Self:
+        reader = cls(width=matrix.shape[1], dense=not sparse.issparse(matrix), from_arrays=True)
+        return reader.model_copy(update=keys)
 
     @classmethod
-    def for_libsvm(cls, path: Path, config: DataConfig, *, uses_zero: bool, end: int) -> Self:
-        """The reader for a training file whose indices are all below `end`."""
-        first = 0 if uses_zero or config.hash_bits else 1
+    def for_libsvm(
+        cls, source: str, options: libsvm.Options, base: int | None, *, uses_zero: bool, end: int
+    ) -> Self:
+        """The reader for training files whose indices are all below `end`."""
+        if base == 1 and uses_zero and not options.hash_bits:
+            raise InputError(f"{source}: it uses the index 0, but `index_base` is 1")
+        first = 0 if uses_zero or options.hash_bits or base == 0 else 1
         if end <= first:
-            raise InputError(f"{path}: no row has a feature")
-        options = config.model_dump(include={"hash_bits", "encoding"})
-        return cls(width=end - first, first_index=first, **options)
+            raise InputError(f"{source}: no row has a feature")
+        return cls(width=end - first, first_index=first, **options._asdict())
+
+    def with_base(self, base: int | None) -> Self:
+        keys = {"first_index": base, "from_arrays": False}
+        return self if base is None or self.hash_bits else self.model_copy(update=keys)
+
+    @property
+    def options(self) -> libsvm.Options:
+        return libsvm.Options(self.encoding, self.hash_bits, self.multilabel)
 
     def describe_libsvm(self, path: Path) -> str:
         if self.hash_bits:
@@ -47,20 +64,56 @@ class MatrixReader(Schema):
         last = self.first_index + self.width - 1
         return f"{path.name}: LIBSVM, indices {self.first_index} to {last}"
 
-    def read(self, path: Path) -> Records:
-        if found := binary_format(path):
-            records = read_npz(path) if found == "npz" else read_idx(path)
+    def feature_name(self, position: int) -> str:
+        if self.hash_bits or self.from_arrays:
+            return f"{'hash' if self.hash_bits else 'column'} {position}"
+        return f"index {position + self.first_index}"
+
+    def read(self, file: File, every_row: bool = False) -> Records:
+        found = None if isinstance(file, Frame) else binary_format(file)
+        if isinstance(file, Frame) or found in ("parquet", "jsonl"):
+            raise _table(file)
+        if found:
+            records = read_npz(file, self.weight) if found == "npz" else read_idx(file)
             return replace(records, inputs=self.conform(records.inputs, records.source))
-        rows = libsvm.read(path, self.encoding, self.hash_bits)
-        # Each line of a CSV file would pass for a label with no features.
-        if not rows.features.nnz and re.search("[,;|]", rows.labels.cells[0]):
-            raise InputError(f"{path}: this is a table, but the model reads LIBSVM, .npz or idx")
-        return self.from_libsvm(rows)
+        return self.from_libsvm(libsvm.read(file, self.options))
+
+    def grown(self, files: Sequence[File]) -> tuple[Self, Records]:
+        """The files' rows, and the reader that is wide enough for their indices."""
+        paths = [x for x in files if isinstance(x, Path) and not binary_format(x)]
+        if self.dense or self.from_arrays or len(paths) < len(files):
+            return self, join(list(map(self.read, files)))
+        parts = [libsvm.read(path, self.options) for path in paths]
+        width = max(self.width, *(rows.features.shape[1] - self.first_index for rows in parts))
+        wider = self.model_copy(update={"width": width})
+        return wider, join(list(map(wider.from_libsvm, parts)))
 
     def from_libsvm(self, rows: libsvm.Rows) -> Records:
         source = rows.labels.source
-        features = libsvm.select_columns(rows.features, self.first_index, self.width)
-        return Records(source, self._store(features, source), rows.labels, rows.queries)
+        # Each line of a CSV file would pass for a label with no features.
+        if (
+            not rows.features.nnz
+            and re.search("[,;|]", rows.labels.cell(0))
+            and not self.multilabel
+        ):
+            raise _table(source)
+        first, doubts = self._first_index_of(rows)
+        features = self._store(libsvm.select_columns(rows.features, first, self.width), source)
+        doubts += skipped_note(Path(source), rows.blank_lines)
+        return Records(source, features, rows.labels, rows.queries, doubts=tuple(doubts))
+
+    def _first_index_of(self, rows: libsvm.Rows) -> tuple[int, list[str]]:
+        uses_zero, end = not rows.features.indices.all(), rows.features.shape[1]
+        remedy = "if the file counts from 0, set `index_base` to 0"
+        if self.from_arrays and uses_zero:
+            return 0, []
+        if self.from_arrays and end <= self.width:
+            return 1, [f"{rows.labels.source}: index 1 is taken for the first column; {remedy}"]
+        if uses_zero and self.first_index == 1:
+            return 1, [
+                f"{rows.labels.source}: index 0 is ignored, as the model's start at 1; {remedy}"
+            ]
+        return self.first_index, []
 
     def conform(self, matrix: Matrix, source: str) -> Matrix:
         """An array has no indices to go by, so it must be exactly as wide as in training."""
@@ -78,13 +131,32 @@ class MatrixReader(Schema):
         return matrix.toarray() if self.dense else matrix
 
 
+def _table(file: object) -> InputError:
+    return InputError(f"{file}: this is a table, but the model reads LIBSVM, .npz or idx")
+
+
+def libsvm_options(paths: Sequence[Path], config: DataConfig) -> libsvm.Options:
+    if config.weight:
+        raise InputError(f"{paths[0]}: LIBSVM has no place for `weight`; Vowpal Wabbit's text has")
+    multilabel = any(libsvm.is_multilabel(path, config.encoding) for path in paths)
+    return libsvm.Options(config.encoding, config.hash_bits, multilabel)
+
+
 def read_training_matrix(
-    path: Path, found: Format, config: DataConfig
+    paths: Sequence[Path], found: Format, config: DataConfig
 ) -> tuple[MatrixReader, Records]:
     if found == "libsvm":
-        rows = libsvm.read(path, config.encoding, config.hash_bits)
-        uses_zero, end = not rows.features.indices.all(), rows.features.shape[1]
-        reader = MatrixReader.for_libsvm(path, config, uses_zero=uses_zero, end=end)
-        return reader, replace(reader.from_libsvm(rows), notes=(reader.describe_libsvm(path),))
-    records = read_npz(path) if found == "npz" else read_idx(path)
-    return MatrixReader.like(records.inputs), records
+        options = libsvm_options(paths, config)
+        parts = [libsvm.read(path, options) for path in paths]
+        uses_zero = not all(rows.features.indices.all() for rows in parts)
+        end = max(rows.features.shape[1] for rows in parts)
+        reader = MatrixReader.for_libsvm(
+            str(paths[0]), options, config.index_base, uses_zero=uses_zero, end=end
+        )
+        notes = tuple(map(reader.describe_libsvm, paths))
+        return reader, replace(join(list(map(reader.from_libsvm, parts))), notes=notes)
+    first = read_npz(paths[0], config.weight) if found == "npz" else read_idx(paths[0])
+    if config.weight and first.weights is None:
+        raise InputError(f"{paths[0]}: no array {config.weight!r} of weights")
+    reader = MatrixReader.like(first.inputs, weight=config.weight).with_base(config.index_base)
+    return reader, join([first, *map(reader.read, paths[1:])])

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaprox.linear.feed import Chunk
+
 
 def in_batches(rows: np.ndarray, steps: int, batch: int) -> tuple[np.ndarray, np.ndarray]:
     """`rows`, padded with zeros to (steps, batch, ...), and how many of each batch are real."""
@@ -14,6 +16,12 @@ def in_batches(rows: np.ndarray, steps: int, batch: int) -> tuple[np.ndarray, np
     padded[: len(rows)] = rows
     counts = np.clip(len(rows) - batch * np.arange(steps), 0, batch).astype(np.int32)
     return padded.reshape(steps, batch, *rows.shape[1:]), counts
+
+
+def labels_in_batches(chunk: Chunk, span: slice, steps: int, batch: int) -> tuple[Any, ...]:
+    """The targets, counts and weights of a span of the chunk."""
+    weights = None if chunk.weights is None else in_batches(chunk.weights[span], steps, batch)[0]
+    return *in_batches(chunk.targets[span], steps, batch), weights
 
 
 def run_if(

@@ -38,6 +38,7 @@ ROW_OF = {
 DEFAULT_DELTA = 1e-10
 ROWS_READ_AT_ONCE = 256
 CACHE_LINE = 16  # floats
+NO_WEIGHTS = np.empty(0, np.float32)
 
 
 def has_kernel(problem: Problem, family: Family) -> bool:
@@ -82,6 +83,18 @@ class CpuEngine:
         form = self._form(len(numbers["learning_rate"]))
         return _aligned_zeros((self.problem.width + 1) * form.columns), np.zeros(2)
 
+    def export(self, state: Any, lane: int) -> list[np.ndarray]:
+        table, single = state[0].reshape(self.problem.width + 1, -1), self._form(1)
+        stamps = 2 * single.stamped
+        settings = (table.shape[1] - stamps) // (single.columns - stamps)
+        own = np.r_[lane : table.shape[1] - stamps : settings, -stamps:0]
+        return [table if settings == 1 else table[:, own], state[1]]
+
+    def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:
+        for room, array in zip(blank, arrays, strict=True):
+            room[:] = array.ravel()
+        return blank
+
     def _run(
         self,
         state: Any,
@@ -111,7 +124,8 @@ class CpuEngine:
         scores = np.empty((shape[0], shape[1] * shape[2]), np.float32)
         longest = int(np.max(csr.indptr[chunk.rows + 1] - csr.indptr[chunk.rows]))
         matrix = csr.indptr, csr.indices, csr.data
-        self._run(state, numbers, longest, matrix, chunk.rows, chunk.targets, out=scores)
+        weights = NO_WEIGHTS if chunk.weights is None else chunk.weights
+        self._run(state, numbers, longest, matrix, chunk.rows, chunk.targets, weights, out=scores)
         return state, scores.reshape(shape)
 
     def finish(self, state: Any, numbers: Numbers) -> Weights:
@@ -123,7 +137,7 @@ class CpuEngine:
             indptr = np.r_[0 : len(indices) : ROWS_READ_AT_ONCE, len(indices)].astype(np.int32)
             matrix = indptr, indices, np.ones(len(indices), np.float32)
             out = np.empty((len(indptr) - 1, ROWS_READ_AT_ONCE + 1, *shape), np.float32)
-            example = np.arange(len(out)), np.empty((0, 1), np.float32)
+            example = np.arange(len(out)), np.empty((0, 1), np.float32), NO_WEIGHTS
             self._run(
                 state, numbers, ROWS_READ_AT_ONCE, matrix, *example, out=out.reshape(len(out), -1)
             )

@@ -10,8 +10,8 @@ from scipy import sparse
 
 import adaprox
 from adaprox.algorithms.family import Family, Numbers
-from adaprox.lazy.rows import RowOptimizer, holding_weights
-from adaprox.linear.engines.batches import in_batches, run_if
+from adaprox.lazy.rows import RowOptimizer, Split, holding_weights
+from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
 from adaprox.linear.engines.learner import LinearLearner, tree_bytes
 from adaprox.linear.engines.xla_options import compiled_scan
@@ -41,9 +41,18 @@ class DenseEngine:
     def _optimizer(self, numbers: dict[str, Any]) -> RowOptimizer:
         return self.learner.optimizer(numbers, holding_weights)
 
-    def _start(self, numbers: dict[str, Any]) -> Any:
-        state = self._optimizer(numbers).init(self.learner.start(self.problem.width))
+    def _start(self, numbers: dict[str, Any], params: Split | None = None) -> Any:
+        state = self._optimizer(numbers).init(params or self.learner.start(self.problem.width))
         return state, _residual(state)
+
+    def start_at(self, numbers: Numbers, known: Weights) -> Any:
+        return jax.jit(jax.vmap(self._start, (0, None)))(numbers, self.learner.start_at(known))
+
+    def export(self, state: Any, lane: int) -> list[np.ndarray]:
+        return [np.asarray(x[lane : lane + 1]) for x in jax.tree.leaves(state)]
+
+    def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(blank), arrays)
 
     def _scan(self, state: Any, numbers: Numbers, batches: Any) -> tuple[Any, jax.Array]:
         def lane(carry: Any, numbers: Any, features: jax.Array, *labels: jax.Array) -> Any:
@@ -58,8 +67,8 @@ class DenseEngine:
             return (state, jax.tree.map(jnp.maximum, worst, _residual(state))), scores
 
         def step(state: Any, batch: Any) -> tuple[Any, jax.Array]:
-            _, targets, count = batch
-            lanes = jax.vmap(lane, (0, 0, None, None, None), (0, -1))
+            _, targets, count, _ = batch
+            lanes = jax.vmap(lane, (0, 0, None, None, None, None), (0, -1))
             blank = jnp.zeros((*targets.shape, len(next(iter(numbers.values())))), jnp.float32)
             return run_if(count > 0, lambda state: lanes(state, numbers, *batch), state, blank)
 
@@ -71,8 +80,8 @@ class DenseEngine:
             block = slice(start, start + self.steps * batch)
             features = chunk.features[chunk.rows[block]]
             features = features.toarray() if sparse.issparse(features) else features
-            targets, counts = in_batches(chunk.targets[block], self.steps, batch)
-            batches = in_batches(features, self.steps, batch)[0], targets, counts
+            labels = labels_in_batches(chunk, block, self.steps, batch)
+            batches = in_batches(features, self.steps, batch)[0], *labels
             state, block_scores = self.scan(state, numbers, batches)
             scores.append(np.concatenate(np.asarray(block_scores))[: len(features)])
         return state, np.concatenate(scores)

@@ -28,3 +28,9 @@ class Engine(Protocol):
         """Use up `state`. Also gives the scores from before each update: (rows, outputs, lanes)."""
 
     def finish(self, state: Any, numbers: Numbers) -> Weights: ...
+
+    def export(self, state: Any, lane: int) -> list[np.ndarray]:
+        """One lane's state. An array that grows with the features has one axis for them."""
+
+    def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:
+        """The exported state, given what `start` gives for one lane."""

@@ -18,7 +18,7 @@ from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer
-from adaprox.linear.engines.batches import in_batches, run_if
+from adaprox.linear.engines.batches import labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
 from adaprox.linear.engines.learner import LinearLearner, tree_bytes
 from adaprox.linear.engines.xla_options import compiled_scan
@@ -63,12 +63,24 @@ class LazyEngine:
         line, shared = jax.vmap(lambda n: pack(self._blank_state(n)), out_axes=-1)(numbers)
         return jnp.broadcast_to(line, (self.problem.width, *line.shape[1:])), shared
 
+    def start_at(self, numbers: Numbers, known: Weights) -> Any:
+        def lane(numbers: dict[str, Any], params: Any) -> Any:
+            return pack(self._optimizer(numbers).init(params))
+
+        return jax.jit(jax.vmap(lane, (0, None), -1))(numbers, self.learner.start_at(known))
+
+    def export(self, state: Any, lane: int) -> list[np.ndarray]:
+        return [np.asarray(x[..., lane : lane + 1]) for x in jax.tree.leaves(state)]
+
+    def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(blank), arrays)
+
     def _read(self, state: Any, numbers: dict[str, Any]) -> Any:
         table, shared = state
         return self._optimizer(numbers).weights(unpack(table, shared, self.layout))
 
     def _step(self, width: int, numbers: Numbers, entries: Any, batch: Any, state: Any) -> Any:
-        (table, shared), (start, length, targets, count) = state, batch
+        (table, shared), (start, length, *labels) = state, batch
         indices, values, owners = jax.tree.map(
             lambda x: jax.lax.dynamic_slice_in_dim(x, start, width), entries
         )
@@ -88,7 +100,7 @@ class LazyEngine:
         def lane(lines: jax.Array, shared: Any, numbers: dict[str, Any]) -> Any:
             rows = unpack(lines, shared, self.layout)
             optimizer = self._optimizer(numbers)
-            rows, scores = self.learner.learn(optimizer, rows, score, pull_back, targets, count)
+            rows, scores = self.learner.learn(optimizer, rows, score, pull_back, *labels)
             return pack(rows), scores
 
         lines = table.at[indices].get(mode="clip")
@@ -100,7 +112,7 @@ class LazyEngine:
 
     def _scan(self, state: Any, numbers: Numbers, entries: Any, batches: Any) -> Any:
         def step(state: Any, batch: Any) -> tuple[Any, jax.Array]:
-            _, length, targets, count = batch
+            _, length, targets, count, _ = batch
             scores = jnp.zeros((*targets.shape, state[0].shape[-1]), jnp.float32)
             for below, width in zip([-1, *self.widths], self.widths, strict=False):
                 fits = (count > 0) & (below < length) & (length <= width)
@@ -127,7 +139,7 @@ class LazyEngine:
             bounds = np.pad(
                 edges[first : last + 1] - edges[first], (0, self.steps - last + first), "edge"
             )
-            labels = in_batches(chunk.targets[span], self.steps, self.batch)
+            labels = labels_in_batches(chunk, span, self.steps, self.batch)
             yield part.shape[0], entries, (bounds[:-1], np.diff(bounds), *labels)
             first = last
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from adaprox.algorithms.family import Family
 from adaprox.core.precision import PyTree
 from adaprox.lazy.rows import RowOptimizer, Split
+from adaprox.linear.engines.engine import Weights
 from adaprox.linear.losses import JOINT_LOSSES, batch_loss
 from adaprox.linear.optimizers import groups_by_feature, optimizer_for
 from adaprox.linear.problem import Problem
@@ -39,6 +40,12 @@ class LinearLearner:
         if self.family.name == "entropic_dual_averaging":
             weights += 1 / (features if self.labels_apart else weights.size)
         return Split(weights, block(1) if self.problem.has_bias else None)
+
+    def start_at(self, known: Weights) -> Split:
+        matrix, bias = (
+            jnp.moveaxis(x[..., 0], 1, self.label_axis) for x in (known.weights, known.bias[None])
+        )
+        return Split(matrix, bias if self.problem.has_bias else None)
 
     def optimizer(
         self, numbers: dict[str, Any], adapt: Callable[[Any], RowOptimizer]
@@ -70,12 +77,13 @@ class LinearLearner:
         pull_back: Callable[[jax.Array], jax.Array],
         targets: jax.Array,
         count: jax.Array,
+        importance: jax.Array | None,
     ) -> tuple[PyTree, jax.Array]:
         """One round, on a batch given as a linear map from weights to scores, and its transpose."""
         weights = optimizer.weights(state)
         matrix, bias = weights
         scores = score(matrix) if bias is None else score(matrix) + bias.reshape(1, -1)
-        value, slopes = batch_loss(self.problem.options.loss, scores, targets, count)
+        value, slopes = batch_loss(self.problem.options.loss, scores, targets, count, importance)
         bias_gradient = None if bias is None else slopes.sum(0).reshape(bias.shape)
         return optimizer.update(
             Split(pull_back(slopes), bias_gradient), state, weights, value

@@ -127,6 +127,7 @@ def compiled(form: Form) -> Callable[..., None]:
         values: Any,
         order: Any,
         targets: Any,
+        weights: Any,
         loss: int,
         bias: float,
         out: Any,
@@ -213,6 +214,9 @@ def compiled(form: Form) -> Callable[..., None]:
             dose += tick
             if not _slopes(loss, out[example], targets[example], slopes):
                 continue
+            if len(weights):
+                for lane in range(lanes):
+                    slopes[lane] *= weights[example]
 
             for j in range(count):
                 _copy(scratch, j * lanes, slopes, 0, lanes)

@@ -14,6 +14,7 @@ from adaprox.runner.config.yaml_text import Location, parse_yaml
 
 QUICKSTART = Path(__file__).with_name("quickstart.yaml")
 MAX_BYTES = 2**20
+PATH_KEYS = ("data.train", "data.test", "start_from")
 
 Keys = TypeVar("Keys", bound=SweepKeys)
 
@@ -38,9 +39,11 @@ def load_config(
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"{override!r} is not of the form KEY=VALUE")
-        value = parse_yaml(text, f"the override of {key}")[0]
-        if key in ("data.train", "data.test") and value is not None:
-            value = Path(text).expanduser().absolute()
+        value = text if text == "-" else parse_yaml(text, f"the override of {key}")[0]
+        if key in PATH_KEYS and value is not None and text != "-":
+            names = value if text.startswith("[") else [text]
+            paths = [Path(str(each)).expanduser().absolute() for each in names]
+            value = paths[0] if len(paths) == 1 else paths
         raw = _with(raw, key.split("."), value, key)
     try:
         config = schema.model_validate(raw)

@@ -27,6 +27,7 @@ class SweepKeys(Schema):
 
     tune_on: PositiveInt | None = None
     select_for_each: str | None = None
+    widen: Annotated[int, Field(ge=0, le=20)] = 0
 
     plots: tuple[PlotName, ...] = ("learning_curves",)
     memory_gb: Positive = 2.0

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from matplotlib import colormaps
@@ -23,12 +23,37 @@ DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1))]
 Series = list[tuple[list[Trial], dict[str, Any]]]  # trials, and the style of their line
 
 
+GUESS: dict[str, Any] = {"label": "constant guess", "color": "gray", "linestyle": ":"}
+TITLES: dict[PlotName, str] = {
+    "learning_curves": "Learning curves",
+    "mistakes": "Errors made while learning",
+    "sparsity": "Error against sparsity",
+    "train_fraction": "Error against the size of the training set",
+    "precision": "Precision at the top of the ranking",
+}
+
+
+class Context(NamedTuple):
+    error: str  # what the errors are called
+    online_figure: str
+    baseline: dict[str, float]  # a constant guess's figures
+
+    @property
+    def online(self) -> str:
+        return "log-loss" if self.online_figure == "online_log_loss" else self.error
+
+    def mark(self, axes: Axes, figure: str) -> None:
+        if figure in self.baseline:
+            axes.axhline(self.baseline[figure], **GUESS)
+
+
 def draw(
-    plot: PlotName, trials: Sequence[Trial], for_each: str | None, error_name: str, path: Path
+    plot: PlotName, trials: Sequence[Trial], for_each: str | None, context: Context, path: Path
 ) -> None:
     figure = Figure(figsize=(8.5, 4.5), layout="constrained")
     axes = figure.subplots()
-    _PLOTS[plot](axes, list(_series(trials, None if plot == "sparsity" else for_each)), error_name)
+    _PLOTS[plot](axes, list(_series(trials, None if plot == "sparsity" else for_each)), context)
+    axes.set_title(TITLES[plot])
     axes.grid(alpha=0.3)
     # Given explicitly, since Matplotlib drops labels that start with _ and parses those with $.
     lines = axes.get_lines()
@@ -60,23 +85,28 @@ def _curve(trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
     return seeds[0].marks, np.mean([trial.curve for trial in seeds], axis=0)
 
 
-def _learning_curves(axes: Axes, series: Series, error: str) -> None:
+def _learning_curves(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         marks, errors = _curve(trials)
         axes.plot(marks[3:], (errors / marks)[3:], **style)
-    axes.set(xlabel="examples seen", ylabel=f"mean online {error} so far")
+    context.mark(axes, context.online_figure)
+    axes.set(xlabel="examples seen", ylabel=f"mean online {context.online} so far")
     axes.set_ylim(bottom=0)
 
 
-def _mistakes(axes: Axes, series: Series, error: str) -> None:
+def _mistakes(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         axes.plot(*_curve(trials), **style)
+    if series and context.online_figure in context.baseline:
+        ends = np.array([0, _curve(series[0][0])[0][-1]])
+        axes.plot(ends, ends * context.baseline[context.online_figure], **GUESS)
+    error = context.online
     axes.set(
         xlabel="examples seen", ylabel="mistakes so far" if error == "error" else f"total {error}"
     )
 
 
-def _sparsity(axes: Axes, series: Series, error: str) -> None:
+def _sparsity(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         points = sorted(
             (mean_figure(seeds, "nonzero_fraction"), mean_figure(seeds, "test_error"))
@@ -86,18 +116,22 @@ def _sparsity(axes: Axes, series: Series, error: str) -> None:
             axes.plot(*np.reshape([p for p in points if p[0] > 0], (-1, 2)).T, marker="o", **style)
         else:
             axes.axhline(points[0][1], **style)
-    axes.set(xlabel="share of weights that are not zero", ylabel=f"test {error}", xscale="log")
+    context.mark(axes, "test_error")
+    axes.set(
+        xlabel="share of weights that are not zero", ylabel=f"test {context.error}", xscale="log"
+    )
 
 
-def _train_fraction(axes: Axes, series: Series, error: str) -> None:
+def _train_fraction(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         sizes = sorted({trial.rows for trial in trials})
         means = [mean_figure([t for t in trials if t.rows == n], "test_error") for n in sizes]
         axes.plot(sizes, means, marker="o", **style)
-    axes.set(xlabel="training examples", ylabel=f"test {error}", xscale="log")
+    context.mark(axes, "test_error")
+    axes.set(xlabel="training examples", ylabel=f"test {context.error}", xscale="log")
 
 
-def _precision(axes: Axes, series: Series, error: str) -> None:
+def _precision(axes: Axes, series: Series, context: Context) -> None:
     prefix = "test_precision_at_"
     for trials, style in series:
         [seeds] = by_setting(trials).values()
@@ -105,10 +139,14 @@ def _precision(axes: Axes, series: Series, error: str) -> None:
         ranks = [int(name.removeprefix(prefix)) for name in names]
         axes.plot(ranks, [mean_figure(seeds, name) for name in names], marker="o", **style)
         axes.set_xticks(ranks)
+    if guessed := {
+        int(k.removeprefix(prefix)): x for k, x in context.baseline.items() if prefix in k
+    }:
+        axes.plot(list(guessed), list(guessed.values()), **GUESS)
     axes.set(xlabel="k", ylabel="test precision at k")
 
 
-_PLOTS: dict[PlotName, Callable[[Axes, Series, str], None]] = {
+_PLOTS: dict[PlotName, Callable[[Axes, Series, Context], None]] = {
     "learning_curves": _learning_curves,
     "mistakes": _mistakes,
     "sparsity": _sparsity,

@@ -12,8 +12,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from adaprox.runner.protocol import SweepTask
-from adaprox.runner.report.wording import describe, printable
-from adaprox.runner.results import Trial, by_setting
+from adaprox.runner.report.wording import describe, number, printable, uselessness
+from adaprox.runner.results import Trial, by_setting, mean_figure
 from adaprox.runner.settings import Setting
 
 
@@ -42,6 +42,7 @@ def summarise(
     selected: set[Setting],
     task: SweepTask[Any],
     best: Setting | None,
+    baseline: dict[str, float],
 ) -> None:
     groups = by_setting(trials)
     names = [name for name in task.headings if any(name in trial.figures for trial in trials)]
@@ -55,6 +56,9 @@ def summarise(
             cells = (_figure(name, [t.figures.get(name, np.nan) for t in seeds]) for name in names)
             labels = printable(setting.algorithm), describe(setting, dict(setting.values))
             table.add_row(*map(Text, labels), *cells, f"{np.mean([t.seconds for t in seeds]):.2f}")
+    if baseline:
+        guessed = (_figure(name, [baseline.get(name, np.nan)]) for name in names)
+        table.add_row("constant guess", "", *guessed, style="dim")
     if not console.is_terminal:  # a file has no width to fit
         console.width = max(
             console.measure(table, options=console.options.update_width(999)).maximum, 80
@@ -64,8 +68,19 @@ def summarise(
         if any(trial.diverged for trial in seeds):
             say(console, f"Diverged: {setting.algorithm} {describe(setting, dict(setting.values))}")
     if best:
-        basis = task.criterion.replace("_", " ")
+        basis = task.criterion.replace("_", " ", 1).replace("_", "-")
         say(console, f"Settings were chosen on {basis}. The best is {best.algorithm}.")
+
+
+def warn_if_useless(
+    console: Console, best: Sequence[Trial], task: SweepTask[Any], baseline: dict[str, float]
+) -> None:
+    """On the test rows if there are some. A quiet run warns too."""
+    [seeds], tested = by_setting(best).values(), f"test_{task.criterion.partition('_')[2]}"
+    name = tested if tested in baseline else task.criterion
+    ours, guessed = mean_figure(seeds, name), baseline.get(name, np.nan)
+    if warning := uselessness(name, ours, guessed, task.sign):
+        say(Console(stderr=True) if console.quiet else console, warning)
 
 
 def _figure(name: str, seeds: list[float]) -> str:
@@ -74,4 +89,4 @@ def _figure(name: str, seeds: list[float]) -> str:
     if name == "solver_residual":
         return f"{max(seeds):.0e}"
     spread = f" ±{np.std(seeds, ddof=1):.4f}" if name == "test_error" and len(seeds) > 1 else ""
-    return f"{np.mean(seeds):.4f}{spread}" if np.mean(seeds) < 1e4 else f"{np.mean(seeds):.3g}"
+    return number(float(np.mean(seeds))) + spread

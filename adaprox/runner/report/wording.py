@@ -22,3 +22,19 @@ def describe(setting: Setting, keys: Iterable[str]) -> str:
 
 def _short(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value).lower()
+
+
+def number(value: float) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e3:
+        return f"{value:.4f}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def uselessness(name: str, ours: float, guessed: float, sign: int = 1) -> str | None:
+    """A warning, unless the model's figure beats the constant guess's by a hundredth of that."""
+    if not sign * (guessed - ours) <= 0.01 * abs(guessed):
+        return None
+    return (
+        f"Warning: the model is no better than a constant guess: its {name.replace('_', ' ')} is "
+        f"{number(ours)}, against {number(guessed)}."
+    )

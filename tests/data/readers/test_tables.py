@@ -12,7 +12,7 @@ from sklearn.linear_model import SGDClassifier
 
 from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, load
-from adaprox.data.readers import delimited, read_training_file
+from adaprox.data.readers import csv_body, read_training_file
 
 ROWS = [
     ["age", "income", "city", "note", "churn"],
@@ -136,7 +136,7 @@ def test_decimal_settles_an_ambiguous_number(read):
 
 
 def test_too_many_columns_are_refused(read, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_COLUMNS", 4)
+    monkeypatch.setattr(csv_body, "MAX_COLUMNS", 4)
     with pytest.raises(InputError, match="5 columns, and the limit is 4"):
         read(CLEAN)
 
@@ -199,7 +199,7 @@ def test_cells_come_back_as_they_were_written(tmp_path_factory, cells, separator
     path = tmp_path_factory.getbasetemp() / "written.csv"
     path.write_bytes(saved(rows, delimiter=separator).encode())
     _, records = read_training_file(path, DataConfig(train=path))
-    found = records.inputs.column("text").cells
+    found = records.inputs.column("text").cells.to_pylist()
     assert [re.sub(r"\s", "", cell) for cell in found] == [re.sub(r"\s", "", c) for c in cells]
 
 

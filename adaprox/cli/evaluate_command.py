@@ -1,0 +1,72 @@
+"""`adaprox evaluate`: a model's figures on labelled rows, beside a constant guess's."""
+
+import argparse
+import json
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from adaprox.cli.stored_model import add_model_and_file, model_and_rows
+from adaprox.data import Dataset, Examples
+from adaprox.data.dataset import encode_records
+from adaprox.linear.constant_guess import constant_figures, constant_scores
+from adaprox.linear.figures import figures_of
+from adaprox.linear.model import LinearModel
+from adaprox.linear.problem import Options, Problem
+from adaprox.linear.sweep_task import MEASURES
+from adaprox.runner.report.wording import number, uselessness
+
+Figures = dict[str, float]
+
+
+def add_to(commands: Any) -> None:
+    parser = commands.add_parser("evaluate", help="measure a model on a file", allow_abbrev=False)
+    parser.set_defaults(action=_evaluate)
+    add_model_and_file(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _evaluate(options: argparse.Namespace) -> None:
+    model, records = model_and_rows(options, every_row=False)
+    examples = encode_records(records, model.labels, model.encoder)
+    ours, guessed = _figures(model, examples)
+    if options.json:
+        shown = (
+            {k: x if math.isfinite(x) else None for k, x in each.items()}
+            for each in (ours, guessed)
+        )
+        print(
+            json.dumps(
+                {"rows": len(examples), **dict(zip(("model", "constant"), shown, strict=True))}
+            )
+        )
+    else:
+        print(f"{f'{len(examples):,} rows':<16}{'model':>12}{'constant guess':>18}")
+        for name, heading in MEASURES.items():
+            if name in ours and not (name == "error" and "rmse" in ours):
+                print(f"{heading:<16}{number(ours[name]):>12}{number(guessed[name]):>18}")
+    name = "log_loss" if "log_loss" in ours else "error"
+    if warning := uselessness(name, ours[name], guessed[name]):
+        print(warning, file=sys.stderr)
+
+
+def _figures(model: LinearModel, examples: Examples) -> tuple[Figures, Figures]:
+    """A model that stores no constant guess meets the best one on these rows."""
+    problem = Problem(Options(model.loss), Dataset(examples, None, model.labels, model.encoder))
+    constant = constant_scores(problem) if model.constant is None else model.constant
+    scores = (model.scores_of(examples.features) - model.labels.offset) / model.labels.scale
+    ours, guessed = [], []
+    for topic in range(len(model.bias)) if problem.is_ranking and len(model.bias) > 1 else [None]:
+        own = scores if topic is None else scores[:, [topic]]
+        found = figures_of(problem, own[..., None], examples, topic)
+        ours.append({name: float(x[0]) for name, x in found.items()})
+        guessed.append(constant_figures(problem, constant, examples, topic))
+    return _mean(ours), _mean(guessed)
+
+
+def _mean(topics: list[Figures]) -> Figures:
+    """Over the topics that these rows can rank."""
+    known = [each for each in topics if not math.isnan(each["error"])] or topics
+    return {name: float(np.mean([each[name] for each in known])) for name in known[0]}

@@ -1,0 +1,106 @@
+"""An engine, with its scores turned into errors and its weights into figures."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaprox.algorithms.family import Numbers
+from adaprox.core.storage import Arrays
+from adaprox.data import Examples
+from adaprox.linear.continuation import Earlier, state_arrays
+from adaprox.linear.engines.engine import Engine, Weights
+from adaprox.linear.feed import Chunk
+from adaprox.linear.figures import Figures, errors, evaluate, log_losses
+from adaprox.linear.problem import Problem
+
+HeldOut = dict[str, tuple[Examples, int | None]]  # by the split's name, its rows and their topic
+
+
+class Averaging(NamedTuple):
+    inner: Any
+    weights: np.ndarray  # sums over the passes that count
+    bias: np.ndarray
+    passes: np.ndarray
+
+
+class Trained(NamedTuple):
+    model: Weights
+    state: Any  # the engine's
+
+
+class LinearTrainer:
+    """It meets `adaprox.runner.protocol.Trainer`, which documents its members."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        engine: Engine,
+        held_out: Callable[[int | None], HeldOut],
+        online_figure: str,
+        earlier: Earlier | None,
+    ) -> None:
+        self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
+        self.errors = log_losses if online_figure == "online_log_loss" else errors
+        sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)
+        self.description, self.bytes_per_lane = engine.description, engine.bytes_per_lane + sums
+
+    def start(self, numbers: Numbers, part: int | None) -> Any:
+        engine, problem = self.engine, self.problem
+        state = self.earlier.start(engine, numbers, part) if self.earlier else engine.start(numbers)
+        if not problem.options.average_passes:
+            return state
+        shape = problem.width, problem.outputs, len(next(iter(numbers.values())))
+        return Averaging(
+            state,
+            np.zeros(shape, np.float32),
+            np.zeros(shape[1:], np.float32),
+            np.zeros((), np.float32),
+        )
+
+    def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
+        if isinstance(state, Averaging):
+            inner, made = self.advance(state.inner, numbers, chunk)
+            if chunk.is_averaged:
+                for total, term in zip(
+                    state[1:], (*self.engine.finish(inner, numbers)[:2], 1), strict=True
+                ):
+                    total += term
+            return state._replace(inner=inner), made
+        state, scores = self.engine.advance(state, numbers, chunk)
+        made = self.errors(self.problem, scores, chunk.targets)
+        if chunk.weights is not None:
+            made = made * (chunk.weights / self.problem.mean_weight)[:, None]
+        finite = np.isfinite(scores.sum(axis=(0, 1), dtype=float))
+        return state, made if finite.all() else np.where(finite, made, np.nan)
+
+    def finish(self, state: Any, numbers: Numbers) -> Trained:
+        if not isinstance(state, Averaging):
+            return Trained(self.engine.finish(state, numbers), state)
+        means = (np.divide(total, state.passes, out=total) for total in (state.weights, state.bias))
+        return Trained(Weights(*means), state.inner)
+
+    def assess(self, trained: Trained, part: int | None) -> tuple[Figures, np.ndarray]:
+        model = trained.model
+        figures: Figures = {}
+        for split, (examples, topic) in self.held_out(part).items():
+            found = evaluate(self.problem, model, examples, topic)
+            figures |= {f"{split}_{name}": values for name, values in found.items()}
+        used = model.weights != 0
+        figures["nonzero_fraction"] = used.mean(axis=(0, 1))
+        if self.problem.outputs > 1:
+            figures["nonzero_features"] = used.any(axis=1).mean(axis=0)
+        if model.residual is not None:
+            figures["solver_residual"] = model.residual
+        total = model.weights.sum(axis=(0, 1), dtype=float) + model.bias.sum(axis=0)
+        return figures, np.isfinite(total)
+
+    def keep(self, trained: Trained, lane: int) -> Arrays:
+        weights = trained.model.weights[..., lane].ravel()
+        positions = np.flatnonzero(weights)
+        return {
+            "positions": positions,
+            "weights": weights[positions],
+            "bias": trained.model.bias[:, lane],
+            **state_arrays(self.engine, trained.state, lane),
+        }
