@@ -12,6 +12,7 @@ nav:
       - lazy.md
       - full-matrix.md
       - flax.md
+      - recipes.md
       - migrating.md
       - regret.md
   - The command:

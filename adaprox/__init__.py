@@ -13,6 +13,7 @@ from adaprox.algorithms.stabilized import stabilized_ogd
 from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
+from adaprox.algorithms.wrappers.master_weights import with_master_weights
 from adaprox.flax.sparsity import sparsity
 from adaprox.geometry.budgets import n_of_m, top_groups, top_k
 from adaprox.geometry.constraints import box, l1_ball, l2_ball, simplex
@@ -30,6 +31,7 @@ from adaprox.rules.implicit_step import implicit_step
 from adaprox.rules.mirror_maps import entropic_map, p_norm_map
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
+from adaprox.rules.rebasing import rebase
 from adaprox.rules.weight_decay import decay_weights
 
 _old_paths.install()
@@ -80,6 +82,7 @@ __all__ = [
     "prox",
     "proximal_step",
     "rda",
+    "rebase",
     "regret",
     "simplex",
     "solve_iteratively",
@@ -90,4 +93,5 @@ __all__ = [
     "to_updates",
     "top_groups",
     "top_k",
+    "with_master_weights",
 ]

@@ -30,6 +30,12 @@ def averaged(learning_rate):
     return adaprox.averaged(adaprox.adagrad(learning_rate), weighting="linear")
 
 
+def with_master_weights(learning_rate):
+    return adaprox.with_master_weights(
+        adaprox.ftrl_proximal(learning_rate, penalty=adaprox.l1(0.01))
+    )
+
+
 def implicit_step(learning_rate):
     step = adaprox.implicit_step(learning_rate, loss="squared")
     return optax.chain(adaprox.accumulate_time(), step)
@@ -76,6 +82,7 @@ REGISTRY = {
     "full_arow": Entry(
         adaprox.arow, {"regularization": 1.0, "full": True}, _VALUE, complex_weights=False
     ),
+    "with_master_weights": Entry(with_master_weights, {"learning_rate": 0.1}),
     "averaged": Entry(averaged, {"learning_rate": 0.1}),
     "doubling_trick": Entry(
         adaprox.doubling_trick,

@@ -6,7 +6,8 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import StillWhenIdle
-from adaprox.core.precision import PyTree, cast_like, inner, root, scale, widen
+from adaprox.core.leaves import on_trained_leaves
+from adaprox.core.precision import PyTree, cast_like, inner, root, scale, squarable, widen
 from adaprox.core.validation import (
     refuse_complex,
     require_constant,
@@ -58,7 +59,7 @@ def arow(
     ) -> tuple[Any, Any]:
         require_params(params, updates)
         value, r = loss_value(value, params), round_number("regularization", regularization, params)
-        gradients = cast_like(updates, widen(params))
+        gradients = squarable(cast_like(updates, widen(params)), together=True)
         direction = state.apply(gradients)
         gain = inner(gradients, direction) / r
         # AROW's step for the hinge is the implicit step for half its square.
@@ -66,4 +67,5 @@ def arow(
         evidence = scale(root(shape.bend(value, fraction)), gradients)
         return cast_like(scale(-fraction / r, direction), updates), state.observe(evidence, r)
 
-    return (optax.GradientTransformationExtraArgs if full else StillWhenIdle)(init, update)
+    optimizer = on_trained_leaves(init, update, mixes_leaves=full)
+    return optimizer if full else StillWhenIdle(*optimizer)

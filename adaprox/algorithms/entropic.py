@@ -1,13 +1,24 @@
 """Exponential weights on the simplex, with a rate that follows the gradients."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.precision import PyTree, RunningTotal, cast_like, real_dtype, scale, widen
+from adaprox.core.leaves import on_trained_leaves
+from adaprox.core.precision import (
+    PyTree,
+    RunningTotal,
+    cast_like,
+    largest_square,
+    real_dtype,
+    scale,
+    squarable,
+    widen,
+)
 from adaprox.core.validation import require_constant, require_params, require_positive
 from adaprox.rules.mirror_maps import Entropy
 
@@ -16,6 +27,10 @@ class EntropicState(NamedTuple):
     dual_start: PyTree
     gradient_sum: PyTree
     squared_norms: RunningTotal
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "EntropicState":
+        start = Entropy().to_dual(weights_like(self.dual_start))
+        return EntropicState(start, optax.tree.zeros_like(start), self.squared_norms)
 
 
 def entropic_dual_averaging(gradient_bound: ArrayLike) -> optax.GradientTransformationExtraArgs:
@@ -49,13 +64,16 @@ def entropic_dual_averaging(gradient_bound: ArrayLike) -> optax.GradientTransfor
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         require_params(params, updates)
-        gradients = cast_like(updates, widen(params))
+        gradients = squarable(cast_like(updates, widen(params)))
         total = optax.tree.add(state.gradient_sum, gradients)
-        squared_norms = state.squared_norms.add(entropy.dual_norm(gradients) ** 2)
+        room = largest_square(state.squared_norms.high) - state.squared_norms.high
+        squared_norms = state.squared_norms.add(
+            jnp.minimum(entropy.dual_norm(gradients) ** 2, room)
+        )
         squares = squared_norms.add(jnp.asarray(gradient_bound, real_dtype(params)) ** 2).value
         rate = jnp.sqrt(math.log(max(optax.tree.size(params), 1)) / squares)
         dual = entropy.project(optax.tree.sub(state.dual_start, scale(2 * rate, total)), None)
         state = EntropicState(state.dual_start, total, squared_norms)
         return entropy.updates_to(dual, params, updates), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return on_trained_leaves(init, update)

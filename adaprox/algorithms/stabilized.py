@@ -1,5 +1,6 @@
 """Gradient descent that is drawn back to its start, and so needs no bounded set."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.precision import PyTree, widen
 from adaprox.geometry.landing import to_updates
 from adaprox.geometry.pieces import project
@@ -18,6 +20,9 @@ from adaprox.rules.precondition import precondition
 
 class AnchorState(NamedTuple):
     start: PyTree
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "AnchorState":
+        return AnchorState(weights_like(self.start))
 
 
 def stabilized_ogd(
@@ -63,4 +68,4 @@ def _draw_back() -> optax.GradientTransformationExtraArgs:
         point = jax.tree.map(mix, projected, state.start, proposal.metric.entries)
         return replace(proposal, point=point, step=optax.tree.sub(point, widen(params))), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return on_trained_leaves(init, update)

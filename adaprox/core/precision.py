@@ -1,11 +1,13 @@
 """The dtypes that steps are computed in, and arithmetic that stays finite in them."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
@@ -41,6 +43,29 @@ def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
 
 def squared_modulus(x: jax.Array) -> jax.Array:
     return jnp.real(x * jnp.conj(x))
+
+
+def largest_square(x: jax.Array) -> float:
+    """Where a sum of squares stops growing: a little short of the dtype's range."""
+    return 2.0 ** (jnp.finfo(x.dtype).maxexp - 2)
+
+
+def squarable(tree: PyTree, together: bool = False) -> PyTree:
+    """`tree`, clipped so that each square is finite, or even their sum. An infinity stays."""
+    count = max(optax.tree.size(tree), 1) if together else 1
+    return jax.tree.map(lambda x: _clipped(x, math.sqrt(largest_square(x) / count) / 2), tree)
+
+
+def summable(tree: PyTree) -> PyTree:
+    """`tree`, clipped so that long sums of its entries are finite. An infinity stays."""
+    return jax.tree.map(lambda x: _clipped(x, largest_square(x) / 2**24), tree)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _clipped(x: jax.Array, bound: float) -> jax.Array:
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(_clipped(x.real, bound), _clipped(x.imag, bound))
+    return jnp.where((abs(x) > bound) & (abs(x) < jnp.inf), jnp.copysign(bound, x), x)
 
 
 def inner(left: PyTree, right: PyTree) -> jax.Array:

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.leaves import merge
 from adaprox.core.precision import PyTree, real_dtype
 from adaprox.geometry.budgets import Budget, TopGroups
 from adaprox.geometry.centers import is_centered, offsets, share_center
 from adaprox.geometry.constraints import Ball, L2Ball, Simplex
-from adaprox.geometry.masks import merge
 from adaprox.geometry.penalties import L1, L2, Norm, Penalties, SquaredL2
 from adaprox.geometry.steps import confine, l1_on_simplex, l2_in_ball, shrink, within_budget
 from adaprox.geometry.terms import Constraint, Penalty, Term

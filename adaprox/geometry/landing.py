@@ -1,5 +1,6 @@
 """The last piece: updates that land on the solution after `optax.apply_updates` has rounded."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import optax
 
 from adaprox.core.handoff import Proposal
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.precision import PyTree, cast_like
 from adaprox.geometry.budgets import Budget
 from adaprox.geometry.centers import center_of, is_centered, offsets
@@ -15,6 +17,9 @@ from adaprox.geometry.joint import Geometry
 from adaprox.geometry.solving import solve_exactly
 from adaprox.geometry.steps import fitted
 from adaprox.geometry.terms import Constraint
+
+# While it holds a list, each traced step adds its set and its weights. Master weights read it.
+SETS_IN_USE: ContextVar[list[tuple[Constraint, PyTree]] | None] = ContextVar("sets", default=None)
 
 
 def to_updates() -> optax.GradientTransformationExtraArgs:
@@ -42,10 +47,12 @@ def to_updates() -> optax.GradientTransformationExtraArgs:
         proposal: Proposal[Geometry] = Proposal.received(updates, "to_updates")
         if not proposal.geometry.terms:
             return cast_like(proposal.step, proposal.gradients), state
+        if (sets := SETS_IN_USE.get()) is not None and proposal.geometry.constraint:
+            sets.append((proposal.geometry.constraint, params))
         target = solve_exactly(proposal.point, proposal.metric, proposal.geometry)
         return updates_to(target, params, proposal.gradients, proposal.geometry.constraint), state
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    return on_trained_leaves(optax.init_empty_state, update)
 
 
 def updates_to(

@@ -6,13 +6,10 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.leaves import is_none
 from adaprox.core.precision import PyTree
 
 Mask: TypeAlias = PyTree | Callable[[PyTree], PyTree] | None
-
-
-def is_none(x: object) -> bool:
-    return x is None
 
 
 def leaf_name(path: jax.tree_util.KeyPath) -> str:
@@ -36,13 +33,6 @@ def select(mask: Mask, tree: PyTree, like: PyTree, owner: str) -> PyTree:
             "for single weights, give the strength or bounds as arrays"
         )
     return jax.tree.map(lambda keep, x: x if keep else None, flags, tree)
-
-
-def merge(selected: PyTree, whole: PyTree) -> PyTree:
-    """`whole`, with the leaves that `selected` has put in their place."""
-    return jax.tree.map(
-        lambda new, old: old if new is None else new, selected, whole, is_leaf=is_none
-    )
 
 
 def map_selected(function: Callable[..., Any], selected: PyTree, *rest: PyTree) -> PyTree:

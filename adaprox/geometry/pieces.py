@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.handoff import Proposal
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
 from adaprox.geometry.budgets import Budget
 from adaprox.geometry.centers import needs_start, started_at
@@ -19,6 +20,9 @@ from adaprox.geometry.terms import Constraint, Penalty
 
 class ProximalStepState(NamedTuple):
     dues: tuple[RunningTotal, ...]  # Σ η_s λ_s, for each strength that follows a schedule
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "ProximalStepState":
+        return ProximalStepState(optax.tree.zeros_like(self.dues))
 
 
 class CenteredState(NamedTuple):
@@ -76,7 +80,7 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         geometry = proposal.geometry.including(weighted(penalty, pace.weight, dues))
         return replace(proposal, geometry=geometry), ProximalStepState(totals)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return on_trained_leaves(init, update)
 
 
 def project(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
@@ -101,7 +105,7 @@ def _confine(constraint: Constraint | None) -> optax.GradientTransformationExtra
         )
         return replace(proposal, geometry=proposal.geometry.including(None, now)), state
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    return on_trained_leaves(optax.init_empty_state, update)
 
 
 def _centered(
@@ -116,7 +120,7 @@ def _centered(
         proposal, inner = piece_about(state.center).update(updates, state.inner, params, **extra)
         return proposal, CenteredState(state.center, inner)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return on_trained_leaves(init, update)
 
 
 def unsolved(updates: object, piece: str) -> Proposal[Geometry]:

@@ -9,6 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.handoff import Proposal
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.metric import Diagonal, Metric
 from adaprox.core.precision import PyTree, real_dtype, widen
 from adaprox.core.validation import require_positive
@@ -29,7 +30,10 @@ def solve_exactly(point: PyTree, metric: Metric | None, geometry: Geometry) -> P
     if isinstance(metric, Diagonal):
         return geometry.solve(point, metric.entries)
     if isinstance(metric, Spectral) and is_isotropic(geometry):
-        coordinates = geometry.solve(metric.basis.analyse(point), metric.eigenvalues)
+        aim = metric.basis.analyse(point)
+        # The leak is 0. It gives the derivative its part from tied eigenvalues.
+        leak = metric.leak(optax.tree.sub(geometry.solve(aim, metric.eigenvalues), aim))
+        coordinates = geometry.solve(optax.tree.sub(aim, leak), metric.eigenvalues)
         solution = metric.basis.synthesise(coordinates, point)
         # Rotating back can leave the ball by a rounding error.
         return _euclidean_step(Geometry(constraint=geometry.constraint), solution, 1)
@@ -101,4 +105,4 @@ def solve_iteratively(
         step = optax.tree.sub(end.solution, widen(params))
         return replace(proposal, point=end.solution, step=step, metric=None), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return on_trained_leaves(init, update)

@@ -5,11 +5,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.leaves import merge
 from adaprox.core.precision import PyTree, divide, squared_modulus
 from adaprox.geometry.budgets import Budget
 from adaprox.geometry.centers import about_center, center_of, offsets
 from adaprox.geometry.constraints import L2Ball, Simplex
-from adaprox.geometry.masks import merge
 from adaprox.geometry.penalties import L1, L2
 from adaprox.geometry.terms import Constraint, Penalty
 

@@ -1,5 +1,6 @@
 """Lazy mirror descent: a row is caught up, in one step, on the penalty of the rounds it missed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import optax
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.metric import Diagonal
-from adaprox.core.precision import RunningTotal, divide, real_dtype
+from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype
 from adaprox.geometry.joint import Geometry
 from adaprox.lazy.rows import HeldState, RowOptimizer, Split, holding_weights
 from adaprox.metrics.accumulator import OnRows
@@ -30,6 +31,9 @@ class CatchUpState(NamedTuple):
     clock: Clock
     first_round: Clock  # the clock after one round, when a start outside the set has entered it
     last_visit: Split  # the clock, for each row
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "CatchUpState":
+        return self._replace(last_visit=_stamp(self.clock, self.held.weights))
 
 
 class CatchUp:

@@ -29,6 +29,9 @@ class HeldState(NamedTuple):
     weights: Split
     inner: Any
 
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "HeldState":
+        return self._replace(weights=weights_like(self.weights))
+
 
 def holding_weights(optimizer: optax.GradientTransformationExtraArgs) -> RowOptimizer:
     """`optimizer`, with the weights kept in its state."""

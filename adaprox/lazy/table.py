@@ -1,7 +1,7 @@
 """The lazy optimiser that users hold: a table, read and updated by row index."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from adaprox.core.precision import PyTree, working_dtype
 from adaprox.core.sharding import WHOLE, giving, laid_out, layout_of
 from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
+from adaprox.lazy.pretrained import warn_if_erased
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer, Split
+from adaprox.rules.rebasing import rebase
 
 PADDING = -1
 
@@ -22,8 +24,17 @@ PADDING = -1
 class LazyState(NamedTuple):
     table: jax.Array  # a line for each row: its weights and its accumulators
     shared: PyTree
-    blank_row: jax.Array  # has the shape and the dtype of the user's rows
+    blank_row: jax.Array  # has the shape and the dtype of the user's rows; see `skipped`
     out_of_range: jax.Array  # how many indices `update` has had to ignore
+
+    @property
+    def skipped(self) -> jax.Array:
+        """How many steps `skip_nonfinite` has dropped. In bfloat16 the count stops at 256."""
+        # It lives in the blank row, since a new field would not open the states that users stored.
+        return jnp.max(self.blank_row.real, initial=0).astype(jnp.int32)
+
+    def rebased(self, weights_like: object) -> NoReturn:
+        raise TypeError("a lazy state is rebased by its optimiser: optimizer.rebase(state, table)")
 
 
 class LazyOptimizer:
@@ -49,6 +60,7 @@ class LazyOptimizer:
                 "table must hold floats in the shape (d,) or (d, k), "
                 f"got {table.dtype} in the shape {table.shape}"
             )
+        warn_if_erased(self._dense, table)
         lines, shared = pack(row_optimizer(self._dense, table.shape).init(Split(table)))
         blank_row = jnp.zeros(table.shape[1:], table.dtype)
         return LazyState(lines, jax.tree.map(jnp.copy, shared), blank_row, jnp.zeros((), jnp.int32))
@@ -75,6 +87,17 @@ class LazyOptimizer:
         Gradients of a repeated index are summed. `unique_indices=True` promises that no index
         but the padding repeats, and saves a sort.
         """
+        return self._update(state, indices, row_grads, unique_indices, True, extra)
+
+    def _update(
+        self,
+        state: LazyState,
+        indices: ArrayLike,
+        row_grads: ArrayLike,
+        unique_indices: bool,
+        writes: ArrayLike,
+        extra: dict[str, Any],
+    ) -> LazyState:
         flat, valid, strays = _checked(indices, len(state.table))
         if np.shape(row_grads) != (expected := np.shape(indices) + state.blank_row.shape):
             raise ValueError(f"row_grads must have the shape {expected}, got {np.shape(row_grads)}")
@@ -88,7 +111,7 @@ class LazyOptimizer:
         lines, shared = pack(
             optimizer.update(Split(gradients), rows, optimizer.weights(rows), **extra)
         )
-        written = jnp.where(valid, flat, len(state.table))
+        written = jnp.where(valid & writes, flat, len(state.table))
         table = giving(layout_of(state.table), _scatter, state.table, written, lines)
         room = jnp.iinfo(jnp.int32).max - state.out_of_range
         return LazyState(
@@ -100,12 +123,20 @@ class LazyOptimizer:
         optimizer, rows = self._open(state, None)
         return optimizer.weights(rows).rows.astype(state.blank_row.dtype)
 
+    def rebase(self, state: LazyState, table: ArrayLike) -> LazyState:
+        """The state with these weights, as `adaprox.rebase` gives it. It visits every row."""
+        if np.shape(table) != (shape := (len(state.table), *state.blank_row.shape)):
+            raise ValueError(f"table must have the shape {shape}, got {np.shape(table)}")
+        lines, shared = pack(rebase(self._open(state, None)[1], Split(table)))
+        return state._replace(table=lines, shared=shared)
+
     def step_with(
         self,
         optimizer: optax.GradientTransformation,
         loss: Callable[..., Any],
         *,
         has_aux: bool = False,
+        skip_nonfinite: bool = False,
     ) -> Callable[..., tuple[tuple[LazyState, PyTree, optax.OptState], Any]]:
         """A training step for a whole model: the table lazily, and the rest by `optimizer`.
 
@@ -114,6 +145,8 @@ class LazyOptimizer:
             loss: `loss(rows, params, *batch)`, where `rows` is `gather(state, indices)` and
                 `params` are the model's other weights.
             has_aux: whether `loss` returns a pair, as in `jax.value_and_grad`.
+            skip_nonfinite: drop a step whose loss or gradients are not finite. It then changes
+                nothing but the count `state.skipped`.
 
         Returns:
             `step(carry, indices, *batch)`, which gives the next carry and what `loss` returned.
@@ -143,9 +176,23 @@ class LazyOptimizer:
             differentiate = jax.value_and_grad(evaluate, argnums=(0, 1), has_aux=True)
             (value, output), (row_grads, grads) = differentiate(rows, params)
             offered = {"value": value, "grad": grads, "value_fn": lambda p: evaluate(rows, p)[0]}
-            updates, opt_state = others.update(grads, opt_state, params, **offered)
-            state = self.update(state, indices, row_grads, value=value)
-            return (state, optax.apply_updates(params, updates), opt_state), output
+            updates, new_opt_state = others.update(grads, opt_state, params, **offered)
+            dense = optax.apply_updates(params, updates), new_opt_state
+            if not skip_nonfinite:
+                return (self.update(state, indices, row_grads, value=value), *dense), output
+
+            # What the loss makes of the padding's zeros does not count: it is never written.
+            _, valid, _ = _checked(indices, len(state.table))
+            written = _zero_unless(valid, row_grads.reshape(-1, *state.blank_row.shape))
+            is_fine = jnp.all(
+                jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((value, written, grads))])
+            )
+            new = self._update(state, indices, row_grads, False, is_fine, {"value": value})
+            shared, dense = optax.tree.where(
+                is_fine, (new.shared, dense), (state.shared, (params, opt_state))
+            )
+            count = state.blank_row + (~is_fine).astype(state.blank_row.dtype)
+            return (new._replace(shared=shared, blank_row=count), *dense), output
 
         return step
 

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import optax
 
 from adaprox.core.handoff import ORDER, Handoff, Measured
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree, cast_like, widen
 from adaprox.core.validation import require_params
@@ -26,6 +27,14 @@ class OnRows(Enum):
 
 class Accumulator(ABC, Generic[State]):
     """Builds a metric from the gradients seen so far. It gets trees in their working dtypes."""
+
+    @property
+    def mixes_leaves(self) -> bool:
+        return False
+
+    def admit(self, gradients: PyTree) -> PyTree:
+        """The gradients as the metric and the rule take them: within the range that it has."""
+        return gradients
 
     def on_rows(self, ndim: int) -> OnRows:
         """What the lazy path may assume on a table with `ndim` axes. By default, nothing."""
@@ -51,9 +60,9 @@ class Accumulator(ABC, Generic[State]):
             if isinstance(updates, Handoff):
                 raise TypeError(f"a metric piece takes plain gradients. {ORDER}")
             require_params(params, updates)
-            direction = cast_like(updates, widen(params))
+            direction = self.admit(cast_like(updates, widen(params)))
             new_state = self.accumulate(state, direction, **extra)
             metrics = self.metric(new_state, direction), self.metric(state, direction)
             return Measured(updates, direction, *metrics), new_state
 
-        return optax.GradientTransformationExtraArgs(init, update)
+        return on_trained_leaves(init, update, mixes_leaves=self.mixes_leaves)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from adaprox.core.metric import Diagonal
 from adaprox.core.moving_average import MovingAverage
-from adaprox.core.precision import PyTree, root, squared_modulus
+from adaprox.core.precision import PyTree, root, squarable, squared_modulus
 from adaprox.core.validation import require_decay, require_non_negative
 from adaprox.metrics.accumulator import Accumulator
 
@@ -22,6 +22,9 @@ class AverageOfSquares(Accumulator[MovingAverage]):
 
     def init(self, params: PyTree) -> MovingAverage:
         return MovingAverage.zero(jax.tree.map(squared_modulus, params))
+
+    def admit(self, gradients: PyTree) -> PyTree:
+        return squarable(gradients)
 
     def accumulate(self, state: MovingAverage, gradients: PyTree, **extra: Any) -> MovingAverage:
         return state.add(jax.tree.map(squared_modulus, gradients), self.decay)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.metric import Diagonal
-from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
+from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, squarable, widen
 from adaprox.core.validation import require_constant, require_non_negative, round_number
 from adaprox.metrics.accumulator import Accumulator, OnRows
 
@@ -66,6 +67,9 @@ class ToppedUpCurvature(Accumulator[ToppedUpState]):
         dtype = real_dtype(params)
         return ToppedUpState(self.own.init(params), jnp.zeros((), dtype), RunningTotal.zero(dtype))
 
+    def admit(self, gradients: PyTree) -> PyTree:
+        return squarable(gradients, together=True)
+
     def accumulate(self, state: ToppedUpState, gradients: PyTree, **extra: Any) -> ToppedUpState:
         own = self.own.accumulate(state.own, gradients, **extra)
         held = own.curvature_sum.value + state.top_up_sum.value
@@ -87,4 +91,4 @@ class ToppedUpCurvature(Accumulator[ToppedUpState]):
             pull = scale(state.top_up / 2, self.regularizer_gradient(widen(params)))
             return replace(measured, direction=optax.tree.add(measured.direction, pull)), state
 
-        return optax.GradientTransformationExtraArgs(plain.init, update)
+        return on_trained_leaves(plain.init, update)

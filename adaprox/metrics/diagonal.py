@@ -10,7 +10,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.metric import Diagonal
-from adaprox.core.precision import PyTree, inner, root, squared_modulus
+from adaprox.core.precision import PyTree, inner, largest_square, root, squarable, squared_modulus
 from adaprox.core.validation import require_non_negative, require_single_number
 from adaprox.metrics.accumulator import Accumulator, OnRows
 
@@ -19,6 +19,11 @@ SharedAxes: TypeAlias = int | tuple[int, ...] | Literal["all"] | None
 
 class SquaredGradientsState(NamedTuple):
     sum_of_squares: PyTree
+
+
+@jax.jit
+def _add(total: jax.Array, squares: jax.Array) -> jax.Array:
+    return jnp.minimum(total + squares, largest_square(total))
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,9 @@ class SquaredGradients(Accumulator[SquaredGradientsState]):
             return OnRows.COUPLED
         return OnRows.STILL_AND_EVEN if len(axes) == ndim - 1 else OnRows.STILL
 
+    def admit(self, gradients: PyTree) -> PyTree:
+        return squarable(gradients)
+
     def squares(self, tree: PyTree) -> PyTree:
         if self.is_global:
             return inner(tree, tree)
@@ -70,7 +78,9 @@ class SquaredGradients(Accumulator[SquaredGradientsState]):
     def accumulate(
         self, state: SquaredGradientsState, gradients: PyTree, **extra: Any
     ) -> SquaredGradientsState:
-        return SquaredGradientsState(optax.tree.add(state.sum_of_squares, self.squares(gradients)))
+        return SquaredGradientsState(
+            jax.tree.map(_add, state.sum_of_squares, self.squares(gradients))
+        )
 
     def metric(self, state: SquaredGradientsState, like: PyTree) -> Diagonal:
         roots = jax.tree.map(root, state.sum_of_squares)

@@ -8,7 +8,8 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.handoff import Measured
-from adaprox.core.precision import PyTree, cast_like, inner, scale
+from adaprox.core.leaves import on_trained_leaves
+from adaprox.core.precision import PyTree, cast_like, inner, largest_square, scale
 from adaprox.core.validation import round_number
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.solvers.step_fraction import LossName, named_loss
@@ -52,7 +53,10 @@ def implicit_step(
         proposal: Any
         proposal, state = explicit.update(updates, state, params)
         gain = -inner(measured.direction, proposal.step)
-        step = scale(fraction(loss_value(value, params), gain), proposal.step)
+        # Where the gain overflows, the step that the loss allows is far below any rounding.
+        is_steep = gain > largest_square(gain)
+        share = fraction(loss_value(value, params), jnp.where(is_steep, 1, gain))
+        step = jax.tree.map(lambda x: jnp.where(is_steep, 0, x), scale(share, proposal.step))
         return cast_like(step, measured.gradients), state
 
-    return optax.GradientTransformationExtraArgs(explicit.init, update)
+    return on_trained_leaves(explicit.init, update)

@@ -1,18 +1,11 @@
 """Dual averaging and FTRL-Proximal: minimise over all the rounds so far."""
 
-from typing import NamedTuple
-
 import optax
 
 from adaprox.core.handoff import Measured
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree
-from adaprox.rules.rule import Leader
-
-
-class GradientSum(NamedTuple):
-    start: PyTree
-    gradient_sum: PyTree
+from adaprox.rules.rule import GradientSum, Leader
 
 
 class DualAveraging(Leader):

@@ -4,6 +4,7 @@ Each map `h` is scaled so that its Bregman divergence is at least `‖x − y‖
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.handoff import Measured
+from adaprox.core.leaves import SOME_LEAVES_IDLE, on_trained_leaves
 from adaprox.core.precision import PyTree, divide, real_dtype, scale, widen
 from adaprox.core.validation import known_numbers, refuse_complex, require_constant
 from adaprox.geometry.constraints import Box
@@ -22,6 +24,16 @@ from adaprox.solvers.whole_tree import log_softmax, max_norm, p_norm, p_norm_gra
 
 class MirrorState(NamedTuple):
     dual: PyTree  # ∇h(x_t). The weights cannot give it back once a small one has rounded to 0.
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "MirrorState":
+        """A state does not know its map, so the next step works the dual out."""
+        return MirrorState(
+            jax.tree.map(lambda x: jnp.full_like(x, _unknown(x)), weights_like(self.dual))
+        )
+
+
+def _unknown(dual: jax.Array) -> float:
+    return float(jnp.finfo(dual.dtype).max)
 
 
 class MirrorMap(ABC):
@@ -51,12 +63,16 @@ class MirrorMap(ABC):
         def update(
             updates: PyTree, state: Any, params: PyTree = None, **extra: Any
         ) -> tuple[Any, MirrorState]:
+            # The stored dual is that of all the leaves, so it is no use for some of them.
+            is_partial = extra.get(SOME_LEAVES_IDLE, False)
             measured = Measured.received(updates, "a mirror map")
             step = scale(2, measured.metric.solve(measured.direction))
-            dual = self.project(optax.tree.sub(state.dual, step), radius)
+            anew = self.to_dual(widen(params))
+            dual = jax.tree.map(lambda x, y: jnp.where(x == _unknown(x), y, x), state.dual, anew)
+            dual = self.project(optax.tree.sub(anew if is_partial else dual, step), radius)
             return self.updates_to(dual, params, measured.gradients), MirrorState(dual)
 
-        return optax.GradientTransformationExtraArgs(init, update)
+        return on_trained_leaves(init, update)
 
     def updates_to(self, dual: PyTree, params: PyTree, gradients: PyTree) -> PyTree:
         """Updates that land on the point of `dual`, and round towards 0 so as to stay in a ball."""

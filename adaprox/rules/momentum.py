@@ -7,6 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.handoff import Measured
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.moving_average import MovingAverage
 from adaprox.core.precision import PyTree, widen
 from adaprox.core.validation import require_decay
@@ -46,4 +47,4 @@ def momentum(
         state = state.add(measured.direction, decay)
         return replace(measured, direction=state.value(debias)), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return on_trained_leaves(init, update)

@@ -1,6 +1,7 @@
 """What the three rules share: the learning rate, the penalty's weight, and being a piece."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.handoff import Measured, Pace, Proposal
+from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
 from adaprox.core.validation import require_non_negative, require_single_number
@@ -45,7 +47,12 @@ class Rule(ABC):
             measured = Measured.received(updates, "precondition")
             return self.propose(state, measured, widen(params), self.rate(state.count, params))
 
-        return optax.GradientTransformationExtraArgs(init, update)
+        return on_trained_leaves(init, update)
+
+
+class GradientSum(NamedTuple):
+    start: PyTree
+    gradient_sum: PyTree
 
 
 class LeaderState(NamedTuple):
@@ -53,6 +60,13 @@ class LeaderState(NamedTuple):
     rate_sum: RunningTotal
     rounds: RunningTotal | None  # under penalty_once only; unlike `count`, it never saturates
     memory: Any
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "LeaderState":
+        is_sum = isinstance(self.memory, GradientSum)
+        start = weights_like(self.memory.start if is_sum else self.memory)
+        memory = GradientSum(start, optax.tree.zeros_like(start)) if is_sum else start
+        rate_sum, rounds = optax.tree.zeros_like((self.rate_sum, self.rounds))
+        return LeaderState(self.count, rate_sum, rounds, memory)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.leaves import merge, on_trained_leaves
 from adaprox.core.precision import PyTree, scale, widen
 from adaprox.core.validation import require_non_negative, require_single_number
-from adaprox.geometry.masks import Mask, map_selected, merge, select
+from adaprox.geometry.masks import Mask, map_selected, select
 from adaprox.geometry.pieces import unsolved
 
 
@@ -38,4 +39,4 @@ def decay_weights(
         step = merge(map_selected(lambda _, d, s: s - d, losses, proposal.step), proposal.step)
         return replace(proposal, point=optax.tree.add(weights, step), step=step), state
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    return on_trained_leaves(optax.init_empty_state, update)

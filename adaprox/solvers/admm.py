@@ -10,6 +10,7 @@ from optax.tree import add, sub
 
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree, divide, inner, scale
+from adaprox.solvers.whole_tree import max_norm
 
 # Changing the stiffness too often, or for ever, can stop ADMM from converging.
 REBALANCE_EVERY = 8
@@ -67,4 +68,6 @@ def admm(
 
 
 def _norm(tree: PyTree) -> jax.Array:
-    return jnp.sqrt(inner(tree, tree))
+    unit = max_norm(tree)  # a huge metric's squares would overflow
+    relative = scale(divide(1, unit), tree)
+    return unit * jnp.sqrt(inner(relative, relative))

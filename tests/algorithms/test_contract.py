@@ -10,6 +10,7 @@ import inspect
 import typing
 
 import chex
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -222,6 +223,82 @@ def test_mixed_precision_with_none_and_empty_leaves(subject):
     assert not {x.dtype.name for x in jax.tree.leaves(state)} & {"bfloat16", "float16"}
 
 
+def test_integers_keys_and_frozen_leaves_stay_as_they_are(subject):
+    others = {
+        "n": jnp.array(7),
+        "flag": jnp.array([True]),
+        "key": jax.random.key(0),
+        "frozen": jnp.full(2, 0.5),
+    }
+    params = {"ours": fresh(START), **others}
+    first = state = subject.optimizer.init(params)
+
+    @jax.jit
+    def advance(params, state, ours):
+        gradients = jax.grad(lambda p: optax.tree.vdot(p["ours"], ours), allow_int=True)(params)
+        updates, state = subject.optimizer.update(
+            gradients | {"frozen": None}, state, params, **subject.extra
+        )
+        assert updates["frozen"] is None
+        return equinox.apply_updates(params, updates), state
+
+    for t in range(STEPS):
+        params, state = advance(params, state, at(GRADIENTS, t))
+    assert_close(params.pop("ours"), subject.weights)
+    assert equinox.tree_equal(params, others)
+    for (path, before), after in zip(
+        jax.tree.leaves_with_path(first), jax.tree.leaves(state), strict=True
+    ):
+        assert "frozen" not in str(path) or np.allclose(before, after, rtol=0, atol=1e-7)
+
+
+def test_integer_gradients_count_as_numbers(subject):
+    whole = jax.tree.map(lambda g: np.int32(8 * g[0]), GRADIENTS)
+    params, state = subject.begin()
+    updates, _ = jax.jit(functools.partial(subject.optimizer.update, **subject.extra))(
+        whole, state, params
+    )
+    moved = optax.apply_updates(params, updates)
+    assert_close(moved, subject.step((params, state), jax.tree.map(np.float32, whole))[0])
+
+
+def test_gradients_of_any_size_leave_everything_finite(subject):
+    rng, exponents = np.random.default_rng(0), [-np.inf, -38, -30, -20, 0, 0, 10, 19, 20, 30, 38]
+
+    def draw(x, choices):
+        return np.float32(rng.choice([-1, 1], x.shape) * 10.0 ** rng.choice(choices, x.shape))
+
+    for choices in [exponents] * 10 + [[each] for each in exponents]:
+        carry = subject.begin()
+        for sizes in [choices] * 6 + [[0]]:
+            carry = subject.step(carry, jax.tree.map(functools.partial(draw, choices=sizes), START))
+            assert all(np.isfinite(x).all() for x in jax.tree.leaves(carry)), choices
+
+
+def test_after_a_rebase_the_earlier_weights_do_not_matter(subject):
+    def moved(carry, share):
+        params = fresh(
+            {"kernel": share * START["kernel"][::-1], "scale": np.float32(1 - 0.75 * share)}
+        )
+        return params, adaprox.rebase(carry[1], params)
+
+    def end(detour, share):
+        carry = subject.advance(moved(subject.advance(subject.begin(), [0]), detour), [1])
+        return subject.advance(moved(carry, share), [2])[0]
+
+    assert_close(end(0.25, 1), end(0.75, 1))
+    assert optax.tree.norm(optax.tree.sub(end(0.25, 1), end(0.25, 0.5))) > 0.05
+
+
+def test_master_weights_follow_the_plain_run_to_a_rounding(subject):
+    optimizer = strict(adaprox.with_master_weights(subject.entry.build()))
+    halves = jax.tree.map(lambda x: jnp.asarray(x, jnp.bfloat16), (START, GRADIENTS))
+    weights, state = jax.jit(functools.partial(scan, optimizer, subject.extra))(*halves)
+    assert_close(state.master, subject.weights)
+    rounding = 2 * float(jnp.finfo(jnp.bfloat16).eps) * optax.tree.norm(subject.weights, jnp.inf)
+    assert_close(optax.tree.cast(weights, jnp.float32), subject.weights, atol=float(rounding))
+
+
 def test_a_tree_with_no_weights(subject):
     """`partition` makes one of a label that no parameter has."""
     jax.eval_shape(
@@ -297,6 +374,7 @@ def test_a_checkpoint_resumes_bit_for_bit(subject, round_trip, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* will erase this table")
 @pytest.mark.parametrize("row", [(), (2,)])
 @pytest.mark.parametrize("name", [name for name in adaprox.lazy.__all__ if name.islower()])
 def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, tmp_path):

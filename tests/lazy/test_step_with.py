@@ -11,6 +11,8 @@ import pytest
 
 import adaprox
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* will erase this table")
+
 _rng = np.random.default_rng(0)
 TABLE, HEAD = _rng.normal(size=(9, 2)), {"kernel": _rng.normal(size=2)}
 INDICES, TARGETS = _rng.integers(-1, 8, size=(6, 4, 3)), _rng.normal(size=(6, 4))

@@ -9,6 +9,8 @@ from flax import serialization, traverse_util
 import adaprox
 from tests.release.cases import STORED
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* will erase this table")
+
 RECORD = STORED / "state_layouts.txt"
 
 # A lazy table's columns have no names. These are the row's values after the step below.

@@ -1,11 +1,13 @@
 """The running average of any optimiser's iterates."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.leaves import numbers_of
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, scale, widen
 from adaprox.core.validation import require_params
 
@@ -18,6 +20,10 @@ class AveragedState(NamedTuple):
     iterates_seen: RunningTotal
     mean: PyTree
     mean_remainder: PyTree  # what `mean` has rounded away: late shares are below its last place
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "AveragedState":
+        seen, remainder = optax.tree.zeros_like((self.iterates_seen, self.mean_remainder))
+        return AveragedState(self.optimizer_state, seen, weights_like(self.mean), remainder)
 
 
 def averaged(
@@ -51,14 +57,17 @@ def averaged(
     wrapped = optax.with_extra_args_support(optimizer)
 
     def init(params: PyTree) -> AveragedState:
-        mean, seen = jax.tree.map(jnp.copy, widen(params)), RunningTotal.zero(real_dtype(params))
+        mean = jax.tree.map(jnp.copy, widen(numbers_of(params)))
+        seen = RunningTotal.zero(real_dtype(mean))
         return AveragedState(wrapped.init(params), seen, mean, optax.tree.zeros_like(mean))
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         require_params(params, updates)
         updates, optimizer_state = wrapped.update(updates, state.optimizer_state, params, **extra)
         seen = state.iterates_seen.add(1)
-        gap = optax.tree.sub(optax.tree.sub(widen(params), state.mean), state.mean_remainder)
+        gap = optax.tree.sub(
+            optax.tree.sub(widen(numbers_of(params)), state.mean), state.mean_remainder
+        )
         moves = scale(SHARES[weighting](seen.value), gap)
         totals = jax.tree.map(_moved, state.mean, state.mean_remainder, moves)
         mean = jax.tree.map(lambda _, total: total.high, moves, totals)

@@ -9,6 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Algorithm
+from adaprox.core.leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.precision import PyTree, RunningTotal, cast_like, real_dtype, widen
 from adaprox.core.validation import require_constant, require_params, require_positive
 from adaprox.geometry.centers import started_at
@@ -20,6 +21,9 @@ class DoublingState(NamedTuple):
     restart_point: PyTree
     horizon: jax.Array
     elapsed: RunningTotal
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "DoublingState":
+        return self._replace(restart_point=weights_like(self.restart_point))
 
 
 def doubling_trick(
@@ -55,8 +59,9 @@ def doubling_trick(
     require_constant(first_horizon=first_horizon)
 
     def init(params: PyTree) -> DoublingState:
-        horizon = jnp.array(first_horizon, real_dtype(params))
-        start, elapsed = jax.tree.map(jnp.copy, widen(params)), RunningTotal.zero(horizon.dtype)
+        start = jax.tree.map(jnp.copy, widen(numbers_of(params)))
+        horizon = jnp.array(first_horizon, real_dtype(start))
+        elapsed = RunningTotal.zero(horizon.dtype)
         return DoublingState(for_horizon(horizon).init(params), start, horizon, elapsed)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
@@ -69,10 +74,12 @@ def doubling_trick(
 
         start, doubled = state.restart_point, 2 * state.horizon
         constraint = optimizer.recipe.constraint if isinstance(optimizer, Algorithm) else None
-        constraint = constraint and started_at(constraint, start)
-        back = cast_like(updates_to(start, params, updates, constraint), onward)
+        gradients, weights = trained(updates, params)
+        home = restricted(start, weights)
+        back = updates_to(home, weights, gradients, constraint and started_at(constraint, home))
+        back = cast_like(completed(back, updates, params), onward)
         zero = RunningTotal.zero(doubled.dtype)
-        fresh = for_horizon(doubled).init(cast_like(start, params))
+        fresh = for_horizon(doubled).init(merge(cast_like(home, weights), params))
         restarted = DoublingState(fresh, start, doubled, zero)
 
         is_over = going_on.elapsed.add(-state.horizon).value >= 0

@@ -10,14 +10,16 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.precision import PyTree, divide, real_dtype, root
+from adaprox.core.precision import PyTree, divide, real_dtype, root, summable
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.metrics.matrix.cutting import cut, uncut, zero_blocks
 from adaprox.metrics.matrix.spectral import (
     EXACT,
     Spectral,
+    are_tied,
     decompose,
     grow_unit,
+    in_basis,
     require_real,
     resolution,
     root_floor,
@@ -57,6 +59,7 @@ def _rotate(eigenvectors: jax.Array, x: jax.Array) -> jax.Array:
 
 class BlockBasis(NamedTuple):
     eigenvectors: PyTree  # a prefix of the parameters: each array covers the leaves below it
+    blocks: Blocks
 
     def analyse(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda v, x: _rotate(v, cut(x, v[..., 0])), self.eigenvectors, tree)
@@ -72,6 +75,28 @@ class BlockBasis(NamedTuple):
             return abs(c) <= 4 * resolution(c) * jnp.max(abs(c), axis=-1, keepdims=True)
 
         return jax.tree.map(is_noise, coordinates)
+
+    def coupling(self, coordinates: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda c, *fields: _coupling(c, Blocks(*fields)), coordinates, *self.blocks
+        )
+
+
+@jax.custom_jvp
+def _coupling(coordinates: jax.Array, blocks: Blocks) -> jax.Array:
+    return jnp.zeros_like(coordinates)
+
+
+@_coupling.defjvp
+def _(primals: tuple[jax.Array, Blocks], tangents: tuple[jax.Array, Blocks]) -> tuple[Any, Any]:
+    (coordinates, blocks), (_, moved) = primals, tangents
+    roots, size = root(blocks.eigenvalues), coordinates.shape[-1]
+    is_fresh = jnp.all(blocks.drift == 0, axis=-1)[:, None, None]
+    counts = are_tied(blocks.eigenvalues) & ~jnp.eye(size, dtype=bool)[None] & is_fresh
+    # The divided difference of the square root.
+    slopes = divide(blocks.unit[..., None], jnp.where(counts, roots[..., None] + roots[:, None], 0))
+    change = slopes * in_basis(blocks.eigenvectors, moved.outer_products)
+    return jnp.zeros_like(coordinates), _rotate(change, coordinates)
 
 
 @jax.custom_batching.custom_vmap
@@ -91,6 +116,13 @@ class OuterProducts(Accumulator[BlocksState]):
     block_size: int | None
     refresh_every: ArrayLike
     max_bytes: float
+
+    @property
+    def mixes_leaves(self) -> bool:
+        return self.block_size is None
+
+    def admit(self, gradients: PyTree) -> PyTree:
+        return summable(gradients)
 
     def layout(self, size: int) -> tuple[int, int]:
         """The number and the size of the blocks that cover `size` coordinates."""
@@ -150,7 +182,7 @@ class OuterProducts(Accumulator[BlocksState]):
             return jax.tree.map(lambda *fields: function(Blocks(*fields)), *state.blocks)
 
         return Spectral(
-            BlockBasis(state.blocks.eigenvectors),
+            BlockBasis(state.blocks.eigenvectors, state.blocks),
             each(lambda b: jnp.asarray(self.delta, b.unit.dtype) + b.unit * root(_spectrum(b))),
             each(lambda b: b.unit * root_floor(_spectrum(b))),
         )

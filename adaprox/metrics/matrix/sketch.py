@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.precision import PyTree, cast_like, divide, inner, real_dtype, root, scale
+from adaprox.core.precision import (
+    PyTree,
+    cast_like,
+    divide,
+    inner,
+    real_dtype,
+    root,
+    scale,
+    summable,
+)
 from adaprox.core.sharding import WHOLE, giving
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.metrics.matrix.spectral import (
@@ -77,12 +86,22 @@ class SketchBasis(NamedTuple):
         noise = abs(along) <= 4 * resolution(along) * size
         return noise, jax.tree.map(lambda _: rest_is_noise, rest)
 
+    def coupling(self, coordinates: PyTree) -> PyTree:
+        return optax.tree.zeros_like(coordinates)
+
 
 @dataclass(frozen=True)
 class Sketch(Accumulator[SketchState]):
     delta: ArrayLike
     rank: int
     max_bytes: float
+
+    @property
+    def mixes_leaves(self) -> bool:
+        return True
+
+    def admit(self, gradients: PyTree) -> PyTree:
+        return summable(gradients)
 
     def init(self, params: PyTree) -> SketchState:
         require_real(params)

@@ -1,12 +1,14 @@
 """Metrics that are diagonal in some basis, and the eigendecomposition that finds it."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.leaves import merge, restricted
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, divide, root
 
@@ -26,6 +28,31 @@ class Basis(Protocol):
     def rounding(self, coordinates: PyTree) -> PyTree:
         """For each coordinate, whether it is no larger than the rounding error of `analyse`."""
 
+    def coupling(self, coordinates: PyTree) -> PyTree:
+        """Zeros, whose derivative is that of `H`'s entries between tied eigenvalues, times these.
+
+        No turn of the eigenvectors can stand for that part of a change in `H`.
+        """
+
+
+class Within(NamedTuple):
+    """A basis of a whole tree, for trees that lack some of its leaves."""
+
+    whole: Basis
+    zeros: PyTree
+
+    def analyse(self, tree: PyTree) -> PyTree:
+        return self.whole.analyse(merge(tree, self.zeros))
+
+    def synthesise(self, coordinates: PyTree, like: PyTree) -> PyTree:
+        return restricted(self.whole.synthesise(coordinates, self.zeros), like)
+
+    def rounding(self, coordinates: PyTree) -> PyTree:
+        return self.whole.rounding(coordinates)
+
+    def coupling(self, coordinates: PyTree) -> PyTree:
+        return self.whole.coupling(coordinates)
+
 
 class Spectral(NamedTuple):
     """`H = V diag(eigenvalues) Vᵀ`.
@@ -39,8 +66,9 @@ class Spectral(NamedTuple):
     floor: PyTree
 
     def apply(self, tree: PyTree) -> PyTree:
-        scaled = Diagonal(self.eigenvalues).apply(self.basis.analyse(tree))
-        return self.basis.synthesise(scaled, tree)
+        coordinates = self.basis.analyse(tree)
+        scaled = Diagonal(self.eigenvalues).apply(coordinates)
+        return self.basis.synthesise(optax.tree.add(scaled, self.basis.coupling(coordinates)), tree)
 
     def solve(self, tree: PyTree) -> PyTree:
         def invert(c: jax.Array, h: jax.Array, floor: jax.Array, noise: jax.Array) -> jax.Array:
@@ -49,7 +77,15 @@ class Spectral(NamedTuple):
         coordinates = self.basis.analyse(tree)
         noise = self.basis.rounding(coordinates)
         solved = jax.tree.map(invert, coordinates, self.eigenvalues, self.floor, noise)
-        return self.basis.synthesise(solved, tree)
+        return self.basis.synthesise(optax.tree.sub(solved, self.leak(solved)), tree)
+
+    def leak(self, coordinates: PyTree) -> PyTree:
+        """`H⁻¹` times the basis's `coupling`."""
+        resolved = jax.tree.map(jnp.maximum, self.eigenvalues, self.floor)
+        return Diagonal(resolved).solve(self.basis.coupling(coordinates))
+
+    def within(self, zeros: PyTree) -> "Spectral":
+        return self._replace(basis=Within(self.basis, zeros))
 
     def shift(self, amount: ArrayLike) -> "Spectral":
         shifted = Diagonal(self.eigenvalues).shift(amount).entries
@@ -73,9 +109,37 @@ def without_noise(eigenvalues: jax.Array) -> jax.Array:
     return jnp.where(eigenvalues < smallest_resolved(eigenvalues), 0, eigenvalues)
 
 
+def are_tied(values: jax.Array) -> jax.Array:
+    """For each pair of eigenvalues, whether they are too close to divide by their gap."""
+    ours, theirs = abs(values[..., :, None]), abs(values[..., None, :])
+    near = math.sqrt(jnp.finfo(values.dtype).eps) * jnp.maximum(ours, theirs)
+    gaps = abs(values[..., :, None] - values[..., None, :])
+    return gaps <= near + 2 * smallest_resolved(abs(values))[..., None]
+
+
+def in_basis(rows: jax.Array, matrices: jax.Array) -> jax.Array:
+    return jnp.einsum("...ia,...ab,...jb->...ij", rows, matrices, rows, precision=EXACT)
+
+
+@jax.custom_jvp
+def _eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, vectors = jnp.linalg.eigh(matrices, symmetrize_input=False)
+    return values, vectors
+
+
+@_eigh.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
+    """The eigenvectors of tied eigenvalues do not turn into each other: see `Basis.coupling`."""
+    values, vectors = _eigh(*primals)
+    change = in_basis(vectors.mT, *tangents)
+    gaps = jnp.where(are_tied(values), 0, values[..., None, :] - values[..., :, None])
+    turn = jnp.matmul(vectors, change * divide(1, gaps), precision=EXACT)
+    return (values, vectors), (jnp.diagonal(change, axis1=-2, axis2=-1), turn)
+
+
 def decompose(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Ascending eigenvalues, eigenvectors as rows, and whether each decomposition succeeded."""
-    values, vectors = jnp.linalg.eigh(matrices, symmetrize_input=False)
+    values, vectors = _eigh(matrices)
     succeeded = jnp.isfinite(values).all(-1) & jnp.isfinite(vectors).all((-2, -1))
     return values, vectors.mT, succeeded
 

@@ -1,0 +1,100 @@
+"""A float32 copy behind half-precision weights."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adaprox.core.leaves import completed, merge, numbers_of, restricted, trained
+from adaprox.core.precision import PyTree, cast_like, widen
+from adaprox.core.validation import require_params
+from adaprox.geometry.landing import SETS_IN_USE, updates_to
+from adaprox.geometry.terms import Constraint
+
+
+class MasterWeightsState(NamedTuple):
+    master: PyTree  # read only for the leaves in half precision
+    optimizer_state: Any
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "MasterWeightsState":
+        return self._replace(master=weights_like(self.master))
+
+
+def with_master_weights(
+    optimizer: optax.GradientTransformation,
+) -> optax.GradientTransformationExtraArgs:
+    """Run `optimizer` on a float32 copy of the bfloat16 and float16 weights.
+
+    In half precision a step below half a last place is lost, every time. Here steps add up in the
+    copy, and the weights follow it. They round towards the inside of the optimiser's set, so zeros
+    and bounds hold. After changing the weights from outside, call `rebase`.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp, optax
+        >>> opt = adaprox.with_master_weights(adaprox.ogd(1e-3, anytime=False))
+        >>> state = opt.init(x := jnp.ones((), jnp.bfloat16))
+        >>> for _ in range(4):
+        ...     updates, state = opt.update(jnp.ones_like(x), state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x)
+        0.996094
+    """
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an Optax transformation, got {optimizer!r}")
+    wrapped = optax.with_extra_args_support(optimizer)
+
+    def init(params: PyTree) -> MasterWeightsState:
+        master = jax.tree.map(jnp.copy, widen(numbers_of(params)))
+        return MasterWeightsState(
+            master, wrapped.init(merge(restricted(master, _halves(params)), params))
+        )
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        require_params(params, updates)
+        gradients, weights = trained(updates, params)
+        wide, sets = (
+            merge(restricted(state.master, _halves(params)), params),
+            list[tuple[Constraint, PyTree]](),
+        )
+        token = SETS_IN_USE.set(sets)
+        try:
+            steps, inner = wrapped.update(
+                merge(widen(gradients), updates), state.optimizer_state, wide, **extra
+            )
+        finally:
+            SETS_IN_USE.reset(token)
+        steps = restricted(steps, weights)
+        target = optax.apply_updates(restricted(wide, weights), steps)
+        landed = _landed(target, weights, gradients, sets)
+        steps = cast_like(merge(restricted(landed, _halves(weights)), steps), gradients)
+        state = MasterWeightsState(merge(target, state.master), inner)
+        return completed(steps, updates, params), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _halves(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x if _is_half(x) else None, params)
+
+
+def _is_half(x: object) -> bool:
+    dtype = getattr(x, "dtype", None)
+    return dtype is not None and bool(jnp.issubdtype(dtype, jnp.floating)) and dtype.itemsize < 4
+
+
+def _landed(
+    target: PyTree, weights: PyTree, gradients: PyTree, sets: list[tuple[Constraint, PyTree]]
+) -> PyTree:
+    """Updates to the rounded `target`. Under `optax.masked`, a set has seen only some leaves."""
+    updates = dict(jax.tree.leaves_with_path(updates_to(target, weights, gradients, None)))
+    trees = [dict(jax.tree.leaves_with_path(tree)) for tree in (target, weights, gradients)]
+    for constraint, seen in sets:
+        aim, start, given = (_taken(tree, seen) for tree in trees)
+        updates.update(jax.tree.leaves_with_path(updates_to(aim, start, given, constraint)))
+    return _taken(updates, target)
+
+
+def _taken(leaves: dict[Any, jax.Array], like: PyTree) -> PyTree:
+    return jax.tree.map_with_path(lambda path, _: leaves[path], like)

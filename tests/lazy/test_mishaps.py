@@ -1,0 +1,60 @@
+"""Pretrained rows, bad batches and edits on the lazy path."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import adaprox
+
+TINY = adaprox.l1(1e-8)
+
+
+def test_a_penalty_that_would_erase_rows_warns_and_names_the_remedy():
+    def other_rows(optimizer):
+        state = optimizer.update(optimizer.init(jnp.full(3, 0.5)), np.array([0]), np.ones(1))
+        return optimizer.materialize(state)[1:]
+
+    with pytest.warns(UserWarning, match="l1 will erase .* initial_accumulator_value"):
+        assert not other_rows(adaprox.lazy.ftrl_proximal(0.1, penalty=TINY)).any()
+    for remedy in {"initial_accumulator_value": 0.1}, {"delta": 0.1}:
+        assert_allclose(other_rows(adaprox.lazy.ftrl_proximal(0.1, penalty=TINY, **remedy)), 0.5)
+    assert_allclose(other_rows(adaprox.lazy.ftrl_proximal(0.1, penalty=adaprox.l1(0))), 0.5)
+    adaprox.lazy.ftrl_proximal(0.1, penalty=TINY).init(jnp.zeros(3))
+
+
+@pytest.mark.parametrize("name", ["adagrad", "ftrl_proximal", "ogd"])
+def test_a_bad_batch_is_skipped_and_counted(name):
+    lazy, adam = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.l1(0.01)), optax.adam(0.1)
+    step = lazy.step_with(adam, lambda rows, b, y: (rows.sum() + b - y) ** 2, skip_nonfinite=True)
+
+    def train(targets):
+        carry = lazy.init(jnp.zeros((4, 2))), jnp.zeros(()), adam.init(jnp.zeros(()))
+        return jax.lax.scan(
+            lambda c, y: step(c, jnp.array([0, 2, -1]), y), carry, jnp.array(targets)
+        )[0]
+
+    (state, *dense), (clean, *expected) = train([1, np.nan, 2, np.inf]), train([1.0, 2])
+    assert (state.skipped, clean.skipped) == (2, 0)
+    chex.assert_trees_all_equal((state[:2], dense), (clean[:2], expected))
+
+
+@pytest.mark.parametrize("name", ["adagrad", "adagrad_da", "ftrl_proximal", "ogd"])
+def test_a_lazy_rebase_equals_the_dense_one(name):
+    keys = {"penalty": adaprox.l1(0.05)} | ({} if name == "ogd" else {"delta": 0.5})
+    lazy, dense = (getattr(module, name)(0.1, **keys) for module in (adaprox.lazy, adaprox))
+    x = jnp.ones(3)
+    state, dense_state = lazy.init(x), dense.init(x)
+    for row in 0, 1, None, 0, 2:
+        if row is None:
+            x = jnp.array([5.0, -4, 3])
+            state, dense_state = lazy.rebase(state, x), adaprox.rebase(dense_state, x)
+        else:
+            updates, dense_state = dense.update(jnp.eye(3)[row], dense_state, x)
+            x, state = x + updates, lazy.update(state, np.array([row]), np.ones(1))
+        assert_allclose(lazy.materialize(state), x, rtol=1e-6)
+    with pytest.raises(TypeError, match=r"optimizer\.rebase"):
+        adaprox.rebase(state, x)
