@@ -8,8 +8,10 @@ from typing import Any
 from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
 from adaprox.data.files import STANDARD_INPUT
+from adaprox.data.sources import Source
 from adaprox.linear.sweep_task import LinearTask
-from adaprox.runner import Results, cluster, run
+from adaprox.runner import cluster
+from adaprox.runner.launch import Config, read_config
 from adaprox.runner.report.wording import printable
 from adaprox.runner.sweep import sweep
 
@@ -62,30 +64,16 @@ def _run(options: argparse.Namespace) -> None:
     out = options.out or Path("runs", "stdin" if first == STANDARD_INPUT else first.stem)
     with cluster.joined(*hosts) if options.coordinator else nullcontext():
         if config:
-            verbose = not options.quiet
-            results = run(
-                config, out=out, overrides=overrides, overwrite=options.overwrite, verbose=verbose
-            )
-        else:
-            results = _run_on_data(options, overrides, out)
-    require_model(results)
+            train(read_config(config, overrides), None, out, options)
+            return
+        flags = {key: getattr(options, key) for key in ("label", "weight", "test")}
+        plan = plan_for({"train": options.data, **flags}, overrides)
+        if not options.quiet and cluster.is_leader():
+            print(printable(plan.note))
+        train(plan.config, plan.source, out, options)
 
 
-def _run_on_data(options: argparse.Namespace, overrides: list[str], out: Path) -> Results[Any]:
-    flags = {
-        "train": options.data,
-        "test": options.test,
-        "label": options.label,
-        "weight": options.weight,
-    }
-    config, source, note = plan_for(flags, overrides)
-    if not options.quiet and cluster.is_leader():
-        print(printable(note))
-    return sweep(
-        config, LinearTask(config, source=source), out, options.overwrite, not options.quiet
-    )
-
-
-def require_model(results: Results[Any]) -> None:
-    if results.model is None:
+def train(config: Config, source: Source | None, out: Path, options: argparse.Namespace) -> None:
+    task = LinearTask(config, source=source)
+    if sweep(config, task, out, options.overwrite, not options.quiet, warns=True).model is None:
         raise InputError("every setting diverged, so there is no model; try smaller learning rates")

@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from adaprox.algorithms.family import nested, parameters_of
-from adaprox.cli.run_command import require_model
+from adaprox.cli.run_command import train
 from adaprox.core.errors import InputError
 from adaprox.linear.continuation import STATE
 from adaprox.linear.model import load_model
-from adaprox.runner import run
 from adaprox.runner.folder import CONFIG
 from adaprox.runner.launch import read_config
 
@@ -63,13 +62,4 @@ def _update(options: argparse.Namespace) -> None:
         "loss": model.loss,
         "algorithms": [nested(setting)],
     }
-    verbose = not options.quiet
-    require_model(
-        run(
-            keys,
-            out=options.out,
-            overrides=options.overrides,
-            overwrite=options.overwrite,
-            verbose=verbose,
-        )
-    )
+    train(read_config(keys, options.overrides), None, options.out, options)

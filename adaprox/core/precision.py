@@ -50,10 +50,15 @@ def largest_square(x: jax.Array) -> float:
     return 2.0 ** (jnp.finfo(x.dtype).maxexp - 2)
 
 
+@jax.jit
+def capped(squares: jax.Array) -> jax.Array:
+    return jnp.minimum(squares, largest_square(squares))
+
+
 def squarable(tree: PyTree, together: bool = False) -> PyTree:
     """`tree`, clipped so that each square is finite, or even their sum. An infinity stays."""
     count = max(optax.tree.size(tree), 1) if together else 1
-    return jax.tree.map(lambda x: _clipped(x, math.sqrt(largest_square(x) / count) / 2), tree)
+    return jax.tree.map(lambda x: _clipped(x, math.sqrt(largest_square(x) / count)), tree)
 
 
 def summable(tree: PyTree) -> PyTree:
@@ -64,8 +69,8 @@ def summable(tree: PyTree) -> PyTree:
 @functools.partial(jax.jit, static_argnums=1)
 def _clipped(x: jax.Array, bound: float) -> jax.Array:
     if jnp.iscomplexobj(x):
-        return jax.lax.complex(_clipped(x.real, bound), _clipped(x.imag, bound))
-    return jnp.where((abs(x) > bound) & (abs(x) < jnp.inf), jnp.copysign(bound, x), x)
+        return jax.lax.complex(_clipped(x.real, bound / 2), _clipped(x.imag, bound / 2))
+    return jnp.where(jnp.isfinite(x), jax.lax.clamp(-bound, x, bound), x)
 
 
 def inner(left: PyTree, right: PyTree) -> jax.Array:

@@ -33,7 +33,10 @@ class Accumulator(ABC, Generic[State]):
         return False
 
     def admit(self, gradients: PyTree) -> PyTree:
-        """The gradients as the metric and the rule take them: within the range that it has."""
+        """The gradients as the rule takes them: no larger than `accumulate` can count.
+
+        That has its own cap, since XLA would store a clipped tree that both of them read.
+        """
         return gradients
 
     def on_rows(self, ndim: int) -> OnRows:
@@ -60,8 +63,8 @@ class Accumulator(ABC, Generic[State]):
             if isinstance(updates, Handoff):
                 raise TypeError(f"a metric piece takes plain gradients. {ORDER}")
             require_params(params, updates)
-            direction = self.admit(cast_like(updates, widen(params)))
-            new_state = self.accumulate(state, direction, **extra)
+            gradients = cast_like(updates, widen(params))
+            new_state, direction = self.accumulate(state, gradients, **extra), self.admit(gradients)
             metrics = self.metric(new_state, direction), self.metric(state, direction)
             return Measured(updates, direction, *metrics), new_state
 

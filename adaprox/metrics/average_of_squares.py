@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from adaprox.core.metric import Diagonal
 from adaprox.core.moving_average import MovingAverage
-from adaprox.core.precision import PyTree, root, squarable, squared_modulus
+from adaprox.core.precision import PyTree, capped, root, squarable, squared_modulus
 from adaprox.core.validation import require_decay, require_non_negative
 from adaprox.metrics.accumulator import Accumulator
 
@@ -27,7 +27,7 @@ class AverageOfSquares(Accumulator[MovingAverage]):
         return squarable(gradients)
 
     def accumulate(self, state: MovingAverage, gradients: PyTree, **extra: Any) -> MovingAverage:
-        return state.add(jax.tree.map(squared_modulus, gradients), self.decay)
+        return state.add(jax.tree.map(lambda g: capped(squared_modulus(g)), gradients), self.decay)
 
     def metric(self, state: MovingAverage, like: PyTree) -> Diagonal:
         return Diagonal(jax.tree.map(root, state.value(self.debias))).shift(self.delta)

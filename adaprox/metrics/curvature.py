@@ -73,7 +73,9 @@ class ToppedUpCurvature(Accumulator[ToppedUpState]):
     def accumulate(self, state: ToppedUpState, gradients: PyTree, **extra: Any) -> ToppedUpState:
         own = self.own.accumulate(state.own, gradients, **extra)
         held = own.curvature_sum.value + state.top_up_sum.value
-        need = self.dual_norm(gradients) * jnp.sqrt(8 / jnp.asarray(self.price, held.dtype))
+        need = self.dual_norm(self.admit(gradients)) * jnp.sqrt(
+            8 / jnp.asarray(self.price, held.dtype)
+        )
         # ½(√(held² + need²) − held), without the subtraction that cancels in a long run.
         top_up = need / 2 * divide(need, jnp.hypot(held, need) + held)
         return ToppedUpState(own, top_up, state.top_up_sum.add(top_up))

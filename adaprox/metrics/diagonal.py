@@ -10,7 +10,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.metric import Diagonal
-from adaprox.core.precision import PyTree, inner, largest_square, root, squarable, squared_modulus
+from adaprox.core.precision import PyTree, capped, inner, root, squarable, squared_modulus
 from adaprox.core.validation import require_non_negative, require_single_number
 from adaprox.metrics.accumulator import Accumulator, OnRows
 
@@ -23,7 +23,8 @@ class SquaredGradientsState(NamedTuple):
 
 @jax.jit
 def _add(total: jax.Array, squares: jax.Array) -> jax.Array:
-    return jnp.minimum(total + squares, largest_square(total))
+    # A cap on the sum itself would make XLA work it out twice, from a copy of the old one.
+    return capped(total) + capped(squares)
 
 
 @dataclass(frozen=True)

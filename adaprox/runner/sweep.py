@@ -26,7 +26,9 @@ def sweep(
     out: str | Path | None,
     overwrite: bool,
     verbose: bool,
+    warns: bool = False,
 ) -> Results[Model]:
+    """With `warns`, it prints its warnings even if it is not `verbose`."""
     settings, notes, folded = settings_of(config, task), task.describe(), task.folded()
     if folded and config.tune_on:
         raise InputError("give folds or tune_on, not both")
@@ -63,7 +65,7 @@ def sweep(
     results = Results(as_rows(trials, selected, [] if folded else tuning, task), model)
     baseline = (folded.baseline() if folded else {}) | task.baseline()
     terminal.summarise(console, trials, selected, task, best, baseline)
-    if best and cluster.is_leader():
+    if best and (verbose or warns) and cluster.is_leader():
         terminal.warn_if_useless(console, [t for t in trials if t.setting == best], task, baseline)
     if last is not main:
         terminal.say(console, "The model was then fitted again, with no rows held out.")

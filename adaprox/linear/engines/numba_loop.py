@@ -27,7 +27,7 @@ LOSSES = HINGE, LOGISTIC, SQUARED, MULTICLASS_HINGE, SOFTMAX = range(5)
 RATE, L1, L2, DELTA, INITIAL = range(5)
 MEMORY, SQUARES, IDLE, VALUE, WEIGHT, METRIC, SCRATCH = BUFFERS = range(7)
 VECTOR = 32  # flat loops run to a multiple of this, so that they have no scalar tail
-LARGEST, LARGEST_SQUARE = np.float32(2**62), np.float32(2.0**126)  # as in core/precision.py
+LARGEST, LARGEST_SQUARE = np.float32(2.0**63), np.float32(2.0**126)  # as in core/precision.py
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _inlined = numba.njit(inline="always", **_OPTIONS)
@@ -225,8 +225,8 @@ def compiled(form: Form) -> Callable[..., None]:
                 g = scratch[i] * value[i]
                 if metric == DIAGONAL:
                     g = math.copysign(LARGEST, g) if LARGEST < abs(g) < np.inf else g
-                    total = squares[i] + g * g
-                    squares[i] = LARGEST_SQUARE if total > LARGEST_SQUARE else total
+                    held = LARGEST_SQUARE if squares[i] > LARGEST_SQUARE else squares[i]
+                    squares[i] = held + g * g
                     grown = delta[i] + math.sqrt(initial[i] + squares[i])
                 if rule == DUAL:
                     memory[i] += rate[i] * g

@@ -156,6 +156,7 @@ class OuterProducts(Accumulator[BlocksState]):
             )
 
     def accumulate(self, state: BlocksState, gradients: PyTree, **extra: Any) -> BlocksState:
+        gradients = self.admit(gradients)
         covered = [gradients] if self.block_size is None else jax.tree.leaves(gradients)
         parts = [_absorb(*pair) for pair in zip(_parts(state.blocks), covered, strict=True)]
         due = state.until_refresh <= 0

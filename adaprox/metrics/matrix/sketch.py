@@ -125,6 +125,7 @@ class Sketch(Accumulator[SketchState]):
         """Diagonalise the sketch plus `g gᵀ` in their `r + 1` directions, and shed the weakest."""
         if not jax.tree.leaves(gradients):
             return state
+        gradients = self.admit(gradients)
         dtype = state.unit.dtype
         unit, conversion = grow_unit(state.unit, _largest(gradients, dtype))
         gradient = scale(divide(1, unit), optax.tree.cast(gradients, dtype))
