@@ -70,7 +70,7 @@ def summable(tree: PyTree) -> PyTree:
 def _clipped(x: jax.Array, bound: float) -> jax.Array:
     if jnp.iscomplexobj(x):
         return jax.lax.complex(_clipped(x.real, bound / 2), _clipped(x.imag, bound / 2))
-    return jnp.where(jnp.isfinite(x), jax.lax.clamp(-bound, x, bound), x)
+    return jnp.where(jnp.isfinite(x), jnp.clip(x, -bound, bound), x)
 
 
 def inner(left: PyTree, right: PyTree) -> jax.Array:
