@@ -41,7 +41,8 @@ def test_a_step(entry):
 
 def test_a_lazy_step():
     lazy = adaprox.lazy.adagrad(0.1, penalty=adaprox.l1(0.1))
-    assert_portable(lazy.update, lazy.init(np.ones(5)), np.arange(2), np.ones(2))
+    assert_portable(lazy.update, lazy.init(np.zeros(5)), np.arange(2), np.ones(2))
+    assert_portable(lazy.update, lazy.init(np.zeros(5)), np.arange(600) % 5, np.ones(600))
 
 
 @pytest.mark.parametrize("batch_size", [1, 4])
@@ -55,5 +56,5 @@ def test_the_runners_passes(batch_size):
     assert_portable(lazy._scan, jax.eval_shape(lazy.start, numbers), numbers, *block)
 
     dense, features = DenseEngine(problem, family), np.zeros((2, batch_size, WIDTH), np.float32)
-    batches = features, *in_batches(chunk.targets[:2], 2, batch_size)
+    batches = features, *in_batches(chunk.targets[:2], 2, batch_size), None
     assert_portable(dense._scan, jax.eval_shape(dense.start, numbers), numbers, batches)

@@ -33,13 +33,13 @@ LOADED = {}
 
 @pytest.fixture
 def loading_once(monkeypatch):
-    def load(config, load=sweep_task.load, **options):
-        if config not in LOADED:
+    def load(task, load=sweep_task.LinearTask._load):
+        if task.keys.data not in LOADED:
             LOADED.clear()
-            LOADED[config] = load(config, **options)
-        return LOADED[config]
+            LOADED[task.keys.data] = load(task)
+        return LOADED[task.keys.data]
 
-    monkeypatch.setattr(sweep_task, "load", load)
+    monkeypatch.setattr(sweep_task.LinearTask, "_load", load)
 
 
 def test_every_config_is_documented():

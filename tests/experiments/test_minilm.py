@@ -22,7 +22,7 @@ def test_the_encoder_gives_the_published_similarities():
 
 def test_a_tiny_fine_tune(capsys):
     assert documented("python -m experiments.minilm_pruning")
-    command = "--layers 1 --steps 30 --scored 100 --rates 5e-4 --shares 0.1 --strengths 1e-4"
+    command = "--layers 1 --steps 30 --scored 100 --rates 5e-4 --shares 0.1 --strengths 1e-2"
     minilm_pruning.main(command.split())
     pattern = r"(?m)^(\w+) .* accuracy ([\d.]+)%, zeros ([\d.]+)%, changed ([\d.]+)%"
     found = {name: list(map(float, x)) for name, *x in re.findall(pattern, capsys.readouterr().out)}
