@@ -10,6 +10,7 @@ nav:
       - geometry.md
       - pruning.md
       - lazy.md
+      - tables.md
       - full-matrix.md
       - flax.md
       - recipes.md

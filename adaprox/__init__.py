@@ -1,6 +1,6 @@
 """Adaptive, proximal online optimisation for JAX, as Optax gradient transformations."""
 
-from adaprox import _old_paths, lazy, regret
+from adaprox import _old_paths, flax, lazy, regret
 from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
 from adaprox.algorithms.adam import adam, adamw
 from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
@@ -59,6 +59,7 @@ __all__ = [
     "elastic_net",
     "entropic_dual_averaging",
     "entropic_map",
+    "flax",
     "ftrl_proximal",
     "full_matrix_adagrad",
     "group_l2",

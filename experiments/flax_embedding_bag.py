@@ -45,81 +45,71 @@ def batches(examples: Examples, epochs: int) -> list[Bags]:
     return [as_bags(part, length) for part in parts]
 
 
-class Head(nn.Module):
-    """Everything but the table: it gets the rows of the words, already looked up."""
+class Tagger(nn.Module):
+    """A plain Flax model: nothing in it knows of the lazy path."""
+
+    vocabulary: int
 
     @nn.compact
-    def __call__(self, rows: jax.Array, bags: Bags) -> jax.Array:
-        count = len(bags.topics)
-        sums = jax.ops.segment_sum(rows, bags.stories, count)
-        lengths = jax.ops.segment_sum(jnp.where(bags.words >= 0, 1.0, 0.0), bags.stories, count)
-        pooled = sums / jnp.sqrt(jnp.maximum(lengths, 1))[:, None]
-        return nn.Dense(TOPICS, param_dtype=rows.dtype)(nn.tanh(pooled))
-
-
-def loss(rows: jax.Array, head: Any, bags: Bags) -> jax.Array:
-    logits: Any = Head().apply(head, rows, bags)
-    return optax.sigmoid_binary_cross_entropy(logits, bags.topics).sum(-1).mean()
-
-
-def look_up(table: jax.Array, words: Any) -> jax.Array:
-    return jnp.where(words[:, None] >= 0, table[words], 0)
-
-
-class Weights(NamedTuple):
-    table: Any
-    head: Any
-
-    def micro_f1(self, examples: Examples) -> float:
-        bags = as_bags(examples)
-        logits: Any = Head().apply(self.head, look_up(self.table, bags.words), bags)
-        return f1_score(bags.topics, logits > 0, average="micro")
+    def __call__(self, bags: Bags) -> jax.Array:
+        table = nn.Embed(self.vocabulary, WIDTH, embedding_init=nn.initializers.zeros, name="words")
+        is_word, count = (bags.words >= 0)[:, None], len(bags.topics)
+        sums = jax.ops.segment_sum(table(bags.words) * is_word, bags.stories, count)
+        lengths = jax.ops.segment_sum(1.0 * is_word, bags.stories, count)
+        return nn.Dense(TOPICS, name="head")(nn.tanh(sums / jnp.sqrt(jnp.maximum(lengths, 1))))
 
 
 @dataclass(frozen=True)
 class Trainer:
-    vocabulary: int
+    model: Tagger
     batches: list[Bags]
 
-    def start(self) -> Weights:
-        table, bags = jnp.zeros((self.vocabulary, WIDTH)), self.batches[0]
-        return Weights(table, Head().init(jax.random.key(0), look_up(table, bags.words), bags))
+    def start(self) -> Any:
+        return self.model.init(jax.random.key(0), self.batches[0])["params"]
 
-    def lazily(self, rate: float, strength: float) -> Weights:
-        lazy = adaprox.lazy.ftrl_proximal(rate, penalty=adaprox.group_l2(strength), shared_axes=1)
-        step = jax.jit(lazy.step_with(HEAD_OPTIMIZER, loss), donate_argnums=0)
-        table, head = self.start()
-        carry = lazy.init(table), head, HEAD_OPTIMIZER.init(head)
-        for bags in self.batches:
-            carry, _ = step(carry, bags.words, bags)
-        state, head, _ = carry
-        return Weights(lazy.materialize(state), head)
+    def logits(self, params: Any, bags: Bags) -> Any:
+        return self.model.apply({"params": params}, bags)
 
-    def densely(self, rate: float, strength: float) -> Weights:
-        """The same training in plain Optax, which visits the whole table in every step."""
-        dense = adaprox.ftrl_proximal(rate, penalty=adaprox.group_l2(strength), shared_axes=1)
-        optimizer = optax.partition(
-            {"table": dense, "head": HEAD_OPTIMIZER}, Weights("table", "head")
+    def loss(self, params: Any, bags: Bags) -> jax.Array:
+        return (
+            optax.sigmoid_binary_cross_entropy(self.logits(params, bags), bags.topics)
+            .sum(-1)
+            .mean()
         )
 
-        def step(weights: Any, state: Any, bags: Bags) -> tuple[Any, Any]:
-            grads = jax.grad(lambda w: loss(look_up(w.table, bags.words), w.head, bags))(weights)
-            updates, state = optimizer.update(grads, state, weights)
-            return optax.apply_updates(weights, updates), state
+    def lazily(self, rate: float, strength: float) -> Any:
+        lazy = adaprox.lazy.ftrl_proximal(rate, penalty=adaprox.group_l2(strength), shared_axes=1)
+        training = adaprox.flax.lazy_training(self.loss, tables=lazy, dense=HEAD_OPTIMIZER)
+        state = training.init(self.start(), self.batches[0])
+        step = jax.jit(training.step, donate_argnums=0)
+        for bags in self.batches:
+            state, _ = step(state, bags)
+        return training.params(state)
+
+    def densely(self, rate: float, strength: float) -> Any:
+        """The same training in plain Optax, which visits the whole table in every step."""
+        dense = adaprox.ftrl_proximal(rate, penalty=adaprox.group_l2(strength), shared_axes=1)
+        labels = {"words": "table", "head": "head"}
+        optimizer = optax.partition({"table": dense, "head": HEAD_OPTIMIZER}, labels)
+
+        def step(params: Any, state: Any, bags: Bags) -> tuple[Any, Any]:
+            updates, state = optimizer.update(jax.grad(self.loss)(params, bags), state, params)
+            return optax.apply_updates(params, updates), state
 
         compiled = jax.jit(step, donate_argnums=(0, 1))
-        weights = self.start()
-        state = optimizer.init(weights)
+        state = optimizer.init(params := self.start())
         for bags in self.batches:
-            weights, state = compiled(weights, state, bags)
-        return weights
+            params, state = compiled(params, state, bags)
+        return params
 
+    def micro_f1(self, params: Any, examples: Examples) -> float:
+        bags = as_bags(examples)
+        return f1_score(bags.topics, self.logits(params, bags) > 0, average="micro")
 
-def describe(weights: Weights, examples: Examples) -> str:
-    kept = jnp.any(weights.table != 0, axis=1).sum()
-    return (
-        f"micro-F1 {weights.micro_f1(examples):.2%}, {kept:,} of {len(weights.table):,} rows kept"
-    )
+    def describe(self, params: Any, examples: Examples) -> str:
+        table = adaprox.sparsity(params["words"]).total
+        kept = f"{table.groups - table.zero_groups:,} of {table.groups:,} rows kept"
+        return f"micro-F1 {self.micro_f1(params, examples):.2%}, {kept}"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -136,21 +126,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     assert data.test is not None
     fitting, validation = data.train.take(slice(8_000)), data.train.take(slice(8_000, None))
     train = Trainer(
-        data.encoder.width, batches(fitting.take(slice(options.examples)), options.epochs)
+        Tagger(data.encoder.width), batches(fitting.take(slice(options.examples)), options.epochs)
     )
 
     def score(setting: tuple[float, float]) -> float:
         weights = train.lazily(*setting)
         print(
-            "rate {:g}, strength {:g}: validation".format(*setting), describe(weights, validation)
+            "rate {:g}, strength {:g}: validation".format(*setting),
+            train.describe(weights, validation),
         )
-        return weights.micro_f1(validation)
+        return train.micro_f1(weights, validation)
 
     chosen = max(itertools.product(options.rates, options.strengths), key=score)
     lazy, dense = train.lazily(*chosen), train.densely(*chosen)
     print("chosen: rate {:g}, strength {:g}".format(*chosen))
-    print("lazy: test", describe(lazy, data.test))
-    print("dense: test", describe(dense, data.test))
+    print("lazy: test", train.describe(lazy, data.test))
+    print("dense: test", train.describe(dense, data.test))
     gap = optax.tree.norm(optax.tree.sub(lazy, dense), jnp.inf)
     print(f"weights reach {optax.tree.norm(dense, jnp.inf):.1f}, and differ by at most {gap:.1e}")
 

@@ -1,6 +1,6 @@
 """Optimisers for tables whose gradients touch few rows.
 
-Each takes the arguments of its dense namesake, and gives the same weights.
+All but `sparse_adam` take the arguments of their dense namesakes, and give the same weights.
 
 Examples:
     >>> import adaprox, jax.numpy as jnp
@@ -24,6 +24,7 @@ from adaprox.algorithms import gradient_descent as _uniform
 from adaprox.algorithms import implicit as _implicit
 from adaprox.algorithms import strongly_convex as _strongly_convex
 from adaprox.lazy.table import LazyOptimizer, LazyState
+from adaprox.lazy.touched_adam import sparse_adam
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -62,5 +63,6 @@ __all__ = [
     "ogd",
     "passive_aggressive",
     "rda",
+    "sparse_adam",
     "strongly_convex_adagrad",
 ]

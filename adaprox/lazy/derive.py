@@ -34,13 +34,24 @@ class NoLazyForm(ValueError):
         self.reason = reason
 
 
+class OnTouchedRows(optax.GradientTransformationExtraArgs):
+    """A coordinate-wise optimiser that is meant to run on the touched rows, and on no others."""
+
+
+def steps_rows_apart(optimizer: optax.GradientTransformation, ndim: int) -> bool:
+    """Whether a round may be taken a few rows at a time: nothing sums over the rows."""
+    if isinstance(optimizer, Algorithm):
+        return optimizer.recipe.accumulator.on_rows(ndim) is not OnRows.POOLED
+    return isinstance(optimizer, OnTouchedRows)
+
+
 def row_optimizer(
     optimizer: optax.GradientTransformation,
     shape: tuple[int, ...],
     indices: jax.Array | None = None,
 ) -> RowOptimizer:
     """`optimizer`, for the rows `indices` (by default, all) of a table of this shape."""
-    if isinstance(optimizer, StillWhenIdle):
+    if isinstance(optimizer, StillWhenIdle | OnTouchedRows):
         return holding_weights(optimizer)
     if not isinstance(optimizer, Algorithm):
         raise NoLazyForm("this algorithm moves every weight in every round")

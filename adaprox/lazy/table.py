@@ -9,9 +9,12 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.algorithms.recipe import Algorithm
 from adaprox.core.precision import PyTree, working_dtype
-from adaprox.core.sharding import WHOLE, giving, laid_out, layout_of
-from adaprox.lazy.derive import row_optimizer
+from adaprox.core.sharding import WHOLE, giving, is_on_one_cpu, laid_out, layout_of
+from adaprox.core.validation import require_size
+from adaprox.lazy.chunks import chunk_rows, in_chunks, read_in_chunks
+from adaprox.lazy.derive import row_optimizer, steps_rows_apart
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.pretrained import warn_if_erased
 from adaprox.lazy.repeats import merge_repeats
@@ -68,8 +71,20 @@ class LazyOptimizer:
     def gather(self, state: LazyState, indices: ArrayLike) -> jax.Array:
         """The current weights of these rows, in the shape `indices.shape + row.shape`."""
         flat, valid, _ = _checked(indices, len(state.table))
-        optimizer, rows = self._open(state, flat)
-        weights = _zero_unless(valid, optimizer.weights(rows).rows).astype(state.blank_row.dtype)
+
+        def read(indices: jax.Array) -> jax.Array:
+            optimizer, rows = self._open(state, indices)
+            return optimizer.weights(rows).rows
+
+        is_worked_out = isinstance(self._dense, Algorithm) and bool(
+            self._dense.recipe.geometry.terms
+        )
+        weights = (
+            read_in_chunks(read, flat, state.blank_row.size)
+            if is_worked_out and self._takes_chunks(state, flat)
+            else read(flat)
+        )
+        weights = _zero_unless(valid, weights).astype(state.blank_row.dtype)
         weights = weights.reshape(np.shape(indices) + state.blank_row.shape)
         return laid_out(layout_of(jnp.asarray(indices)), weights)
 
@@ -85,7 +100,7 @@ class LazyOptimizer:
         """One round, whose gradient is `row_grads` on these rows and 0 on all the others.
 
         Gradients of a repeated index are summed. `unique_indices=True` promises that no index
-        but the padding repeats, and saves a sort.
+        but the padding repeats, and saves a search for repeats.
         """
         return self._update(state, indices, row_grads, unique_indices, True, extra)
 
@@ -103,16 +118,27 @@ class LazyOptimizer:
             raise ValueError(f"row_grads must have the shape {expected}, got {np.shape(row_grads)}")
         gradients = laid_out(WHOLE, jnp.asarray(row_grads, working_dtype(state.blank_row)))
         gradients = _zero_unless(valid, gradients.reshape(flat.shape + state.blank_row.shape))
-        if not unique_indices and len(flat) > 1:
-            gradients, is_first = merge_repeats(flat, gradients)
-            valid &= is_first
 
-        optimizer, rows = self._open(state, flat)
-        lines, shared = pack(
-            optimizer.update(Split(gradients), rows, optimizer.weights(rows), **extra)
-        )
-        written = jnp.where(valid & writes, flat, len(state.table))
-        table = giving(layout_of(state.table), _scatter, state.table, written, lines)
+        def step(
+            table: jax.Array, indices: jax.Array, gradients: jax.Array
+        ) -> tuple[jax.Array, PyTree]:
+            optimizer, rows = self._open(state._replace(table=table), indices)
+            lines, shared = pack(
+                optimizer.update(Split(gradients), rows, optimizer.weights(rows), **extra)
+            )
+            return giving(layout_of(table), _scatter, table, indices, lines), shared
+
+        if self._takes_chunks(state, flat):
+            table, shared = in_chunks(
+                step, state.table, state.shared, flat, valid & writes, gradients
+            )
+        else:
+            if not unique_indices and len(flat) > 1:
+                gradients, is_first = merge_repeats(flat, gradients)
+                valid &= is_first
+            table, shared = step(
+                state.table, jnp.where(valid & writes, flat, len(state.table)), gradients
+            )
         room = jnp.iinfo(jnp.int32).max - state.out_of_range
         return LazyState(
             table, shared, state.blank_row, state.out_of_range + jnp.minimum(strays, room)
@@ -122,6 +148,26 @@ class LazyOptimizer:
         """The whole table's current weights."""
         optimizer, rows = self._open(state, None)
         return optimizer.weights(rows).rows.astype(state.blank_row.dtype)
+
+    def grow(self, state: LazyState, new_rows: ArrayLike) -> LazyState:
+        """The state with these rows added at the end, or with this many rows of zeros.
+
+        It copies the table, and steps compile again, so grow seldom and by much. Under dual
+        averaging and FTRL-Proximal a new row owes the past rounds' penalty, as an idle one does.
+        """
+        row = state.blank_row
+        if isinstance(new_rows, int | np.integer):
+            require_size(new_rows=new_rows)
+            new_rows = jnp.zeros((new_rows, *row.shape), row.dtype)
+        if np.ndim(new_rows) == 0 or np.shape(new_rows)[1:] != row.shape:
+            raise ValueError(
+                f"new_rows must hold rows of shape {row.shape}, got {np.shape(new_rows)}"
+            )
+        added = self.init(jnp.asarray(new_rows, row.dtype))._replace(shared=state.shared)
+        lines = self.rebase(added, new_rows).table
+        return state._replace(
+            table=giving(layout_of(state.table), jnp.concatenate, [state.table, lines])
+        )
 
     def rebase(self, state: LazyState, table: ArrayLike) -> LazyState:
         """The state with these weights, as `adaprox.rebase` gives it. It visits every row."""
@@ -195,6 +241,14 @@ class LazyOptimizer:
             return (new._replace(shared=shared, blank_row=count), *dense), output
 
         return step
+
+    def _takes_chunks(self, state: LazyState, indices: jax.Array) -> bool:
+        is_large = len(indices) > chunk_rows(state.blank_row.size)
+        return (
+            is_large
+            and is_on_one_cpu(state.table)
+            and steps_rows_apart(self._dense, 1 + state.blank_row.ndim)
+        )
 
     def _open(self, state: LazyState, indices: jax.Array | None) -> tuple[RowOptimizer, PyTree]:
         """The optimiser for these rows, and its state on them."""

@@ -10,7 +10,16 @@ from pathlib import Path
 
 # Vowpal Wabbit and scikit-learn learn and read on one core, so beside them adaprox gets one too.
 ONE_CORE = ("passes", "reading")
-SECTIONS = (*ONE_CORE, "command", "dense", "networks", "lazy", "projections", "full_matrix")
+SECTIONS = (
+    *ONE_CORE,
+    "command",
+    "dense",
+    "networks",
+    "lazy",
+    "tables",
+    "projections",
+    "full_matrix",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -378,7 +378,7 @@ def test_a_checkpoint_resumes_bit_for_bit(subject, round_trip, tmp_path):
 @pytest.mark.parametrize("row", [(), (2,)])
 @pytest.mark.parametrize("name", [name for name in adaprox.lazy.__all__ if name.islower()])
 def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, tmp_path):
-    entry = REGISTRY[name]
+    entry = REGISTRY.get(name, Entry(None, {"learning_rate": 0.1}))
     arguments = {key: value for key, value in entry.arguments.items() if key != "constraint"}
     optimizer = getattr(adaprox.lazy, name)(**arguments)
     update = jax.jit(strict_promotion()(functools.partial(optimizer.update, **entry.extra)))

@@ -4,6 +4,7 @@ import functools
 import re
 
 import chex
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,7 +126,7 @@ def test_a_gather_would_be_seen(mesh):
 
 @pytest.mark.parametrize(("name", "batch"), [("adagrad", P()), ("ftrl_proximal", P("x"))])
 def test_a_lazy_table_is_sharded_by_rows(name, batch, mesh):
-    lazy = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.l1(0.01))
+    lazy = getattr(adaprox.lazy, name)(0.1, penalty=adaprox.l1(0.01), delta=0.1)
     table = np.float32(RNG.normal(size=(4000, 2)))
     batches = list(np.int32([[5, 3999, 5, 7], [-1, 5, 2000, 1]]))
 
@@ -142,6 +143,22 @@ def test_a_lazy_table_is_sharded_by_rows(name, batch, mesh):
     assert is_split(state.table) and is_split(weights)
     assert all(size < 100 for _, size in exchanges(compiled))
     assert_close(*jax.device_get((weights, expected)))
+
+
+def test_a_flax_table_is_sharded_by_rows():
+    model, ids = nn.Embed(4000, 2), np.int32([[5, 3999, 5, 7], [1, 5, 2000, 1]])
+    params, lazy = model.init(jax.random.key(0), ids), adaprox.lazy.adagrad(0.1)
+    training = adaprox.flax.lazy_training(
+        lambda p, ids: (model.apply(p, ids).sum(1) ** 2).sum(), tables=lazy, dense=optax.sgd(1)
+    )
+    expected = training.params(training.step(training.init(params, ids), ids)[0])
+    mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
+    state = training.init(jax.device_put(params, NamedSharding(mesh, P("x"))), ids)
+    compiled = jax.jit(training.step).lower(state, ids).compile()
+    state, _ = compiled(state, ids)
+    assert is_split(state.tables["params.embedding"].table)
+    assert all(size < 100 for _, size in exchanges(compiled))
+    assert_close(*jax.device_get((training.params(state), expected)))
 
 
 def test_a_sweep_spreads_over_the_devices_when_they_do_not_divide_it(monkeypatch):

@@ -1,0 +1,119 @@
+"""Runs a traced function with its tables replaced by calls that look up rows.
+
+It works on the jaxpr, so it sees every use of a table, whichever module makes it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from adaprox.core.sharding import laid_out
+
+LookUp: TypeAlias = Callable[[str, jax.Array], jax.Array]  # (a table's name, ids) -> their rows
+OnMisuse: TypeAlias = Callable[[str, str], None]  # (a table's name, what was done with it)
+
+_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat", "remat2")
+_LAYOUT_ONLY = ("copy", "copy_p", "sharding_constraint", "reshard")
+_OPAQUE = ("scan", "while", "cond", "shard_map", "custom_jvp_call", "custom_vjp_call")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Stands for a table. What was done to all of it is done to the rows that are looked up."""
+
+    name: str
+    pending: Callable[[jax.Array], jax.Array] = lambda rows: rows
+
+    def then(self, step: Callable[[jax.Array], jax.Array]) -> "Table":
+        return replace(self, pending=lambda rows: step(self.pending(rows)))
+
+
+def interpret(
+    traced: ClosedJaxpr | Jaxpr, inputs: Sequence[Any], look_up: LookUp, on_misuse: OnMisuse
+) -> list[Any]:
+    """The outputs. If `on_misuse` returns, the misused table counts as zeros."""
+    jaxpr, consts = (traced, []) if isinstance(traced, Jaxpr) else (traced.jaxpr, traced.consts)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        given, name = list(map(read, equation.invars)), equation.primitive.name
+        has_table, first = any(isinstance(x, Table) for x in given), next(iter(given), None)
+        if has_table and name in _CALLS:
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            outputs = interpret(inner, given, look_up, on_misuse)
+        elif (
+            isinstance(first, Table)
+            and (output := _on_table(equation, first, given, look_up)) is not None
+        ):
+            outputs = [output]
+        else:
+            use = _describe(name)
+            arrays = [
+                as_array(x, atom.aval, use, on_misuse)
+                for x, atom in zip(given, equation.invars, strict=True)
+            ]
+            outputs = _evaluate(jaxpr, equation, arrays)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _describe(primitive: str) -> str:
+    if primitive in ("dot_general", "transpose"):
+        return "multiplied, as by `attend`"
+    return f"used inside {primitive}" if primitive in _OPAQUE else f"read by {primitive}"
+
+
+def as_array(value: Any, like: Any, use: str, on_misuse: OnMisuse) -> Any:
+    if not isinstance(value, Table):
+        return value
+    on_misuse(value.name, use)
+    return laid_out(like.sharding.spec, jnp.zeros(like.shape, like.dtype))
+
+
+def _evaluate(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    known = {
+        atom: x
+        for atom, x in zip(equation.invars, inputs, strict=True)
+        if not isinstance(atom, Literal)
+    }
+    alone = jaxpr.replace(
+        constvars=[],
+        invars=list(known),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+    )
+    return jax.core.eval_jaxpr(alone, [], *known.values())
+
+
+def _on_table(equation: JaxprEqn, table: Table, given: list[Any], look_up: LookUp) -> Any:
+    """None, unless the equation has a lazy form."""
+    name, params = equation.primitive.name, equation.params
+    if name in _LAYOUT_ONLY:
+        return table
+    if name == "stop_gradient":
+        return table.then(jax.lax.stop_gradient)
+    if name == "convert_element_type":
+        return table.then(lambda rows: rows.astype(params["new_dtype"]))
+    if name != "gather":
+        return None
+    whole: Any = equation.invars[0].aval
+    numbers, (size, width) = params["dimension_numbers"], whole.shape
+    takes_rows = numbers.start_index_map == numbers.collapsed_slice_dims == (0,)
+    if not takes_rows or numbers.operand_batching_dims or params["slice_sizes"] != (1, width):
+        return None
+    ids = jnp.asarray(given[1])[..., 0]
+    if params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
+        rows = table.pending(look_up(table.name, ids.clip(0, size - 1)))
+    else:  # as Embed does, it answers an id outside the table with NaN
+        rows = table.pending(look_up(table.name, jnp.where(ids < 0, size, ids)))
+        rows = jnp.where(((ids >= 0) & (ids < size))[..., None], rows, params["fill_value"])
+    result: Any = equation.outvars[0].aval
+    return laid_out(result.sharding.spec, jnp.moveaxis(rows, -1, numbers.offset_dims[0]))

@@ -1,0 +1,113 @@
+"""A whole step on an embedding table in a Flax model, beside PyTorch and FBGEMM."""
+
+import importlib.util
+import itertools
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import adaprox
+from experiments.benchmark.timing import at_least, at_most, race, show
+
+SHAPES = [(16, 1024, 1), (64, 1024, 16), (64, 4096, 16)]  # the width, the bags, and the ids in each
+RATE, BATCHES, STEPS = 0.1, 20, 5
+Work = Callable[[], Any]
+
+
+def batches(rows: int, bags: int, length: int, zipf: bool) -> np.ndarray:
+    """Zipf's law with the exponent 1, with the frequent ids spread over the table."""
+    rng, shape = np.random.default_rng(0), (BATCHES, bags, length)
+    if not zipf:
+        return rng.integers(rows, size=shape)
+    return rng.permutation(rows)[(rows ** rng.random(shape)).astype(int) - 1]
+
+
+def several(step: Callable[[Any], Any], inputs: list[Any]) -> Work:
+    """A few steps in a row, each on a new batch, so that no rival's threads are still spinning."""
+    stream: Iterator[Any] = itertools.cycle(inputs)
+    return lambda: [step(next(stream)) for _ in range(STEPS)][-1]
+
+
+def ours(lazy: adaprox.lazy.LazyOptimizer, rows: int, width: int, ids: np.ndarray) -> Work:
+    model, inputs = nn.Embed(rows, width), [jnp.asarray(each, jnp.int32) for each in ids]
+
+    def loss(params: Any, ids: jax.Array) -> jax.Array:
+        looked_up: Any = model.apply(params, ids)
+        return ((looked_up.sum(axis=1) - 1) ** 2).sum()
+
+    training = adaprox.flax.lazy_training(loss, tables=lazy, dense=optax.sgd(RATE))
+    state = training.init({"params": {"embedding": jnp.zeros((rows, width))}}, inputs[0])
+    compiled = jax.jit(training.step, donate_argnums=0)
+
+    def step(ids: jax.Array) -> Any:
+        nonlocal state
+        state, _ = compiled(state, ids)
+        return state
+
+    return several(step, inputs)
+
+
+def pytorch(rows: int, width: int, ids: np.ndarray) -> Work:
+    import torch
+
+    torch.sparse.check_sparse_tensor_invariants.disable()
+    table = torch.nn.EmbeddingBag(rows, width, mode="sum", sparse=True)
+    optimizer = torch.optim.Adagrad(table.parameters(), RATE)
+
+    def step(ids: Any) -> None:
+        optimizer.zero_grad()
+        ((table(ids) - 1) ** 2).sum().backward()
+        optimizer.step()
+
+    return several(step, list(torch.from_numpy(ids)))
+
+
+def fbgemm(rows: int, width: int, ids: np.ndarray) -> Work:
+    import torch
+    from fbgemm_gpu import split_table_batched_embeddings_ops_training as ops
+
+    table = ops.SplitTableBatchedEmbeddingBagsCodegen(
+        [(rows, width, ops.EmbeddingLocation.HOST, ops.ComputeDevice.CPU)],
+        optimizer=ops.OptimType.EXACT_ADAGRAD,
+        learning_rate=RATE,
+    )
+    offsets = torch.arange(0, ids[0].size + 1, ids.shape[2])
+    return several(
+        lambda ids: ((table(ids.ravel(), offsets) - 1) ** 2).sum().backward(),
+        list(torch.from_numpy(ids)),
+    )
+
+
+def measure(options: Namespace) -> None:
+    rows, lines = 2**10 if options.quick else 2**20, []
+    plain = adaprox.lazy.adagrad(RATE)
+    grouped = adaprox.lazy.ftrl_proximal(RATE, penalty=adaprox.group_l2(1e-4))
+    peers = {"torch": pytorch, "fbgemm_gpu": fbgemm}
+    found = [name for name in peers if importlib.util.find_spec(name) and not options.quick]
+    for (width, bags, length), zipf in itertools.product(
+        SHAPES[: 1 if options.quick else None], (False, True)
+    ):
+        task = rows, width, batches(rows, bags, length, zipf)
+        works = [ours(plain, *task), ours(grouped, *task), *(peers[name](*task) for name in found)]
+        adagrad, ftrl, *others = (took / STEPS * 1e3 for took in race(*works, rounds=9))
+        theirs = dict.fromkeys(peers, np.nan) | dict(zip(found, others, strict=True))
+        speed = at_least(1.3, theirs["torch"] / adagrad) if "torch" in found else "not installed"
+        shape = f"{width}, {bags}, {length}", "Zipf" if zipf else "uniform"
+        lines.append((*shape, adagrad, *theirs.values(), speed, ftrl, at_most(2, ftrl / adagrad)))
+    headings = [
+        "width, bags, ids",
+        "ids",
+        "adaprox",
+        "PyTorch",
+        "FBGEMM",
+        "speed over PyTorch's",
+        "FTRL, group_l2",
+        "time over AdaGrad's",
+    ]
+    show(f"AdaGrad on {rows:,} rows, in ms a step", headings, lines)
