@@ -77,7 +77,7 @@ class Earlier:
         else:
             encoder, records, places = grown(encoder, listed(config.train))
             gain = f"{encoder.width - old_width:,} new features"
-        if encoder.reader.model_dump().get("weight") and records.weights is None:
+        if getattr(encoder.reader, "weight", None) and records.weights is None:
             raise InputError(
                 f"{records.source}: no weights, which the training rows had or `weight` names"
             )

@@ -75,8 +75,8 @@ class LinearTask:
             return load_stream(keys.data, regression=keys.has_numeric_label)
         config = with_defaults(keys.data)
         source = self._source or read_source(config)
-        self._source = source if keys.refit and config.holdout else None
         source = source.with_label_lists() if keys.task == "multilabel" else source
+        self._source = source if keys.refit and config.holdout else None
         return prepare(source, config, keys.has_numeric_label)
 
     @cached_property
@@ -218,9 +218,8 @@ class LinearTask:
         }
         task = LinearTask(keys.model_copy(update=update), self._given)
         if data and self._source:
-            source = self._source.with_label_lists() if keys.task == "multilabel" else self._source
             whole = prepare(
-                source, data.model_copy(update={"holdout": None}), keys.has_numeric_label
+                self._source, data.model_copy(update={"holdout": None}), keys.has_numeric_label
             )
             task.problem = Problem(keys.options, whole)
         else:

@@ -45,10 +45,11 @@ class Stage:
     ) -> list[Trial]:
         """The trials of these settings, and of those that `widen` rounds of widening add."""
         trials: list[Trial] = []
-        for _ in range(1 + widen):
+        for rounds_left in range(widen, -1, -1):
             jobs = self.scheduler.plan(settings, lengths, passes, keep)
             trials += trials_of(jobs, self.run(jobs, title))
-            if not (settings := list(dict.fromkeys(self._beyond_edges(trials)))):
+            settings = list(dict.fromkeys(self._beyond_edges(trials))) if rounds_left else []
+            if not settings:
                 break
             title = "widening"
         return trials
