@@ -21,7 +21,10 @@ SUBCOMMANDS = (run_command, predict_command, evaluate_command, inspect_command, 
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("adaprox", description="Train and use sparse linear models.")
+    parser = argparse.ArgumentParser(
+        "adaprox",
+        description="Sweep optimisers over your own model; train and use sparse linear models.",
+    )
     parser.add_argument("--version", action="version", version=f"adaprox {version('adaprox')}")
     commands = parser.add_subparsers(required=True, dest="command")
     for subcommand in SUBCOMMANDS:

@@ -4,6 +4,8 @@ import os
 
 import jax
 
+from adaprox.core.precision import PyTree
+
 ASSUMED_MEMORY = 16 * 2**30
 
 
@@ -14,3 +16,7 @@ def device_memory() -> int:
     if not hasattr(os, "sysconf"):
         return ASSUMED_MEMORY
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // jax.local_device_count()
+
+
+def tree_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -124,6 +124,8 @@ def load_model(path: str | Path) -> LinearModel:
     """The model in a run's folder, or in a model file."""
     path = Path(path)
     if path.is_dir():
+        if (path / "weights").is_dir() and not (path / MODEL).exists():
+            raise InputError(f"{path} holds no linear model: adaprox.runner.load_weights opens it")
         if not (path / MODEL).exists():
             raise InputError(f"{path} holds no {MODEL}; if its run was stopped, start it again")
         path /= MODEL

@@ -48,6 +48,8 @@ class LinearTask:
     """It meets `adaprox.runner.protocol.SweepTask`, which documents its members."""
 
     to_save_memory = "use fewer features, as `hash_bits` gives"
+    counts_steps = False
+    first_columns = ("online_error", "test_error")
 
     def __init__(
         self, keys: LinearKeys, data: Dataset | None = None, source: Source | None = None
@@ -188,7 +190,9 @@ class LinearTask:
         if problem.is_weighted:
             require_weighable(family, problem.options)
         engine = earlier.engine_for(problem, family) if earlier else engine_for(problem, family)
-        return LinearTrainer(problem, engine, self.held_out, self.online_figure, earlier)
+        return LinearTrainer(
+            problem, engine, self.held_out, self.online_figure, earlier, family.decomposes
+        )
 
     def baseline(self) -> dict[str, float]:
         problem, found = self.problem, defaultdict(list)

@@ -39,13 +39,15 @@ class LinearTrainer:
         held_out: Callable[[int | None], HeldOut],
         online_figure: str,
         earlier: Earlier | None,
+        decomposes: bool,
     ) -> None:
+        self.decomposes = decomposes
         self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
         self.errors = log_losses if online_figure == "online_log_loss" else errors
         sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)
         self.description, self.bytes_per_lane = engine.description, engine.bytes_per_lane + sums
 
-    def start(self, numbers: Numbers, part: int | None) -> Any:
+    def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         engine, problem = self.engine, self.problem
         state = self.earlier.start(engine, numbers, part) if self.earlier else engine.start(numbers)
         if not problem.options.average_passes:

@@ -11,10 +11,17 @@ from typing import Any, get_args
 
 from adaprox.core.errors import InputError
 from adaprox.core.storage import FORMAT_VERSION, require_known_version, write_text
-from adaprox.runner.config.sweep_keys import PlotName, SweepKeys
+from adaprox.runner.config.sweep_keys import PlotName, SweepKeys, TaskPlotName
 
 MANIFEST, CONFIG, RESULTS, TIMES = FILES = ("run.json", "config.yaml", "results.csv", "times.csv")
-CHECKPOINTS = "checkpoints"
+CHECKPOINTS, CURVES = "checkpoints", "curves.csv"
+TASK_OUTPUTS = (
+    *FILES,
+    CURVES,
+    "weights",
+    *(f"{plot}.png" for plot in get_args(TaskPlotName)),
+    CHECKPOINTS,
+)
 OUTPUTS = (
     *FILES,
     "model.npz",
@@ -42,6 +49,7 @@ def fingerprint(config: SweepKeys, contents: Iterable[Any]) -> str:
 class RunFolder:
     path: Path
     fingerprint: str
+    is_of_task: bool = False  # and not of a linear model
 
     @property
     def checkpoints(self) -> Path:
@@ -51,28 +59,43 @@ class RunFolder:
         """Take the folder for this run. Another run's files are removed only if asked."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a folder")
-        found = [self.path / name for name in OUTPUTS if (self.path / name).exists()]
+        earlier = self._manifest()
+        found = self._outputs(self.is_of_task)
+        theirs = self._outputs(bool(earlier.get("task"))) if earlier else []
         if overwrite:
-            ours = (self.path / MANIFEST).exists()
             for path in found:
+                if path.is_dir() and path not in theirs and path.name != CHECKPOINTS:
+                    raise InputError(f"no run wrote {path}: move it, or choose another --out")
+            for path in {*found, *theirs}:
                 if not path.is_dir():
                     path.unlink()
-                elif ours:
+                elif path in theirs:
                     shutil.rmtree(path)
-        elif found and self._owner() != self.fingerprint:
+        elif found and self._owner(earlier) != self.fingerprint:
             raise InputError(
                 f"{self.path} holds a different run, or files of the same names; "
                 "choose another folder with --out, or replace them with --overwrite"
             )
         manifest = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint}
+        manifest |= {"task": True} if self.is_of_task else {}
         write_text(self.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
 
-    def _owner(self) -> str | None:
+    def _outputs(self, of_task: bool) -> list[Path]:
+        paths = (self.path / name for name in (TASK_OUTPUTS if of_task else OUTPUTS))
+        return list(filter(Path.exists, paths))
+
+    def _manifest(self) -> dict[str, Any]:
         try:
             manifest = json.loads((self.path / MANIFEST).read_bytes())
-        except (OSError, ValueError):
-            return None
-        require_known_version(manifest, self.path / MANIFEST)
+        except OSError:
+            return {}
+        except ValueError:
+            manifest = {"format_version": FORMAT_VERSION}  # damaged, so of no known run
+        return manifest if isinstance(manifest, dict) else {"contents": manifest}
+
+    def _owner(self, manifest: dict[str, Any]) -> str | None:
+        if manifest:
+            require_known_version(manifest, self.path / MANIFEST)
         return manifest.get("fingerprint")
 
     def drop_checkpoints(self) -> None:

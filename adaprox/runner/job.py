@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from adaprox.algorithms.family import Numbers
+from adaprox.core.storable import from_stored, to_stored
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting
@@ -74,14 +75,16 @@ def train(
     numbers, marks = job.numbers, job.marks
     began = time.monotonic() - header.get("seconds", 0.0)
     state, done, seen = (
-        trainer.start(numbers, job.part),
+        trainer.start(numbers, job.seed, job.part),
         header.get("chunks", 0),
         header.get("seen", 0),
     )
     totals = saved.get("totals", np.zeros((len(marks), len(job.settings))))
     if saved:
         leaves, structure = jax.tree.flatten(state)
-        state = jax.tree.unflatten(structure, [saved[f"state{i}"] for i in range(len(leaves))])
+        state = jax.tree.unflatten(
+            structure, (from_stored(saved[f"state{i}"], x) for i, x in enumerate(leaves))
+        )
         report(seen)
 
     last_saved = time.monotonic()
@@ -93,7 +96,7 @@ def train(
             done, seen = done + 1, seen + len(errors)
             if path and time.monotonic() - last_saved >= checkpoint_seconds:
                 header = {"chunks": done, "seen": seen, "seconds": time.monotonic() - began}
-                arrays = {f"state{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(state))}
+                arrays = {f"state{i}": to_stored(x) for i, x in enumerate(jax.tree.leaves(state))}
                 _save(path, header, {"totals": totals, **arrays})
                 last_saved = time.monotonic()
             report(len(errors))

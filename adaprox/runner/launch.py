@@ -2,18 +2,23 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
 
-from pydantic import SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
+from adaprox.core.errors import InputError
 from adaprox.data.dataset import Dataset
 from adaprox.linear.linear_keys import LinearKeys
-from adaprox.linear.model import LinearModel
 from adaprox.linear.sweep_task import LinearTask
+from adaprox.runner.config.algorithm_keys import AlgorithmConfig
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.config.sweep_keys import SweepKeys
+from adaprox.runner.config.sweep_keys import PlotName, SweepKeys, TaskPlotName
+from adaprox.runner.config.task_entries import TaskEntry
 from adaprox.runner.results import Results
 from adaprox.runner.sweep import sweep
+from adaprox.tasks.task import Task
+from adaprox.tasks.task_keys import TaskKeys
+from adaprox.tasks.task_sweep import ModelTask
 
 # A run's fingerprint is of its config's text, so this order is part of the stored format.
 KEY_ORDER = """data loss algorithms seeds bias shuffle batch_size passes train_fraction pairs stream
@@ -24,10 +29,30 @@ KEY_ORDER = """data loss algorithms seeds bias shuffle batch_size passes train_f
 class Config(LinearKeys, SweepKeys):
     """A sweep over linear models."""
 
+    algorithms: Annotated[tuple[AlgorithmConfig, ...], Field(min_length=1)]
+    plots: tuple[PlotName, ...] = ("learning_curves",)
+
     @model_serializer(mode="wrap")
     def _in_order(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         values = dump(self)
         return {key: values[key] for key in KEY_ORDER.split() if key in values} | values
+
+
+class TaskConfig(TaskKeys, SweepKeys):
+    """A sweep over the user's own model."""
+
+    algorithms: Annotated[tuple[TaskEntry, ...], Field(min_length=1)]
+    plots: tuple[TaskPlotName, ...] = ("loss", "sparsity", "learning_rate")
+    train_fraction: Annotated[tuple[float, ...], Field(exclude=True)] = (1.0,)
+
+    @model_validator(mode="after")
+    def _whole_passes(self) -> Self:
+        if self.tune_on or self.train_fraction != (1.0,):
+            raise ValueError("tune_on and train_fraction are for linear models")
+        return self
+
+    def sweep_task(self, task: Task) -> ModelTask:
+        return ModelTask(task, self, self.seeds, self.passes)
 
 
 def read_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
@@ -36,22 +61,31 @@ def read_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str]
 
 def run(
     config: str | Path | Mapping[str, Any],
-    data: Dataset | None = None,
+    data: Dataset | Task | None = None,
     *,
+    task: Task | None = None,
     out: str | Path | None = None,
     overrides: Iterable[str] = (),
     overwrite: bool = False,
     verbose: bool = False,
-) -> Results[LinearModel]:
+) -> Results[Any]:
     """Run a sweep.
 
     Args:
-        config: a YAML file, `"quickstart"`, or a mapping with the same keys.
-        data: what `from_arrays` gives, in place of the config's `data:`.
+        config: a YAML file, or a mapping with the same keys. `"quickstart"` is a built-in sweep
+            of linear models.
+        data: a `Task`; or, for a linear model, what `from_arrays` gives in place of `data:`.
+        task: a `Task`, by name.
         out: a folder for the results, the model and the checkpoints. By default, none.
         overrides: `KEY=VALUE` strings, as on the command line.
         overwrite: replace a different run in `out`.
         verbose: print what the command prints.
     """
+    if task is not None and data is not None:
+        raise InputError("give data or a task, not both")
+    given = data if task is None else task
+    if isinstance(given, Task):
+        keys = load_config(TaskConfig, config, overrides)
+        return sweep(keys, keys.sweep_task(given), out, overwrite, verbose)
     checked = read_config(config, overrides)
-    return sweep(checked, LinearTask(checked, data), out, overwrite, verbose)
+    return sweep(checked, LinearTask(checked, given), out, overwrite, verbose)

@@ -1,6 +1,6 @@
 """All that a sweep knows of the task that it trains."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -17,8 +17,9 @@ class Trainer(Protocol):
 
     description: str  # the path that it takes, for the user
     bytes_per_lane: int  # at its peak
+    decomposes: bool  # whether a step factorises matrices
 
-    def start(self, numbers: Numbers, part: int | None) -> Any:
+    def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         """The state before the first example: a pytree of arrays, which checkpoints store."""
 
     def advance(self, state: Any, numbers: Numbers, chunk: Any) -> tuple[Any, np.ndarray]:
@@ -38,6 +39,7 @@ class SweepTask(Protocol[Model]):
     """Data, and a model to fit to it."""
 
     to_save_memory: str  # the advice when one setting does not fit
+    counts_steps: bool  # if so, read "steps" for "examples" here, and "losses" for "errors"
 
     @property
     def rows(self) -> int:
@@ -64,8 +66,12 @@ class SweepTask(Protocol[Model]):
         """Of the figures that the printed table shows."""
 
     @property
-    def unlisted(self) -> set[str]:
-        """Figures that `results.csv` leaves out, so that a config keeps the columns that it had."""
+    def first_columns(self) -> Sequence[str]:
+        """The figures that `results.csv` has in any case."""
+
+    @property
+    def unlisted(self) -> Set[str]:
+        """The figures that it leaves out, so that a config keeps the columns that it had."""
 
     @property
     def error_name(self) -> str:

@@ -26,6 +26,11 @@ class Trial:
     curve: np.ndarray  # the errors made up to each mark
     seconds: float  # its share of its jobs' time
 
+    @property
+    def recent_means(self) -> np.ndarray:
+        """At each mark, the mean error since the one before."""
+        return np.diff(self.curve, prepend=0) / np.diff(self.marks, prepend=0)
+
 
 @dataclass(frozen=True)
 class Results(Generic[Model]):
@@ -33,7 +38,8 @@ class Results(Generic[Model]):
 
     Attributes:
         rows: the lines of `results.csv`, as dictionaries.
-        model: the best setting of all, trained with the first seed. None if all diverged.
+        model: the best setting of all, trained with the first seed. None if all diverged. For a
+            `Task` it is the weights, in the type that its `init` gives.
     """
 
     rows: list[dict[str, Any]]
@@ -119,7 +125,7 @@ def as_rows(
 ) -> list[dict[str, Any]]:
     """Rows that all have the same keys, with None where a value does not apply."""
     keys = dict.fromkeys(key for trial in trials for key, _ in trial.setting.values)
-    names = dict.fromkeys(["online_error", "test_error", *(n for t in trials for n in t.figures)])
+    names = dict.fromkeys([*task.first_columns, *(n for t in trials for n in t.figures)])
     tuned = {(t.setting, t.seed): t.figures[task.criterion] for t in tuning}
 
     def number(value: float | None) -> float | None:
@@ -130,7 +136,7 @@ def as_rows(
             "algorithm": trial.setting.algorithm,
             "seed": trial.seed,
             **{key: dict(trial.setting.values).get(key) for key in keys},
-            "examples": trial.rows,
+            **({} if task.counts_steps else {"examples": trial.rows}),
             **({"tuning_error": number(tuned[trial.setting, trial.seed])} if tuned else {}),
             **{
                 name: number(trial.figures.get(name)) for name in names if name not in task.unlisted

@@ -41,14 +41,14 @@ class Scheduler:
             room = max(device_memory() // 2 // largest, 1)
             self.workers = self.workers[:room]
         # Batched eigh uses all the cores itself, and several at once can deadlock XLA's threads.
-        if jax.default_backend() == "cpu" and any(f.decomposes for f in self.trainers):
+        if jax.default_backend() == "cpu" and any(t.decomposes for t in self.trainers.values()):
             self.workers = list({each.process_index: each for each in self.workers}.values())
 
     def _prepare(self, setting: Setting) -> None:
         try:
             trainer = self.trainers[setting.family] = self.task.trainer(setting.family)
-        except ValueError as error:
-            raise InputError(f"{setting.algorithm}: {error}") from None
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{setting.algorithm}: {error}") from error
         if (size := trainer.bytes_per_lane) > device_memory():
             raise InputError(
                 f"{setting.algorithm}: one setting needs {size / 2**30:,.1f} GiB, and the device "

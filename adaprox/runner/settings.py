@@ -4,9 +4,8 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from adaprox.algorithms.family import Family, parameters_of
+from adaprox.algorithms.family import Family
 from adaprox.core.errors import InputError
-from adaprox.runner.config.algorithm_keys import AlgorithmConfig, AlgorithmName
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.protocol import SweepTask
 
@@ -14,7 +13,7 @@ from adaprox.runner.protocol import SweepTask
 @dataclass(frozen=True)
 class Setting:
     algorithm: str  # its label in the results
-    name: AlgorithmName
+    name: str
     values: tuple[tuple[str, Any], ...]  # by dotted key
 
     @property
@@ -39,7 +38,7 @@ def settings_of(config: SweepKeys, task: SweepTask[Any]) -> list[Setting]:
             label = next(x for x in itertools.chain([entry.name], numbered) if x not in labels)
             labels.append(label)
         try:
-            _check_keys(entry.name, {key.partition(".")[0] for key in entry.axes})
+            entry.require_keys()
             for values in itertools.product(*entry.axes.values()):
                 setting = Setting(label, entry.name, tuple(zip(entry.axes, values, strict=True)))
                 task.check(setting.family, setting.numbers)
@@ -47,15 +46,3 @@ def settings_of(config: SweepKeys, task: SweepTask[Any]) -> list[Setting]:
         except (ValueError, TypeError) as error:
             raise InputError(f"algorithms.{position} ({entry.name}): {error}") from None
     return settings
-
-
-def _check_keys(name: AlgorithmName, keys: set[str]) -> None:
-    parameters = parameters_of(name)
-    if unknown := sorted(keys - {*parameters, "average"}):
-        offered = [key for key in parameters if key in AlgorithmConfig.model_fields]
-        raise ValueError(f"it takes {', '.join(offered)}, but not {unknown[0]}")
-    required = [key for key, each in parameters.items() if each.default is each.empty]
-    if name == "strongly_convex_ogd":
-        required.append("curvature")
-    if missing := [key for key in required if key not in keys]:
-        raise ValueError(f"it needs {missing[0]}")

@@ -11,7 +11,7 @@ from adaprox.core.storage import write_text
 from adaprox.runner import cluster
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.config.yaml_text import config_as_yaml
-from adaprox.runner.folder import CONFIG, RESULTS, TIMES, RunFolder, fingerprint
+from adaprox.runner.folder import CONFIG, CURVES, RESULTS, TIMES, RunFolder, fingerprint
 from adaprox.runner.protocol import Model, SweepTask
 from adaprox.runner.report import terminal
 from adaprox.runner.report.spreadsheet import write_csv
@@ -51,7 +51,8 @@ def sweep(
         trials = main.train(finalists, lengths, config.passes, "training", keep=keep, widen=widen)
         if folded:
             trials = [_with_validation(trial, tuning) for trial in trials]
-        best = next(iter(ranked(trials, task)), None)
+        ranking = ranked(trials, task)
+        best = next((s for s in ranking if config.save in (None, s.algorithm)), None)
         last = _refit(main, best) if best and task.is_refitted else main
         kept = last.kept(best) if best else []
         model = last.task.model({"name": best.name, **dict(best.values)}, kept) if best else None
@@ -64,7 +65,7 @@ def sweep(
     )
     results = Results(as_rows(trials, selected, [] if folded else tuning, task), model)
     baseline = (folded.baseline() if folded else {}) | task.baseline()
-    terminal.summarise(console, trials, selected, task, best, baseline)
+    terminal.summarise(console, trials, selected, task, next(iter(ranking), None), baseline)
     if best and (verbose or warns) and cluster.is_leader():
         terminal.warn_if_useless(console, [t for t in trials if t.setting == best], task, baseline)
     if last is not main:
@@ -72,17 +73,21 @@ def sweep(
     if folder:
         if cluster.is_leader():
             _write_tables(folder.path, results, trials)
-            if model:
+            if model is not None:
                 last.task.save(model, kept, folder.path)
-            _draw(folder.path, config, task, [t for t in trials if t.setting in selected], baseline)
+            _draw(folder, config, task, trials, selected, baseline)
         cluster.exchange({})  # no process drops its checkpoints until the results are safe
         folder.drop_checkpoints()
+        if best and folder.is_of_task:
+            terminal.say_what_is_saved(
+                console, [t for t in trials if t.setting == best], folder.path
+            )
         terminal.say(console, f"Results are in {folder.path}")
     return results
 
 
 def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: bool) -> RunFolder:
-    folder = RunFolder(out, fingerprint(config, task.contents()))
+    folder = RunFolder(out, fingerprint(config, task.contents()), task.counts_steps)
     if cluster.is_leader():
         folder.claim(overwrite)
         write_text(folder.path / CONFIG, config_as_yaml(config))
@@ -125,23 +130,42 @@ def _write_tables(folder: Path, results: Results[Any], trials: list[Trial]) -> N
     write_csv(folder / RESULTS, results.rows)
     # Apart from the results, which are the same on every run.
     times = [
-        {key: row[key] for key in ("algorithm", "seed", *dict(trial.setting.values), "examples")}
+        _names(trial)
+        | ({"examples": trial.rows} if "examples" in row else {})
         | {"seconds": round(trial.seconds, 3)}
         for row, trial in zip(results.rows, trials, strict=True)
     ]
     write_csv(folder / TIMES, times)
 
 
+def _names(trial: Trial) -> dict[str, Any]:
+    return {"algorithm": trial.setting.algorithm, "seed": trial.seed, **dict(trial.setting.values)}
+
+
 def _draw(
-    folder: Path,
+    folder: RunFolder,
     config: SweepKeys,
     task: SweepTask[Any],
-    chosen: list[Trial],
+    trials: list[Trial],
+    selected: set[Setting],
     baseline: dict[str, float],
 ) -> None:
-    if config.plots:
-        from adaprox.runner.report.plots import Context, draw  # Matplotlib is slow to import
+    chosen = [trial for trial in trials if trial.setting in selected]
+    if task.counts_steps and chosen:
+        points = [
+            _names(trial) | {"step": int(step), "loss": float(loss)}
+            for trial in chosen
+            for step, loss in zip(trial.marks, trial.recent_means, strict=True)
+        ]
+        write_csv(folder.path / CURVES, points)
+    if not config.plots:
+        return
+    from adaprox.runner.report import plots, task_plots  # Matplotlib is slow to import
 
-        context = Context(task.error_name, task.online_figure, baseline)
-        for plot in config.plots:
-            draw(plot, chosen, config.select_for_each, context, folder / f"{plot}.png")
+    for plot in config.plots:
+        path = folder.path / f"{plot}.png"
+        if task.counts_steps:
+            task_plots.draw(plot, task_plots.Sweep(config, task, trials, chosen), path)
+        else:
+            context = plots.Context(task.error_name, task.online_figure, baseline)
+            plots.draw(plot, chosen, config.select_for_each, context, path)

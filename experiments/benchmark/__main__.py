@@ -15,6 +15,7 @@ SECTIONS = (
     "command",
     "dense",
     "networks",
+    "sweeps",
     "lazy",
     "tables",
     "projections",

@@ -10,10 +10,11 @@ from scipy import sparse
 
 import adaprox
 from adaprox.algorithms.family import Family, Numbers
+from adaprox.core.memory import tree_bytes
 from adaprox.lazy.rows import RowOptimizer, Split, holding_weights
 from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
-from adaprox.linear.engines.learner import LinearLearner, tree_bytes
+from adaprox.linear.engines.learner import LinearLearner
 from adaprox.linear.engines.xla_options import compiled_scan
 from adaprox.linear.feed import Chunk, chunk_rows
 from adaprox.linear.problem import Problem

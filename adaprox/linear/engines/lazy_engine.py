@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.algorithms.family import Family, Numbers
+from adaprox.core.memory import tree_bytes
 from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer
 from adaprox.linear.engines.batches import labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
-from adaprox.linear.engines.learner import LinearLearner, tree_bytes
+from adaprox.linear.engines.learner import LinearLearner
 from adaprox.linear.engines.xla_options import compiled_scan
 from adaprox.linear.feed import Chunk, chunk_rows
 from adaprox.linear.problem import Problem

@@ -88,7 +88,3 @@ class LinearLearner:
         return optimizer.update(
             Split(pull_back(slopes), bias_gradient), state, weights, value
         ), scores
-
-
-def tree_bytes(tree: PyTree) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -1,7 +1,9 @@
 """An entry of a config's `algorithms:`."""
 
+import inspect
 import math
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 from pydantic import Field, PositiveInt, model_validator
 
@@ -51,12 +53,41 @@ class ConstraintConfig(Schema):
         return self
 
 
-class AlgorithmConfig(Schema):
+class Entry(Schema):
     """A factory's name and its arguments."""
 
-    name: AlgorithmName
+    factories: ClassVar[Mapping[str, Callable[..., Any]]]
+    own_keys: ClassVar[tuple[str, ...]] = ("average",)  # those that no factory is given
+
+    name: str
     label: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     average: Swept[Literal["none", "uniform", "linear"]] | None = None
+
+    @property
+    def axes(self) -> dict[str, tuple[Any, ...]]:
+        """The values of each argument, by its dotted key, such as `penalty.l1`."""
+        return _flatten(self.model_dump(exclude={"name", "label"}, exclude_none=True))
+
+    def require_keys(self) -> None:
+        parameters = inspect.signature(self.factories[self.name]).parameters
+        keys = {key.partition(".")[0] for key in self.axes}
+        if unknown := sorted(keys - {*parameters, *self.own_keys}):
+            is_open = self.model_config["extra"] == "allow"
+            offered = [key for key in parameters if is_open or key in type(self).model_fields]
+            raise ValueError(f"it takes {', '.join(offered)}, but not {unknown[0]}")
+        required = [key for key, each in parameters.items() if each.default is each.empty]
+        if self.name == "strongly_convex_ogd":
+            required.append("curvature")
+        if missing := [key for key in required if key not in keys]:
+            raise ValueError(f"it needs {missing[0]}")
+
+
+class AlgorithmConfig(Entry):
+    """For a linear model."""
+
+    factories = FACTORIES
+
+    name: AlgorithmName
 
     learning_rate: Swept[Amount] | None = None
     regularization: Swept[Positive] | None = None
@@ -78,11 +109,6 @@ class AlgorithmConfig(Schema):
     sketch_rank: Swept[PositiveInt] | None = None
     refresh_every: Swept[PositiveInt] | None = None
     max_iterations: Swept[PositiveInt] | None = None
-
-    @property
-    def axes(self) -> dict[str, tuple[Any, ...]]:
-        """The values of each argument, by its dotted key, such as `penalty.l1`."""
-        return _flatten(self.model_dump(exclude={"name", "label"}, exclude_none=True))
 
 
 def _flatten(mapping: dict[str, Any]) -> dict[str, tuple[Any, ...]]:

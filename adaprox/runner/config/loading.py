@@ -7,12 +7,15 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from adaprox.algorithms.family import FACTORIES
 from adaprox.core.errors import InputError
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.config.yaml_text import Location, parse_yaml
+from adaprox.tasks.factories import FACTORIES as TASK_FACTORIES
 
-QUICKSTART = Path(__file__).with_name("quickstart.yaml")
+# Programs know the linear quickstart by the shorter name too.
+BUILT_IN = dict.fromkeys(
+    ["quickstart", "quickstart-linear"], Path(__file__).with_name("quickstart.yaml")
+)
 MAX_BYTES = 2**20
 PATH_KEYS = ("data.train", "data.test", "start_from")
 
@@ -22,7 +25,7 @@ Keys = TypeVar("Keys", bound=SweepKeys)
 def load_config(
     schema: type[Keys], source: str | Path | Mapping[str, Any], overrides: Iterable[str]
 ) -> Keys:
-    """The config in a YAML file, in a mapping, or built in under the name `quickstart`.
+    """The config in a YAML file, in a mapping, or built in under a name.
 
     Paths are relative to the file, and those in a mapping or an override to the current folder.
     """
@@ -30,7 +33,7 @@ def load_config(
     if isinstance(source, Mapping):
         raw, lines, name, folder = dict(source), {}, "the config", Path.cwd()
     else:
-        path = QUICKSTART if str(source) == "quickstart" else Path(source)
+        path = BUILT_IN.get(str(source), Path(source))
         raw, lines = parse_yaml(_read(path), str(source))
         name, folder = str(source), path.parent
     if not isinstance(raw, dict):
@@ -88,7 +91,10 @@ def _explain(
         nearest = _nearest(location[-1], _keys_at(schema, location[:-1]))
         cause = f"unknown key; the nearest is {nearest!r}"
     elif location[-1:] == ("name",) and location[0] == "algorithms" and isinstance(given, str):
-        cause = f"no algorithm {given!r}; the nearest is {_nearest(given, FACTORIES)!r}"
+        names = _model_at(schema, location[:-1]).factories
+        cause = f"no algorithm {given!r}; the nearest is {_nearest(given, names)!r}"
+        if given in TASK_FACTORIES:
+            cause = f"{given} trains your own model, which --task FILE.py gives"
     elif first["type"] == "model_type":
         cause = f"expected a mapping with keys among {', '.join(_keys_at(schema, location))}"
     elif isinstance(given, str | int | float):
@@ -105,11 +111,15 @@ def _nearest(word: object, options: Iterable[str]) -> str:
 
 
 def _keys_at(schema: type[BaseModel], location: Location) -> list[str]:
+    return list(_model_at(schema, location).model_fields)
+
+
+def _model_at(schema: type[BaseModel], location: Location) -> Any:
     model: Any = schema
     for key in location:
         if isinstance(key, str) and key in model.model_fields:
             model = _model_in(model.model_fields[key].annotation)
-    return list(model.model_fields)
+    return model
 
 
 def _model_in(annotation: Any) -> type[BaseModel] | None:

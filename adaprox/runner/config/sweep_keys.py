@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from adaprox.core.schema import Amount, Positive, Schema, Swept
-from adaprox.runner.config.algorithm_keys import AlgorithmConfig
+from adaprox.runner.config.algorithm_keys import Entry
 
 MAX_SETTINGS = 10_000
 MAX_RUNS = 1_000_000
@@ -15,12 +15,13 @@ MAX_RUNS = 1_000_000
 PlotName: TypeAlias = Literal[
     "learning_curves", "mistakes", "sparsity", "train_fraction", "precision"
 ]
+TaskPlotName: TypeAlias = Literal["loss", "sparsity", "learning_rate"]
 
 
 class SweepKeys(Schema):
     """`docs/runner.md` describes each key."""
 
-    algorithms: Annotated[tuple[AlgorithmConfig, ...], Field(min_length=1)]
+    algorithms: Annotated[tuple[Entry, ...], Field(min_length=1)]
     seeds: Swept[NonNegativeInt] = (0,)
     passes: Annotated[int, Field(ge=1, le=10**6)] = 1
     train_fraction: Swept[Annotated[float, Field(gt=0, le=1)]] = (1.0,)
@@ -28,8 +29,9 @@ class SweepKeys(Schema):
     tune_on: PositiveInt | None = None
     select_for_each: str | None = None
     widen: Annotated[int, Field(ge=0, le=20)] = 0
+    save: str | None = None
 
-    plots: tuple[PlotName, ...] = ("learning_curves",)
+    plots: tuple[str, ...] = ()
     memory_gb: Positive = 2.0
     checkpoint_seconds: Amount = 60.0
 
@@ -49,6 +51,9 @@ class SweepKeys(Schema):
         keys = sorted({key for entry in self.algorithms for key in entry.axes})
         if self.select_for_each and self.select_for_each not in keys:
             raise ValueError(f"select_for_each must be one of {', '.join(keys)}")
+        names = [entry.label or entry.name for entry in self.algorithms]
+        if self.save is not None and names.count(self.save) != 1:
+            raise ValueError(f"save must be the label or name of one of {', '.join(names)}")
         return self
 
     def relative_to(self, folder: Path) -> Self:

@@ -1,6 +1,5 @@
-"""Plots of the selected settings. An algorithm has the same colour in every one."""
+"""Plots of the selected linear models. An algorithm has the same colour in every one."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -9,22 +8,19 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from adaprox.core.storage import replacing
 from adaprox.runner.config.algorithm_keys import AlgorithmName
-from adaprox.runner.config.sweep_keys import PlotName
+from adaprox.runner.report.canvas import DASHES, canvas
 from adaprox.runner.report.wording import describe, printable
 from adaprox.runner.results import Trial, by_setting, mean_figure
 
 _PALETTE = colormaps["tab20"]
 COLOURS = {name: _PALETTE(2 * i % 20 + i // 10) for i, name in enumerate(get_args(AlgorithmName))}
-DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1))]
 Series = list[tuple[list[Trial], dict[str, Any]]]  # trials, and the style of their line
 
 
 GUESS: dict[str, Any] = {"label": "constant guess", "color": "gray", "linestyle": ":"}
-TITLES: dict[PlotName, str] = {
+TITLES: dict[str, str] = {
     "learning_curves": "Learning curves",
     "mistakes": "Errors made while learning",
     "sparsity": "Error against sparsity",
@@ -48,23 +44,10 @@ class Context(NamedTuple):
 
 
 def draw(
-    plot: PlotName, trials: Sequence[Trial], for_each: str | None, context: Context, path: Path
+    plot: str, trials: Sequence[Trial], for_each: str | None, context: Context, path: Path
 ) -> None:
-    figure = Figure(figsize=(8.5, 4.5), layout="constrained")
-    axes = figure.subplots()
-    _PLOTS[plot](axes, list(_series(trials, None if plot == "sparsity" else for_each)), context)
-    axes.set_title(TITLES[plot])
-    axes.grid(alpha=0.3)
-    # Given explicitly, since Matplotlib drops labels that start with _ and parses those with $.
-    lines = axes.get_lines()
-    legend = figure.legend(
-        lines, [" " for _ in lines], loc="outside right upper", frameon=False, handlelength=3
-    )
-    for text, line in zip(legend.get_texts(), lines, strict=True):
-        text.set(text=line.get_label(), parse_math=False)
-    with replacing(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|constrained_layout|Data has no positive")
-        figure.savefig(file, format="png", dpi=110)
+    with canvas(TITLES[plot], path) as axes:
+        _PLOTS[plot](axes, list(_series(trials, None if plot == "sparsity" else for_each)), context)
 
 
 def _series(
@@ -146,7 +129,7 @@ def _precision(axes: Axes, series: Series, context: Context) -> None:
     axes.set(xlabel="k", ylabel="test precision at k")
 
 
-_PLOTS: dict[PlotName, Callable[[Axes, Series, Context], None]] = {
+_PLOTS: dict[str, Callable[[Axes, Series, Context], None]] = {
     "learning_curves": _learning_curves,
     "mistakes": _mistakes,
     "sparsity": _sparsity,

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,9 @@ def summarise(
 ) -> None:
     groups = by_setting(trials)
     names = [name for name in task.headings if any(name in trial.figures for trial in trials)]
-    figures = (Column(task.headings[name], justify="right", no_wrap=True) for name in names)
+    figures = (
+        Column(_heading(task.headings[name]), justify="right", no_wrap=True) for name in names
+    )
     words = (Column(heading, overflow="fold") for heading in ("algorithm", "setting"))
     table = Table(
         *words, *figures, Column("seconds", justify="right"), box=box.SIMPLE_HEAD, pad_edge=False
@@ -54,7 +57,10 @@ def summarise(
     for setting, seeds in groups.items():
         if setting in selected:
             cells = (_figure(name, [t.figures.get(name, np.nan) for t in seeds]) for name in names)
-            labels = printable(setting.algorithm), describe(setting, dict(setting.values))
+            labels = (
+                printable(setting.algorithm),
+                describe(setting, _telling(setting, groups, task)),
+            )
             table.add_row(*map(Text, labels), *cells, f"{np.mean([t.seconds for t in seeds]):.2f}")
     if baseline:
         guessed = (_figure(name, [baseline.get(name, np.nan)]) for name in names)
@@ -70,6 +76,30 @@ def summarise(
     if best:
         basis = task.criterion.replace("_", " ", 1).replace("_", "-")
         say(console, f"Settings were chosen on {basis}. The best is {best.algorithm}.")
+
+
+def _heading(text: str) -> Text:
+    return Text("\n".join(map(printable, text.split("\n", 1))))
+
+
+def _telling(setting: Setting, all_settings: Iterable[Setting], task: SweepTask[Any]) -> list[str]:
+    """The keys to show. A network's settings have many, so only those that were swept."""
+    rivals = [s for s in all_settings if s.algorithm == setting.algorithm]
+    return [
+        key
+        for key, value in setting.values
+        if not task.counts_steps or any((key, value) not in rival.values for rival in rivals)
+    ]
+
+
+def say_what_is_saved(console: Console, best: Sequence[Trial], folder: Path) -> None:
+    setting, zeros = best[0].setting, 1 - best[0].figures["nonzero_fraction"]
+    say(console, f"Saved: {setting.algorithm} {describe(setting, dict(setting.values))}")
+    say(
+        console,
+        f"{zeros:.1%} of its weights are exactly 0. "
+        f"It loads with adaprox.runner.load_weights({str(folder)!r}).",
+    )
 
 
 def warn_if_useless(

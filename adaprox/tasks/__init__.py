@@ -1,0 +1,1 @@
+"""A user's own JAX model, as the task of a sweep."""

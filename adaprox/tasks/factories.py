@@ -1,0 +1,31 @@
+"""The optimisers that a config may name for a user's model: ours, and Optax's."""
+
+import inspect
+from collections.abc import Callable
+
+import optax
+
+from adaprox.algorithms import family
+from adaprox.algorithms.adam import adam, adamw
+
+
+def _is_optimiser(name: str, member: object) -> bool:
+    # dpsgd needs each example's own gradient.
+    if not inspect.isfunction(member) or name.startswith(("_", "scale_by", "dpsgd")):
+        return False
+    takes = set(inspect.signature(member).parameters)
+    return bool(takes & {"learning_rate", "max_learning_rate"}) and "base_optimizer" not in takes
+
+
+# A name from a config is looked up here alone, so it can run nothing else.
+FACTORIES: dict[str, Callable[..., optax.GradientTransformation]] = {
+    "adam": adam,
+    "adamw": adamw,
+    **family.FACTORIES,
+    **{
+        f"{module.__name__}.{name}": member
+        for module in (optax, optax.contrib)
+        for name, member in vars(module).items()
+        if _is_optimiser(name, member)
+    },
+}

@@ -1,0 +1,72 @@
+"""A run's chosen weights, as an Orbax checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adaprox.core.errors import InputError
+from adaprox.core.storage import FORMAT_VERSION, require_known_version
+from adaprox.tasks.model_layout import Layout, Named, by_path
+from adaprox.tasks.task import Task
+
+WEIGHTS = "weights"
+
+
+def save_weights(folder: Path, layout: Layout, arrays: Named) -> None:
+    # Orbax stores no empty array, and none that stands alone.
+    tree = layout.nested({name: np.asarray(x) for name, x in arrays.items() if x.size})
+    is_bare = isinstance(tree, np.ndarray)
+    header = {"format_version": FORMAT_VERSION, "is_bare": is_bare}
+    path = (folder / WEIGHTS).absolute()
+    try:
+        with _checkpointer() as checkpointer:
+            checkpointer.save(path, [tree] if is_bare else tree, force=True, custom_metadata=header)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot write {path}: {str(error).splitlines()[0]}. Nothing that was saved is lost: "
+            "mend that, and start the same command again"
+        ) from None
+
+
+def load_weights(run: str | Path, task: Task | None = None) -> Any:
+    """The weights that a sweep over a `Task` chose, with their state.
+
+    Args:
+        run: the run's folder.
+        task: gives them the type that its `init` gives, such as an NNX model, which is then in
+            evaluation mode. Without it they come as dictionaries and lists of arrays.
+    """
+    path = Path(run, WEIGHTS).absolute()
+    if not path.is_dir():
+        raise InputError(f"{run} holds no {WEIGHTS}; if its run was stopped, start it again")
+    try:
+        with _checkpointer() as checkpointer:
+            header = checkpointer.metadata(path).custom_metadata
+            require_known_version(header, path)
+            tree = checkpointer.restore(path)
+    except InputError:
+        raise
+    except Exception as error:  # Orbax wraps what it meets in a bare Exception
+        raise InputError(f"{path} is damaged ({str(error).splitlines()[0]:.200})") from None
+    tree = jax.tree.map(jnp.asarray, tree[0] if header["is_bare"] else tree)
+    if task is None:
+        return tree
+    model = task.init(jax.random.key(0))
+    layout, saved = Layout(model), by_path(tree)
+    wanted = {name: x for name, x in layout.arrays(model).items() if x.size}
+    for name in {**wanted, **saved}:
+        ours, theirs = (x[name].shape if name in x else "absent" for x in (saved, wanted))
+        if ours != theirs:
+            raise InputError(f"the leaf {name!r} is {ours} in {path}, and {theirs} in the task")
+    return layout.model(saved)
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # slow to import
+
+    me = jax.process_index()  # it would wait for the other processes
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    return ocp.StandardCheckpointer(multiprocessing_options=alone)
