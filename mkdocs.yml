@@ -18,6 +18,7 @@ nav:
       - regret.md
   - The command:
       - command.md
+      - tasks.md
       - runner.md
       - data.md
       - results.md

@@ -9,6 +9,7 @@ from adaprox.algorithms.entropic import entropic_dual_averaging
 from adaprox.algorithms.full_matrix import full_matrix_adagrad
 from adaprox.algorithms.gradient_descent import ogd, rda
 from adaprox.algorithms.implicit import implicit_adagrad, passive_aggressive
+from adaprox.algorithms.soap import soap
 from adaprox.algorithms.stabilized import stabilized_ogd
 from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
@@ -25,6 +26,7 @@ from adaprox.geometry.solving import solve_iteratively
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.metrics.diagonal import accumulate_squared_gradients
+from adaprox.metrics.matrix.kronecker import accumulate_kronecker_factors
 from adaprox.metrics.matrix.outer_products import accumulate_outer_products
 from adaprox.metrics.uniform import accumulate_time, constant_metric
 from adaprox.rules.implicit_step import implicit_step
@@ -40,6 +42,7 @@ __all__ = [
     "Constraint",
     "Penalty",
     "Regularizer",
+    "accumulate_kronecker_factors",
     "accumulate_moving_average",
     "accumulate_outer_products",
     "accumulate_squared_gradients",
@@ -86,6 +89,7 @@ __all__ = [
     "rebase",
     "regret",
     "simplex",
+    "soap",
     "solve_iteratively",
     "sparsity",
     "stabilized_ogd",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import jax
 import optax
 
 import adaprox
@@ -23,6 +24,15 @@ class Entry:
 def _full_matrix(static_args=(), **arguments):
     arguments = {"learning_rate": 0.1, "delta": 0.1, **arguments}
     return Entry(adaprox.full_matrix_adagrad, arguments, {}, static_args, complex_weights=False)
+
+
+def _soap(**arguments):
+    arguments = {"learning_rate": 0.1, "refresh_every": 2, **arguments}
+    return Entry(adaprox.soap, arguments, {}, ("max_size", "mask"), complex_weights=False)
+
+
+def _matrices(params):
+    return jax.tree.map(lambda x: x.ndim == 2, params)
 
 
 # A wrapper or a piece is entered as a function of the same name that completes it.
@@ -50,6 +60,8 @@ REGISTRY = {
     "adamw": Entry(
         adaprox.adamw, {"learning_rate": 0.1, "weight_decay": 0.1, "constraint": adaprox.top_k(5)}
     ),
+    "soap": _soap(weight_decay=0.1, penalty=adaprox.l2_squared(0.1, center="init")),
+    "soap_on_units": _soap(sides="inputs", constraint=adaprox.l2_ball(0.4, axis=0, mask=_matrices)),
     "adagrad_da": Entry(adaprox.adagrad_da, {**_SPARSE, "constraint": adaprox.l2_ball(2.0)}),
     "ftrl_proximal": Entry(adaprox.ftrl_proximal, {**_SPARSE, "penalty_once": True}),
     "ogd": Entry(adaprox.ogd, {**_SPARSE, "constraint": adaprox.box(-1, 1)}, complex_weights=False),

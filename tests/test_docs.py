@@ -12,7 +12,8 @@ import pytest
 import yaml
 
 from adaprox.cli.main import main
-from adaprox.runner.launch import read_config
+from adaprox.runner.config.loading import load_config
+from adaprox.runner.launch import Config, TaskConfig
 from tests.documentation import PAGES, ROOT, blocks
 
 # Their own tests run them, and check that the docs give them: see tests/experiments, test_configs.
@@ -37,7 +38,8 @@ def run_shell(text):
 
 
 def check_config(text):
-    read_config({"algorithms": [{"name": "ogd", "learning_rate": 1}], **yaml.safe_load(text)})
+    keys = {"algorithms": [{"name": "ogd", "learning_rate": 1}], **yaml.safe_load(text)}
+    load_config(TaskConfig if "optax." in text else Config, keys, [])
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)

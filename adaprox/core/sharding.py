@@ -29,6 +29,12 @@ def laid_out(layout: PartitionSpec, x: jax.Array) -> jax.Array:
     return giving(layout, lambda x: x, x)
 
 
+def replicated(x: jax.Array) -> jax.Array:
+    """Under automatic axes, the compiler would else be free to split it."""
+    mesh = jax.typeof(x).sharding.mesh
+    return jax.lax.with_sharding_constraint(x, NamedSharding(mesh, WHOLE)) if mesh.auto_axes else x
+
+
 def is_unsharded(x: jax.Array) -> bool:
     """Whether `x` is surely on one device. Under automatic axes, a traced array does not tell."""
     return jax.device_count() == 1 and jax.typeof(x).sharding.mesh.empty

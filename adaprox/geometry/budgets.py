@@ -76,6 +76,7 @@ class TopK(TopKInEachLeaf):
 
 class TopGroups(Budget):
     name = "top_groups"
+    sees_only_lengths = True
 
     def candidates(self, shape: tuple[int, ...], path: KeyPath) -> int:
         axes = self.axes_in(shape, path)

@@ -31,6 +31,12 @@ def started_at(term: AnyTerm, start: PyTree) -> AnyTerm:
     return twin
 
 
+def centered_on(term: AnyTerm, center: PyTree) -> AnyTerm:
+    twin = copy.copy(term)
+    twin._center = center
+    return twin
+
+
 def share_center(first: Term, second: Term) -> bool:
     ours, theirs = (jax.tree.leaves_with_path(t._center) for t in (first, second))
     return [path for path, _ in ours] == [path for path, _ in theirs] and all(
@@ -39,14 +45,15 @@ def share_center(first: Term, second: Term) -> bool:
     )
 
 
-def center_of(term: Term, like: PyTree) -> PyTree:
-    """The centre of each leaf of `like` that the term selects."""
+def center_of(term: Term, like: PyTree, masked: bool = True) -> PyTree:
+    """The centre of each leaf of `like` that the term selects, or of every leaf."""
     if needs_start(term) and term._start is None:
         raise ValueError(
             f'{term.name} has center="init", which only an optimiser knows; give the tree itself'
         )
     center = term._start if needs_start(term) else term._center
-    return fitted_center(center, term.select(like, like), like, f"the center of {term.name}")
+    selected = term.select(like, like) if masked else like
+    return fitted_center(center, selected, like, f"the center of {term.name}")
 
 
 def fitted_center(center: PyTree, selected: PyTree, like: PyTree, what: str) -> PyTree:

@@ -62,6 +62,7 @@ class Ball(GroupedSet):
 
 class L2Ball(Ball):
     name = "l2_ball"
+    sees_only_lengths = True
 
     @property
     def is_isotropic(self) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from adaprox.core.leaves import merge
 from adaprox.core.precision import PyTree, real_dtype
 from adaprox.geometry.budgets import Budget, TopGroups
-from adaprox.geometry.centers import is_centered, offsets, share_center
+from adaprox.geometry.centers import centered_on, is_centered, offsets, share_center
 from adaprox.geometry.constraints import Ball, L2Ball, Simplex
 from adaprox.geometry.penalties import L1, L2, Norm, Penalties, SquaredL2
 from adaprox.geometry.steps import confine, l1_on_simplex, l2_in_ball, shrink, within_budget
@@ -69,6 +69,15 @@ class Geometry:
                 raise ValueError(f"{taken.name} with {term.name} has no exact joint step here")
             slots[slot] = term
         return Geometry(**slots)
+
+    def about(self, centers: list[PyTree]) -> "Geometry":
+        """Each of the `terms` that has a centre, with this one instead. Shared ones stay shared."""
+        moved: list[Any] = []
+        for term in self.terms:
+            first = next(i for i, other in enumerate(self.terms) if share_center(term, other))
+            moved.append(centered_on(term, centers[first]) if is_centered(term) else term)
+        constraint = moved.pop() if self.constraint else None
+        return Geometry().including(tuple(moved), constraint)
 
     def value(self, params: PyTree) -> jax.Array:
         """The sum of the penalties at `params`."""

@@ -36,7 +36,7 @@ class L1(Penalty):
 
 class SquaredL2(Penalty):
     name = "l2_squared"
-    separable = acts_on_modulus = True
+    separable = acts_on_modulus = sees_only_lengths = True
 
     @property
     def is_isotropic(self) -> bool:
@@ -75,6 +75,7 @@ class Norm(Penalty):
 
 class L2(Norm):
     norm_name = "l2"
+    sees_only_lengths = True
 
     @property
     def is_isotropic(self) -> bool:

@@ -23,6 +23,7 @@ class Term:
 
     separable = False  # it is a sum of convex functions of single coordinates
     acts_on_modulus = False  # it sees only |x|, so it has a meaning for complex weights
+    sees_only_lengths = False  # rotating one of its groups changes nothing
     axis: Axis = None  # the axes of its groups; None if it has none
     numbers: tuple[str, ...] = ()  # the attributes that may be arrays or pytrees
     # Private, since a user's subclass may have a `center` that it applies by itself.

@@ -18,6 +18,7 @@ from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting
 
 CURVE_POINTS = 200
+TIMED_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,19 @@ def train(
     if path:
         _save(path, {"finished": True}, outcome)
     return outcome
+
+
+def pace(task: SweepTask[Any], trainer: Trainer, job: Job) -> float:
+    """Seconds for each example once compiled, from the job's first `TIMED_SECONDS`."""
+    for limit in (0, TIMED_SECONDS):
+        state, seen = trainer.start(job.numbers, job.seed, job.part), 0
+        began = time.perf_counter()
+        for chunk in task.chunks(job.seed, job.part, job.rows, job.passes):
+            state, errors = trainer.advance(state, job.numbers, chunk)
+            seen, seconds = seen + len(errors), time.perf_counter() - began
+            if seconds >= limit:
+                break
+    return seconds / seen
 
 
 def _save(path: Path, header: dict[str, Any], arrays: Arrays) -> None:

@@ -19,7 +19,7 @@ from adaprox.core.memory import device_memory
 from adaprox.core.storage import Arrays
 from adaprox.runner import cluster
 from adaprox.runner.config.sweep_keys import SweepKeys
-from adaprox.runner.job import Job, train
+from adaprox.runner.job import Job, pace, train
 from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting
 
@@ -99,6 +99,11 @@ class Scheduler:
                 key, _, field = name.partition("/")
                 everyones[key][field] = array
         return [everyones[job.key] for job in jobs]
+
+    def pace(self, setting: Setting) -> float:
+        """Seconds for each example, when this setting trains alone."""
+        job = self.plan([setting], [self.task.rows], self.config.passes, keep=False)[0]
+        return pace(self.task, self.trainers[setting.family], job)
 
     def _run_here(
         self, jobs: Sequence[Job], checkpoints: Path | None, advance: Callable[[int], None]

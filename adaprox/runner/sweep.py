@@ -75,7 +75,7 @@ def sweep(
             _write_tables(folder.path, results, trials)
             if model is not None:
                 last.task.save(model, kept, folder.path)
-            _draw(folder, config, task, trials, selected, baseline)
+            _draw(folder, main, trials, selected, baseline)
         cluster.exchange({})  # no process drops its checkpoints until the results are safe
         folder.drop_checkpoints()
         if best and folder.is_of_task:
@@ -144,12 +144,12 @@ def _names(trial: Trial) -> dict[str, Any]:
 
 def _draw(
     folder: RunFolder,
-    config: SweepKeys,
-    task: SweepTask[Any],
+    main: Stage,
     trials: list[Trial],
     selected: set[Setting],
     baseline: dict[str, float],
 ) -> None:
+    config, task = main.config, main.task
     chosen = [trial for trial in trials if trial.setting in selected]
     if task.counts_steps and chosen:
         points = [
@@ -165,7 +165,8 @@ def _draw(
     for plot in config.plots:
         path = folder.path / f"{plot}.png"
         if task.counts_steps:
-            task_plots.draw(plot, task_plots.Sweep(config, task, trials, chosen), path)
+            shown = task_plots.Sweep(config, task, trials, chosen, main.scheduler.pace)
+            task_plots.draw(plot, shown, path)
         else:
             context = plots.Context(task.error_name, task.online_figure, baseline)
             plots.draw(plot, chosen, config.select_for_each, context, path)

@@ -7,6 +7,7 @@ import optax
 
 from adaprox.algorithms import family
 from adaprox.algorithms.adam import adam, adamw
+from adaprox.algorithms.soap import soap
 
 
 def _is_optimiser(name: str, member: object) -> bool:
@@ -21,6 +22,7 @@ def _is_optimiser(name: str, member: object) -> bool:
 FACTORIES: dict[str, Callable[..., optax.GradientTransformation]] = {
     "adam": adam,
     "adamw": adamw,
+    "soap": soap,
     **family.FACTORIES,
     **{
         f"{module.__name__}.{name}": member

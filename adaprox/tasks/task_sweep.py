@@ -26,7 +26,6 @@ from adaprox.tasks.task_trainer import Steps, Together, trainer_for
 
 # Between two chances to show progress and to checkpoint: under a second of a core's work a lane.
 CHUNK_BYTES, MAX_CHUNK_STEPS = 2**28, 256
-STEP_KEYS = 2**31 - 1  # folded into the seed's key: `init` splits that key into smaller numbers
 HEADINGS = {"train": "train", "validation": "valid.", "test": "test"}
 
 
@@ -105,12 +104,12 @@ class ModelTask:
                 yield np.ascontiguousarray(to_stored(array)).data
 
     def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Steps]:
-        train, key = self.splits["train"], jax.random.fold_in(jax.random.key(seed), STEP_KEYS)
+        train = self.splits["train"]
         batches = train.batches(self.batch_size, seed if self.keys.shuffle else None, passes)
         for first in range(0, rows * passes, self.chunk_steps):
             taken = np.array(list(itertools.islice(batches, self.chunk_steps)), np.int32)
             padded = np.resize(taken, (self.chunk_steps, self.batch_size))
-            yield Steps(*train.for_device(padded), len(taken), first, key)
+            yield Steps(*train.for_device(padded), len(taken), first, np.uint32(seed % 2**32))
 
     def trainer(self, family: Family) -> Together:
         return trainer_for(

@@ -15,6 +15,7 @@ from adaprox.tasks.learner_step import Lane, Learner
 from adaprox.tasks.model_layout import Named
 
 DECOMPOSITIONS = {"eigh", "eig", "svd", "qr", "geqrf", "lu", "cholesky", "triangular_solve"}
+STEP_KEYS = 2**31 - 1  # folded into the seed's key: `init` splits that key into smaller numbers
 
 
 class Steps(NamedTuple):
@@ -24,11 +25,12 @@ class Steps(NamedTuple):
     batches: np.ndarray  # (steps, batch size) of the table's rows
     length: int
     first: int  # the number of its first step in the whole run
-    key: jax.Array
+    seed: np.uint32
 
     def inputs(self, i: Any) -> tuple[PyTree, jax.Array]:
         batch = jax.tree.map(lambda column: column[self.batches[i]], self.table)
-        return batch, jax.random.fold_in(self.key, self.first + i)
+        stream = jax.random.fold_in(jax.random.key(self.seed), STEP_KEYS)
+        return batch, jax.random.fold_in(stream, self.first + i)
 
 
 class Together:

@@ -16,6 +16,7 @@ SECTIONS = (
     "dense",
     "networks",
     "sweeps",
+    "kronecker",
     "lazy",
     "tables",
     "projections",

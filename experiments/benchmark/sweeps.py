@@ -77,7 +77,7 @@ def measure(options: argparse.Namespace) -> None:
             ours, theirs = medians(works, 1 if options.quick else 3)
             ratio = at_most(1.1, ours / theirs) if len(rates) == 1 else f"{theirs / ours:.2f}"
             ratio = at_least(3, theirs / ours) if len(rates) == 16 else ratio
-            gap = np.abs(np.divide(*found.values()) - 1).max()
+            gap = np.abs(np.divide(found[by_sweep], found[by_hand]) - 1).max()
             rows.append([name, str(len(rates)), ours, theirs, ratio, f"{gap:.0e}"])
     headings = [
         "network",

@@ -25,6 +25,7 @@ from tests.registry import REGISTRY, Entry
 
 # Exported transformations that are only parts of a chain.
 PIECES = {
+    "accumulate_kronecker_factors",
     "accumulate_moving_average",
     "accumulate_outer_products",
     "accumulate_squared_gradients",

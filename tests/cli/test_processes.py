@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from adaprox.cli.main import main
-from adaprox.runner import load_model
+from adaprox.runner import load_model, load_weights
+from tests.tasks.networks import TASK_FILE
 
 
 @pytest.fixture
@@ -66,3 +67,15 @@ def test_when_one_dies_the_other_says_so_and_a_new_start_resumes(start, victim):
 def test_processes_with_different_configs_are_refused(start):
     for process in start("sweep.yaml", second=["loss=hinge"]):
         assert "different configs or data" in process.communicate(timeout=300)[1]
+
+
+def test_two_processes_train_a_task_as_one_does(start, optimized):
+    Path("task.py").write_text(TASK_FILE)
+    Path("net.yaml").write_text("seeds: [0, 1]\nalgorithms: [{name: adam, learning_rate: 0.1}]")
+    sweep = "net.yaml", "plots=[]", "--task", "task.py"
+    for process in start(*sweep, "--out", "two"):
+        errors = process.communicate(timeout=300)[1]
+        assert process.returncode == 0, errors
+    assert main(["run", *sweep, "--out", "one"]) == 0
+    assert Path("one/results.csv").read_bytes() == Path("two/results.csv").read_bytes()
+    assert (load_weights("one")["w"] == load_weights("two")["w"]).all()

@@ -56,7 +56,8 @@ COORDINATE_WISE = {
     "strongly_convex_adagrad",
     "averaged",
 }
-ACROSS_DEVICES = {"full_matrix", "full_arow", "ragged_blocks"}  # a matrix's weights must meet
+# A matrix's weights must meet.
+ACROSS_DEVICES = {"full_matrix", "full_arow", "ragged_blocks", "soap", "soap_on_units"}
 assert_close = functools.partial(chex.assert_trees_all_close, rtol=0, atol=2e-5)
 
 

@@ -16,7 +16,7 @@ COMMANDS = [
     for page in PAGES
     for block in blocks(page)
     for line in block.text.splitlines()
-    if line.startswith("adaprox run configs/")
+    if line.startswith("adaprox run configs/") and "--task" not in line
 ]
 # The overrides, and a test error that only a model that has learnt gets below.
 CUT_DOWN = {
@@ -44,7 +44,9 @@ def loading_once(monkeypatch):
 
 def test_every_config_is_documented():
     named = {Path(command.split()[2]).stem for command in COMMANDS}
-    assert named == set(CUT_DOWN) == {path.stem for path in ROOT.glob("configs/*")}
+    assert named == set(CUT_DOWN)
+    named |= {path.stem for path in ROOT.glob("experiments/tasks/*.py")}
+    assert named == {path.stem for path in ROOT.glob("configs/*")}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -19,6 +19,7 @@ from adaprox.metrics.matrix.spectral import (
     are_tied,
     decompose,
     grow_unit,
+    in_any_lane,
     in_basis,
     require_real,
     resolution,
@@ -99,17 +100,6 @@ def _(primals: tuple[jax.Array, Blocks], tangents: tuple[jax.Array, Blocks]) -> 
     return jnp.zeros_like(coordinates), _rotate(change, coordinates)
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: jax.Array) -> jax.Array:
-    """`flag`, never batched: a batched predicate would make `cond` run both its branches."""
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_lane(jnp.any(flag)), False
-
-
 @dataclass(frozen=True)
 class OuterProducts(Accumulator[BlocksState]):
     delta: ArrayLike
@@ -172,7 +162,7 @@ class OuterProducts(Accumulator[BlocksState]):
             parts, failures = refresh(parts)
         else:
             parts, failures = jax.lax.cond(
-                _in_any_lane(due), refresh, lambda parts: (parts, jnp.int32(0)), parts
+                in_any_lane(due), refresh, lambda parts: (parts, jnp.int32(0)), parts
             )
         wait = jnp.where(due, jnp.asarray(self.refresh_every, jnp.int32), state.until_refresh) - 1
         blocks = _joined(parts, state.blocks.unit)

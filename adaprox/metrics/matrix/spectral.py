@@ -144,6 +144,17 @@ def decompose(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return values, vectors.mT, succeeded
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: jax.Array) -> jax.Array:
+    """`flag`, never batched: a batched predicate would make `cond` run both its branches."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(jnp.any(flag)), False
+
+
 def grow_unit(unit: jax.Array, largest: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A unit for gradients up to `largest`, and the factor that converts old squares to it.
 

@@ -15,7 +15,7 @@ MAX_RUNS = 1_000_000
 PlotName: TypeAlias = Literal[
     "learning_curves", "mistakes", "sparsity", "train_fraction", "precision"
 ]
-TaskPlotName: TypeAlias = Literal["loss", "sparsity", "learning_rate"]
+TaskPlotName: TypeAlias = Literal["loss", "seconds", "sparsity", "learning_rate"]
 
 
 class SweepKeys(Schema):

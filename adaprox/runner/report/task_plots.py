@@ -1,5 +1,6 @@
 """Plots of a sweep over a user's model. A band or a bar spans the seeds."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -24,6 +25,7 @@ class Sweep(NamedTuple):
     task: SweepTask[Any]
     trials: list[Trial]
     chosen: list[Trial]
+    pace: Callable[[Setting], float]  # measures the seconds of a step
 
     def lines(self, trials: list[Trial], split: bool = True) -> Iterator[tuple[list[Trial], Style]]:
         """A line for each algorithm, and with `split` for each value of `select_for_each`."""
@@ -59,14 +61,16 @@ def draw(plot: str, sweep: Sweep, path: Path) -> None:
         fill(axes, sweep)
 
 
-def _loss(axes: Axes, sweep: Sweep) -> None:
+def _loss(axes: Axes, sweep: Sweep, timed: bool = False) -> None:
     for seeds, style in sweep.lines(sweep.chosen):
-        steps, losses = seeds[0].marks, np.array([trial.recent_means for trial in seeds])
+        steps = seeds[0].marks * (sweep.pace(seeds[0].setting) if timed else 1)
+        losses = np.array([trial.recent_means for trial in seeds])
         axes.plot(steps, losses.mean(0), **style)
         axes.fill_between(
             steps, losses.min(0), losses.max(0), color=style["color"], alpha=0.15, lw=0
         )
-    axes.set(xlabel="steps", ylabel="training loss", yscale=_scale_of_losses(axes))
+    unit = "seconds, alone and once compiled" if timed else "steps"
+    axes.set(xlabel=unit, ylabel="training loss", yscale=_scale_of_losses(axes))
 
 
 def _sparsity(axes: Axes, sweep: Sweep) -> None:
@@ -116,6 +120,7 @@ def _words(figure: str) -> str:
 
 _PLOTS: dict[str, tuple[str, Callable[[Axes, Sweep], None]]] = {
     "loss": ("Each algorithm's best setting", _loss),
+    "seconds": ("Each algorithm's best setting", functools.partial(_loss, timed=True)),
     "sparsity": ("Quality against sparsity", _sparsity),
     "learning_rate": ("The best setting at each learning rate", _learning_rate),
 }

@@ -1,0 +1,80 @@
+"""SOAP: AdamW in the Kronecker metric."""
+
+import optax
+from jax.typing import ArrayLike
+
+from adaprox.core.validation import require_decay, require_non_negative
+from adaprox.geometry.joint import Geometry
+from adaprox.geometry.landing import to_updates
+from adaprox.geometry.masks import Mask
+from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.pieces import project, proximal_step
+from adaprox.geometry.solving import no_step_when_rotated
+from adaprox.geometry.terms import Constraint
+from adaprox.metrics.matrix.kronecker import SidesName, accumulate_kronecker_factors
+from adaprox.rules.momentum import momentum
+from adaprox.rules.precondition import precondition
+from adaprox.rules.weight_decay import decay_weights
+
+
+def soap(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: ArrayLike = 0.95,
+    b2: ArrayLike = 0.95,
+    eps: ArrayLike = 1e-8,
+    *,
+    sides: SidesName = "both",
+    refresh_every: ArrayLike = 10,
+    max_size: int = 2048,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    penalty: Penalties = None,
+    constraint: Constraint | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`adamw`, in the eigenbases of each matrix's averages of `GGᵀ` and `GᵀG`.
+
+    A leaf's last axis is its units, and the others are its inputs, as in a Flax kernel.
+    `l2_squared`, `l2` and `l2_ball` are exact. With `sides="inputs"`, so are `group_l2`, `l2_ball`
+    and `top_groups` on units. Any other term is refused, unless its mask selects only vectors.
+
+    Args:
+        learning_rate: `η`, or a schedule.
+        b1: the decay of the momentum.
+        b2: the decay of the factors, and of the squares in their bases.
+        eps: added outside the root.
+        sides: `"inputs"` leaves the units apart.
+        refresh_every: find new eigenvectors after step 1, and after each multiple of this.
+        max_size: a longer side is not rotated.
+        weight_decay: as in `adamw`.
+        mask: which leaves to decay.
+        penalty: for example `adaprox.group_l2(1e-3, axis=0, mask=...)`.
+        constraint: for example `adaprox.top_groups(0.5, axis=0, mask=...)`.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp, optax
+        >>> opt = adaprox.soap(0.5, sides="inputs", constraint=adaprox.top_groups(1, axis=0))
+        >>> x = jnp.ones((2, 2))
+        >>> updates, state = opt.update(jnp.array([[1.0, -3], [1, 3]]), opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates)[:, 0])
+        [0. 0.]
+
+    References:
+        Gupta, Koren and Singer, Shampoo: Preconditioned Stochastic Tensor Optimization, ICML 2018.
+        Vyas and others, SOAP: Improving and Stabilizing Shampoo using Adam, ICLR 2025.
+    """
+    require_decay(b1=b1, b2=b2)
+    require_non_negative(eps=eps)
+    for term in Geometry().including(penalty, constraint).terms:
+        if term.mask is None and not term.sees_only_lengths:
+            raise no_step_when_rotated(term, "a matrix")
+    return optax.chain(
+        accumulate_kronecker_factors(
+            b2, delta=eps, sides=sides, refresh_every=refresh_every, max_size=max_size
+        ),
+        momentum(b1),
+        precondition(learning_rate),
+        decay_weights(weight_decay, mask=mask),
+        proximal_step(penalty),
+        project(constraint),
+        to_updates(),
+    )

@@ -1,0 +1,170 @@
+"""The metric of SOAP: Adam's, in the eigenbases of each leaf's two Kronecker factors."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from adaprox.core.moving_average import MovingAverage
+from adaprox.core.precision import PyTree, divide, scale, squarable
+from adaprox.core.sharding import WHOLE, giving, replicated
+from adaprox.core.validation import require_decay, require_non_negative, require_size
+from adaprox.metrics.accumulator import Accumulator
+from adaprox.metrics.average_of_squares import AverageOfSquares
+from adaprox.metrics.matrix.spectral import EXACT, decompose, in_any_lane, require_real
+from adaprox.metrics.matrix.two_sided import Sides, TwoSided, as_matrices, stacked
+
+SidesName: TypeAlias = Literal["both", "inputs"]
+
+
+class Stacks(NamedTuple):
+    """Each list has an entry for each shape of matrix, and for each vector."""
+
+    factors: list[Sides]  # the averages of GGᵀ and GᵀG
+    bases: list[Sides]  # their eigenvectors, as rows, from the last refresh
+    squares: MovingAverage  # of the gradients, in those bases
+
+
+class KroneckerState(NamedTuple):
+    steps: jax.Array
+    failed_decompositions: jax.Array
+    # One array if there are no weights: `tree_map_params` then takes the stacks as a whole.
+    stacks: Any
+
+
+@dataclass(frozen=True)
+class KroneckerFactors(Accumulator[KroneckerState]):
+    diagonal: AverageOfSquares
+    sides: SidesName
+    refresh_every: ArrayLike
+    max_size: int
+
+    @property
+    def mixes_leaves(self) -> bool:
+        return True
+
+    def admit(self, gradients: PyTree) -> PyTree:
+        return jax.tree.map(lambda g: squarable(g, together=True), gradients)
+
+    def init(self, params: PyTree) -> KroneckerState:
+        def identities(stack: jax.Array) -> Sides:
+            if stack.ndim < 3 or not stack.size:
+                return Sides(None, None)
+            sizes = math.prod(stack.shape[1:-1]), stack.shape[-1] if self.sides == "both" else 0
+            eyes = (
+                jnp.eye(n, dtype=stack.dtype) if 0 < n <= self.max_size else None for n in sizes
+            )
+            return jax.tree.map(lambda eye: jnp.tile(eye, (len(stack), 1, 1)), Sides(*eyes))
+
+        require_real(params)
+        weights = stacked(params)
+        bases = list(map(identities, weights))
+        stacks = Stacks(optax.tree.zeros_like(bases), bases, self.diagonal.init(weights))
+        steps, failures, nothing = (jnp.zeros((), jnp.int32) for _ in range(3))
+        return KroneckerState(steps, failures, stacks if weights else nothing)
+
+    def accumulate(self, state: KroneckerState, gradients: PyTree, **extra: Any) -> KroneckerState:
+        steps, failures, stacks = state
+        if not jax.tree.leaves(gradients):
+            return state
+        # The refresh that follows a step opens the next one, whose metric is then in one basis.
+        due = (steps == 1) | (
+            (steps > 0) & (steps % jnp.asarray(self.refresh_every, jnp.int32) == 0)
+        )
+        refresh = functools.partial(_refresh, stacks.factors, due)
+        bases, squares, failures = jax.lax.cond(
+            in_any_lane(due), refresh, lambda *same: same, stacks.bases, stacks.squares, failures
+        )
+        seen, decay = list(map(jax.vmap(self.admit), stacked(gradients))), self.diagonal.decay
+        grams = list(map(_grams, stacks.factors, seen))
+        factors = optax.tree.add(scale(decay, stacks.factors), scale(1 - decay, grams))
+        squares = self.diagonal.accumulate(squares, list(map(Sides.around, bases, seen)))
+        stacks = Stacks(*jax.tree.map(replicated, (factors, bases)), squares)
+        return KroneckerState(optax.safe_increment(steps), failures, stacks)
+
+    def metric(self, state: KroneckerState, like: PyTree) -> TwoSided:
+        if not jax.tree.leaves(like):
+            return TwoSided([], [], like)
+        _, bases, squares = state.stacks
+        entries = self.diagonal.metric(squares, like).entries
+        return TwoSided(bases, list(map(_above_rounding, bases, entries)), like)
+
+
+def _grams(factors: Sides, gradients: jax.Array) -> Sides:
+    def gram(subscripts: str) -> jax.Array:
+        def product(g: jax.Array) -> jax.Array:
+            return jnp.einsum(subscripts, as_matrices(g), as_matrices(g), precision=EXACT)
+
+        return giving(WHOLE, product, gradients)
+
+    return Sides(
+        None if factors.inputs is None else gram("kiu,kju->kij"),
+        None if factors.units is None else gram("kiu,kiv->kuv"),
+    )
+
+
+def _above_rounding(basis: Sides, entries: jax.Array) -> jax.Array:
+    """A rotation leaves rounding in every coordinate, which must not become a full step."""
+    if not (axes := basis.axes(entries.ndim - 1)):
+        return entries
+    rounding = 8 * float(jnp.finfo(entries.dtype).eps)
+    return jnp.maximum(entries, rounding * entries.max(axes, keepdims=True))
+
+
+def _refresh(
+    factors: list[Sides],
+    due: jax.Array,
+    bases: list[Sides],
+    squares: MovingAverage,
+    failures: jax.Array,
+) -> tuple[list[Sides], MovingAverage, jax.Array]:
+    """New bases, and the squares carried over to them."""
+    olds, structure = jax.tree.flatten(bases)
+    news, overlaps = [], []
+    for factor, old in zip(jax.tree.leaves(factors), olds, strict=True):
+        # Reading the count makes the decompositions take turns, as in `blocks.py`.
+        largest = jnp.where(failures < 0, 0, factor.max((1, 2), keepdims=True))
+        _, vectors, succeeded = decompose(divide(factor, largest))
+        failures += jnp.sum(due & ~succeeded, dtype=jnp.int32)
+        accept, eye = (due & succeeded)[:, None, None], jnp.eye(old.shape[-1], dtype=old.dtype)
+        overlap = jnp.matmul(vectors, old.mT, precision=EXACT) ** 2
+        overlaps.append(jnp.where(accept, overlap, eye[None]))
+        news.append(jnp.where(accept, vectors, old))
+    carried = map(Sides.around, jax.tree.unflatten(structure, overlaps), squares.average)
+    return jax.tree.unflatten(structure, news), squares._replace(average=list(carried)), failures
+
+
+def accumulate_kronecker_factors(
+    decay: ArrayLike = 0.95,
+    *,
+    delta: ArrayLike = 1e-8,
+    sides: SidesName = "both",
+    refresh_every: ArrayLike = 10,
+    max_size: int = 2048,
+) -> optax.GradientTransformationExtraArgs:
+    """The metric `H[X] = P((δ + √N) ⊙ PᵀXQ)Qᵀ`, on each leaf as a matrix of inputs by units.
+
+    `P` and `Q` are the eigenvectors of the moving averages of `GGᵀ` and `GᵀG`, and `N` is the
+    debiased one of `(PᵀGQ)²`. The units are a leaf's last axis. Use it with mirror descent.
+
+    Args:
+        decay: the share of each average that a round keeps.
+        delta: `δ`.
+        sides: `"inputs"` keeps `Q = I`.
+        refresh_every: find new eigenvectors after step 1, and after each multiple of this.
+        max_size: a longer side keeps the identity, as vectors do.
+    """
+    require_decay(decay=decay)
+    require_non_negative(delta=delta)
+    require_size(max_size=max_size)
+    if not isinstance(refresh_every, jax.Array):
+        require_size(refresh_every=refresh_every)
+    if sides not in ("both", "inputs"):
+        raise ValueError(f'sides must be "both" or "inputs", got {sides!r}')
+    diagonal = AverageOfSquares(decay, delta, debias=True)
+    return KroneckerFactors(diagonal, sides, refresh_every, max_size).piece()

@@ -1,0 +1,55 @@
+"""Each documented sweep over a task file in experiments/tasks/, cut down to seconds."""
+
+import csv
+import runpy
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+from adaprox.cli.main import main
+from tests.documentation import ROOT, documented
+
+TASKS = ROOT / "experiments/tasks"
+
+
+@pytest.fixture
+def sweep(data_folder, optimized, tmp_path):
+    def rows(name, overrides):
+        assert documented(f"adaprox run configs/{name}.yaml --task experiments/tasks/{name}.py")
+        files = [f"{ROOT}/configs/{name}.yaml", "--task", f"{TASKS / name}.py"]
+        assert main(["run", *files, "seeds=0", *overrides.split(), "--out", str(tmp_path)]) == 0
+        with (tmp_path / "results.csv").open(encoding="utf-8") as file:
+            return list(csv.DictReader(file))
+
+    return rows
+
+
+def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
+    dense, sparse = sweep("mlp", "passes=1 algorithms.learning_rate=0.3")
+    dead = round(float(sparse["test_dead"]))
+    assert float(sparse["test_accuracy"]) > 0.9 and float(dense["test_dead"]) == 0 and dead >= 64
+
+    assert documented("python experiments/tasks/mlp.py runs/mlp")
+    monkeypatch.setattr(sys, "argv", ["mlp.py", str(tmp_path)])
+    runpy.run_path(str(TASKS / "mlp.py"), run_name="__main__")
+    assert f"cut down to {256 - dead} units: 0 predictions change" in capsys.readouterr().out
+
+
+def test_the_penalty_in_the_loss_removes_none(sweep):
+    [row] = sweep("mlp_in_loss", "passes=1 algorithms.learning_rate=0.3")
+    assert float(row["test_accuracy"]) > 0.9 and float(row["test_dead"]) == 0
+
+
+def test_cutting_down_keeps_the_constant_that_a_dead_unit_sends(data_folder):
+    from experiments.tasks import mlp  # it loads the data
+
+    model = mlp.MLP(4, nnx.Rngs(0))
+    model.hidden.kernel[...] *= jnp.array([1.0, 0.0, 0.0, 1.0])
+    model.hidden.bias[...] = jnp.array([0.5, 2.0, -2.0, 0.0])
+    small = mlp.cut_down(model)
+    pixels = np.random.default_rng(0).random((5, mlp.PIXELS), np.float32)
+    assert small.hidden.kernel.shape == (mlp.PIXELS, 2)
+    np.testing.assert_allclose(small(pixels), model(pixels), atol=1e-5)
