@@ -72,7 +72,7 @@ MOVED = {
     "runner.errors": "core.errors",
     "runner.evaluation": "linear.figures",
     "runner.feed": "linear.feed",
-    "runner.losses": "linear.losses",
+    "runner.losses": "linear.losses linear.loss_names",
     "runner.model": "linear.model",
     "runner.problem": "linear.problem",
     "runner.report.text": "runner.report.wording",

@@ -24,10 +24,11 @@ def arrays(kind, seed=0, rows=300):
         "multiclass": scores.argmax(1),
         "multilabel": (scores > 0).astype(int),
         "regression": scores[:, 0],
+        "counts": np.random.default_rng(seed).poisson(np.exp(scores[:, 0].clip(-3, 3) / 2)),
     }[kind]
     return features[:rows], targets[:rows], features[rows:], targets[rows:]
 
 
 def dataset(kind, seed=0, rows=300, dense=False):
     parts = [x.toarray() if dense and sparse.issparse(x) else x for x in arrays(kind, seed, rows)]
-    return from_arrays(*parts, regression=kind == "regression")
+    return from_arrays(*parts, regression=kind in ("regression", "counts"))

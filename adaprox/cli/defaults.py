@@ -1,6 +1,5 @@
 """The sweep for data that comes with no config. It is sized by a look at the training rows."""
 
-import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,13 +14,13 @@ from adaprox.data.records import Indicators, Records, Table
 from adaprox.data.sources import Source, labels_of, read_source
 from adaprox.data.spelling import split_tokens
 from adaprox.data.stream import streamed_paths
+from adaprox.linear import default_plan as plan
 from adaprox.linear.linear_keys import LOSSES_OF, TaskName
+from adaprox.linear.loss_names import REGRESSION_LOSSES
 from adaprox.runner.launch import Config, read_config
 
-HOLDOUT, FOLDS = 0.2, 5
+HOLDOUT = 0.2
 SHORT_TEXT = 40  # words: up to here, pairs of words earn their cost
-# In weights updated by one setting. Each 10⁹ is a second or two.
-WORK_OF_A_RUN, WORK_OF_THE_FOLDS = 4e8, 3e8
 
 
 class Plan(NamedTuple):
@@ -48,9 +47,9 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
         "task": task,
         "loss": loss,
         "select_on": "log_loss" if loss in ("logistic", "softmax") else "error",
-        "algorithms": [_grid(records.rows if source else 10**6, bool(words))],
-        "widen": 4,
-        "memory_gb": 0.25,
+        "algorithms": [_grid(records.rows if source else plan.STREAM_ROWS, bool(words))],
+        "widen": plan.WIDENINGS,
+        "memory_gb": plan.MEMORY_GB,
     }
     if words:
         longest = 2 if max(words) <= SHORT_TEXT else 1
@@ -88,7 +87,7 @@ def _task(asked: Config, records: Records, is_libsvm: bool) -> tuple[TaskName | 
         return asked.task, "you asked"
     if "loss" not in asked.model_fields_set:
         guess = guess_task(records, is_libsvm)
-    elif asked.loss == "squared":
+    elif asked.loss in REGRESSION_LOSSES:
         guess = Guess("regression", f"the loss is {asked.loss}")
     elif asked.loss == "ranking_hinge":  # with no queries, each label gets a ranker
         return None if records.queries is None else "ranking", f"the loss is {asked.loss}"
@@ -117,17 +116,11 @@ def _words_in_texts(asked: Config, records: Records) -> list[float]:
 
 
 def _grid(rows: int, has_text: bool) -> dict[str, Any]:
-    """A strength is paid for each row, so that of a prior is in units of 1/rows."""
-    priors = [0.0003, 0.003, 0.03] if has_text else [0.03, 0.3, 3, 30]
     return {
         "name": "ftrl_proximal",
-        "learning_rate": [1.5, 3, 6] if has_text else [0.03, 0.1, 0.3, 1],
-        # From an empty metric, one row would give a rare feature a large weight.
-        "initial_accumulator_value": 1,
-        "penalty": {
-            "l1": float(f"{1e-3 / rows:.1g}"),
-            "l2_squared": [float(f"{prior / rows:.1g}") for prior in priors],
-        },
+        "learning_rate": plan.learning_rates(has_text),
+        "initial_accumulator_value": plan.INITIAL_ACCUMULATOR,
+        "penalty": {"l1": plan.per_row(1e-3, rows), "l2_squared": plan.strengths(rows, has_text)},
     }
 
 
@@ -141,21 +134,19 @@ def _add_schedule(
         keys["data"]["holdout"], units = HOLDOUT, int(units * (1 - (asked.data.holdout or HOLDOUT)))
     is_ranking = keys["loss"] == "ranking_hinge"
     rows = asked.pairs if is_ranking else records.rows
-    work = rows * _outputs(keys["task"], records) * (_row_length(records, words) + 10)
-    wanted = 4 if is_ranking else min(round(2500 / math.sqrt(rows)), 200)
-    passes = max(min(wanted, max(int(WORK_OF_A_RUN / work), 6)), 1)
+    work = plan.work_of_a_pass(rows, _outputs(keys["task"], records), _row_length(records, words))
+    passes = plan.passes_for(rows, work, is_ranking)
     if "passes" in asked.model_fields_set:
         passes = asked.passes
     keys |= {
         "passes": passes,
-        "average_passes": math.ceil(passes / 2) * (passes > 1),
+        "average_passes": plan.averaged_passes(passes),
         "refit": True,
     }
     if asked.model_fields_set & {"validation", "folds"} or units < 3:
         return
-    is_small = records.rows <= 20_000 and FOLDS * work * passes <= WORK_OF_THE_FOLDS
-    if is_small and keys["task"] and not asked.tune_on:
-        keys["folds"] = min(FOLDS, units)
+    if plan.affords_folds(records.rows, work, passes) and keys["task"] and not asked.tune_on:
+        keys["folds"] = min(plan.FOLDS, units)
     else:
         keys["validation"] = HOLDOUT
 

@@ -45,7 +45,7 @@ def _evaluate(options: argparse.Namespace) -> None:
     else:
         print(f"{f'{len(examples):,} rows':<16}{'model':>12}{'constant guess':>18}")
         for name, heading in MEASURES.items():
-            if name in ours and not (name == "error" and "rmse" in ours):
+            if name in ours and not (name == "error" and model.loss == "squared"):
                 print(f"{heading:<16}{number(ours[name]):>12}{number(guessed[name]):>18}")
     name = "log_loss" if "log_loss" in ours else "error"
     if warning := uselessness(name, ours[name], guessed[name]):
@@ -54,9 +54,12 @@ def _evaluate(options: argparse.Namespace) -> None:
 
 def _figures(model: LinearModel, examples: Examples) -> tuple[Figures, Figures]:
     """A model that stores no constant guess meets the best one on these rows."""
-    problem = Problem(Options(model.loss), Dataset(examples, None, model.labels, model.encoder))
+    problem = Problem(
+        Options(model.loss)._replace(**model.loss_keys),
+        Dataset(examples, None, model.labels, model.encoder),
+    )
     constant = constant_scores(problem) if model.constant is None else model.constant
-    scores = (model.scores_of(examples.features) - model.labels.offset) / model.labels.scale
+    scores = model._as_trained(examples.features)
     ours, guessed = [], []
     for topic in range(len(model.bias)) if problem.is_ranking and len(model.bias) > 1 else [None]:
         own = scores if topic is None else scores[:, [topic]]

@@ -27,11 +27,13 @@ def _inspect(options: argparse.Namespace) -> None:
     setting = " ".join(f"{key}={value}" for key, value in model.setting.items())
     total = f"{model.weights.nnz:,} of {np.prod(model.weights.shape):,}"
     print(printable(f"loss={model.loss} {setting}; {total} weights are not 0"))
-    weights, labels = model.weights.tocsc(), model.labels
+    weights, scale, offset = model.weights.tocsc(), model.labels.scale, model.labels.offset
+    if model.loss == "poisson":  # its weights add to the logarithm of the mean
+        scale, offset = 1, np.log(scale)
     for output, title in enumerate(_titles(model)):
         span = slice(*weights.indptr[output : output + 2])
-        values, features = weights.data[span] * labels.scale, weights.indices[span]
-        bias = model.bias[output] * labels.scale + labels.offset
+        values, features = weights.data[span] * scale, weights.indices[span]
+        bias = model.bias[output] * scale + offset
         print(f"\n{printable(title)}, from a bias of {bias:.4g}:")
         for i in np.argsort(-abs(values), kind="stable")[: options.top]:
             print(f"{values[i]:>+12.4g}  {printable(model.encoder.feature_name(int(features[i])))}")

@@ -60,6 +60,7 @@ def _update(options: argparse.Namespace) -> None:
         "start_from": earlier,
         "data": data,
         "loss": model.loss,
+        **model.loss_keys,
         "algorithms": [nested(setting)],
     }
     train(read_config(keys, options.overrides), None, options.out, options)

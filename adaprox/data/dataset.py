@@ -12,7 +12,7 @@ from adaprox.data.features.gaussian import GaussianKernel
 from adaprox.data.features.scaling import Moments, Scaling
 from adaprox.data.features.whole_table import fit_table_features
 from adaprox.data.holdout import held_out_rows, stratified_rows
-from adaprox.data.labels import Labels, fit_labels
+from adaprox.data.labels import Labels, LabelUnits, fit_labels
 from adaprox.data.public import catalogue
 from adaprox.data.readers import MatrixReader, Reader, TableReader, as_records
 from adaprox.data.readers.columnar import holds_only_numbers, read_columnar
@@ -105,10 +105,14 @@ def notes_of(*parts: Records | None) -> list[str]:
     return [note for part in parts if part is not None for note in (*part.notes, *part.doubts)]
 
 
-def prepare(source: Source, config: DataConfig, regression: bool) -> Dataset:
+def prepare(
+    source: Source, config: DataConfig, regression: bool, units: LabelUnits = "standard"
+) -> Dataset:
     reader, train, test = source.reader, source.train, source.test
     # Labels come from the whole file, as a rare class may fall entirely into the holdout.
-    labels, label_notes = fit_labels(labels_of(train), regression=regression, scale=config.scale)
+    labels, label_notes = fit_labels(
+        labels_of(train), regression=regression, units=units if config.scale else None
+    )
     notes, targets = notes_of(train, test) + label_notes, labels.encode(labels_of(train))
     if config.holdout:
         split = config.holdout, config.seed, train.source

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
 from reprlib import repr as brief
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -151,12 +151,27 @@ def numeric_labels(column: Column) -> np.ndarray:
     return values
 
 
-def standard_labels(mean: float, deviation: float) -> Labels:
+# What a number is measured from and in: its mean and deviation; its median and the typical distance
+# from that, which outliers do not move; or 0 and its mean, for counts.
+LabelUnits: TypeAlias = Literal["standard", "robust", "ratio"]
+DEVIATIONS_IN_A_MAD = 1.4826  # of a normal distribution
+
+
+def standard_labels(mean: float, deviation: float, units: LabelUnits = "standard") -> Labels:
+    if units == "ratio":
+        return Labels("regression", scale=float(abs(mean) or 1))
     return Labels("regression", offset=float(mean), scale=float(deviation or abs(mean) or 1))
 
 
+def scaled_labels(values: np.ndarray, units: LabelUnits) -> Labels:
+    if units != "robust":
+        return standard_labels(values.mean(), values.std(), units)
+    distances = abs(values - (median := np.median(values)))
+    return standard_labels(median, DEVIATIONS_IN_A_MAD * np.median(distances) or distances.mean())
+
+
 def fit_labels(
-    labels: Column | Indicators, *, regression: bool, scale: bool = False
+    labels: Column | Indicators, *, regression: bool, units: LabelUnits | None = None
 ) -> tuple[Labels, list[str]]:
     """The task that these training labels pose, and notes on it."""
     if isinstance(labels, Indicators):
@@ -165,7 +180,7 @@ def fit_labels(
         return Labels("multilabel", labels.names), []
     if regression:
         values = numeric_labels(labels)
-        return standard_labels(values.mean(), values.std()) if scale else Labels("regression"), []
+        return scaled_labels(values, units) if units else Labels("regression"), []
     tally = LabelTally(labels.origin)
     tally.add(labels)
     fitted, note = tally.conclude()

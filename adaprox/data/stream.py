@@ -12,7 +12,14 @@ from adaprox.data.data_keys import DataConfig, listed
 from adaprox.data.dataset import Examples, encode_records
 from adaprox.data.encoder import Encoder, read_files
 from adaprox.data.features.scaling import Moments, Scaling
-from adaprox.data.labels import Labels, LabelTally, Spread, numeric_labels, standard_labels
+from adaprox.data.labels import (
+    Labels,
+    LabelTally,
+    LabelUnits,
+    Spread,
+    numeric_labels,
+    standard_labels,
+)
 from adaprox.data.readers import MatrixReader, find_format, libsvm
 from adaprox.data.readers.numbered import libsvm_options
 from adaprox.data.sources import refuse_table_keys
@@ -69,7 +76,9 @@ def streamed_paths(config: DataConfig) -> list[Path]:
     return paths
 
 
-def load_stream(config: DataConfig, *, regression: bool = False) -> StreamedDataset:
+def load_stream(
+    config: DataConfig, *, regression: bool = False, units: LabelUnits = "standard"
+) -> StreamedDataset:
     """Scan LIBSVM training files once, to check them and to find their labels and their size."""
     paths = streamed_paths(config)
     path, options = paths[0], libsvm_options(paths, config)
@@ -101,7 +110,7 @@ def load_stream(config: DataConfig, *, regression: bool = False) -> StreamedData
     if regression:
         _, shift, square = values.sums[:, 0] / rows
         mean, deviation = origin + shift, np.sqrt(max(square - shift**2, 0))
-        labels = standard_labels(mean, deviation) if config.scale else Labels("regression")
+        labels = standard_labels(mean, deviation, units) if config.scale else Labels("regression")
         spread = Spread(
             np.array([mean - labels.offset]) / labels.scale, (deviation / labels.scale) ** 2
         )

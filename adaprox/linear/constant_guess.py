@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from adaprox.data import Examples
-from adaprox.linear.figures import figures_of
+from adaprox.data import Dataset, Examples
+from adaprox.linear.figures import errors, figures_of
 from adaprox.linear.problem import Problem
 
 RAREST = 1e-7  # the share of a label that training lacks
@@ -14,10 +14,30 @@ def constant_scores(problem: Problem) -> np.ndarray:
     if problem.is_ranking:
         return np.zeros(1)
     means = problem.spread.means[-problem.outputs :]
+    if problem.options.loss in ("huber", "quantile"):
+        return _least_error(problem)
     if problem.data.labels.kind == "regression":
-        return means
+        return np.log(means.clip(RAREST)) if problem.options.loss == "poisson" else means
     shares = means.clip(RAREST, 1 - RAREST)
     return np.log(shares) if problem.options.loss == "softmax" else special.logit(shares)
+
+
+def _at_hand(problem: Problem) -> Examples:
+    """The training rows, or the first of them if they are streamed."""
+    return problem.data.train if isinstance(problem.data, Dataset) else problem.sample
+
+
+def _least_error(problem: Problem) -> np.ndarray:
+    rows = _at_hand(problem)
+
+    def error(score: float) -> float:
+        made = errors(problem, np.full((len(rows), 1, 1), score), rows.targets[:, None])
+        return float(np.average(made[:, 0], weights=rows.weights))
+
+    from scipy import optimize  # slow to import
+
+    bounds = float(rows.targets.min()), float(rows.targets.max())
+    return np.array([optimize.minimize_scalar(error, bounds=bounds).x])
 
 
 def constant_figures(
@@ -30,6 +50,9 @@ def constant_figures(
 def training_figures(problem: Problem) -> dict[str, float]:
     """Its error and log-loss on the training rows, which need not be in memory."""
     (shares, variance), labels = problem.spread, problem.data.labels
+    if problem.options.loss in ("huber", "quantile", "poisson"):
+        found = constant_figures(problem, constant_scores(problem), _at_hand(problem), None)
+        return {"error": found["error"]}
     if problem.is_ranking or labels.kind == "regression":
         return {"error": 0.5 if problem.is_ranking else variance * labels.scale**2}
     if labels.kind == "multilabel":

@@ -28,7 +28,7 @@ def chunk_rows(problem: Problem) -> int:
 
 def feed(problem: Problem, seed: int, topic: int | None, rows: int, passes: int) -> Iterator[Chunk]:
     """`passes` passes over the first `rows` examples of the order that `seed` gives."""
-    rng, order = np.random.default_rng(seed), None
+    rng, order = np.random.default_rng(seed), problem.used
     for left in range(passes, 0, -1):
         if isinstance(data := problem.data, StreamedDataset):
             chunks = _cut(problem, _streamed(problem, data, rng, rows))

@@ -18,14 +18,27 @@ MAX_SCORES = 2**26
 
 
 def errors(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Each example's error, (rows, lanes): a mistake, the share of its labels, or a square."""
+    """Each example's error, (rows, lanes): a mistake, the share of its labels, or a loss."""
     kind, wanted = problem.data.labels.kind, targets[..., None]
     if kind == "regression" and not problem.is_ranking:
-        return np.square(scores - wanted, dtype=float)[:, 0] * problem.data.labels.scale**2
+        return _number_errors(problem, scores[:, 0].astype(float), targets)
     if kind == "multilabel" or problem.outputs == 1:
         wrong = (scores > 0) != (wanted > 0)
         return wrong[:, 0] if problem.outputs == 1 else wrong.mean(axis=1)
     return scores.argmax(axis=1) != wanted.argmax(axis=1)
+
+
+def _number_errors(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """In the label's units."""
+    unit, parameter, excess = problem.data.labels.scale, problem.loss_parameter, scores - targets
+    match problem.options.loss:
+        case "huber":
+            return special.huber(parameter, excess) * unit**2
+        case "quantile":
+            return ((excess > 0) - parameter) * excess * unit
+        case "poisson":
+            return 2 * special.kl_div(targets, np.exp(scores)) * unit
+    return np.square(excess) * unit**2
 
 
 def log_losses(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -70,10 +83,9 @@ def figures_of(
     figures = {"error": mean(errors(problem, scores, targets))}
     if labels.kind == "regression":
         variance = spread_of(examples, labels).variance * labels.scale**2
-        figures |= {
-            "rmse": np.sqrt(figures["error"]),
-            "r2": 1 - figures["error"] / (variance or np.nan),
-        }
+        means = np.exp(scores[:, 0]) if problem.options.loss == "poisson" else scores[:, 0]
+        squared = mean(np.square(means - targets, dtype=float)) * labels.scale**2
+        figures |= {"rmse": np.sqrt(squared), "r2": 1 - squared / (variance or np.nan)}
     if problem.options.loss in ("logistic", "softmax"):
         figures["log_loss"] = mean(log_losses(problem, scores, targets))
     if labels.kind in ("binary", "multilabel"):

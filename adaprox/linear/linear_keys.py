@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from adaprox.core.schema import Amount, Schema
+from adaprox.core.schema import Amount, Positive, Schema
 from adaprox.data.data_keys import DataConfig
-from adaprox.linear.losses import LossName
+from adaprox.linear.loss_names import REGRESSION_LOSSES, LossName
 from adaprox.linear.problem import Options
 
 TaskName: TypeAlias = Literal["binary", "multiclass", "multilabel", "regression", "ranking"]
@@ -15,7 +15,7 @@ LOSSES_OF: dict[TaskName, tuple[LossName, ...]] = {  # the first is the usual on
     "binary": ("logistic", "hinge", "softmax", "multiclass_hinge"),
     "multiclass": ("softmax", "logistic", "hinge", "multiclass_hinge"),
     "multilabel": ("logistic", "hinge"),
-    "regression": ("squared",),
+    "regression": REGRESSION_LOSSES,
     "ranking": ("ranking_hinge",),
 }
 
@@ -43,6 +43,8 @@ class LinearKeys(Schema):
     average_passes: NonNegativeInt = 0
     refit: bool = False
     start_from: Path | None = None
+    quantile: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    huber_delta: Positive | None = None
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -55,9 +57,13 @@ class LinearKeys(Schema):
             raise ValueError(
                 f"the task {self.task} takes the loss {' or '.join(LOSSES_OF[self.task])}"
             )
+        if (self.quantile != 0.5 and self.loss != "quantile") or (
+            self.huber_delta and self.loss != "huber"
+        ):
+            raise ValueError("quantile goes with the loss quantile, and huber_delta with huber")
         suits = {
             "log_loss": self.loss in ("logistic", "softmax"),
-            "auc": self.loss not in ("squared", "ranking_hinge"),
+            "auc": self.loss not in (*REGRESSION_LOSSES, "ranking_hinge"),
             "ndcg": self.loss == "ranking_hinge",
         }
         if not suits.get(self.select_on, True):
@@ -79,7 +85,11 @@ class LinearKeys(Schema):
 
     @property
     def has_numeric_label(self) -> bool:
-        return self.loss == "squared" or self.task == "ranking"
+        return self.loss in REGRESSION_LOSSES or self.task == "ranking"
+
+    @property
+    def loss_keys(self) -> dict[str, float]:
+        return self.model_dump(include={"quantile", "huber_delta"}, exclude_defaults=True)
 
     @property
     def options(self) -> Options:

@@ -5,15 +5,11 @@ Slopes are written out, since autodiff gives a half at a hinge's kink, where 0 i
 """
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-LossName: TypeAlias = Literal[
-    "hinge", "logistic", "squared", "multiclass_hinge", "softmax", "ranking_hinge"
-]
-Loss = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+from adaprox.linear.loss_names import LossName
 
 
 def hinge(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -30,6 +26,23 @@ def squared(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array
     return (scores - targets) ** 2 / 2, scores - targets
 
 
+def huber(scores: jax.Array, targets: jax.Array, delta: float = 1.0) -> tuple[jax.Array, jax.Array]:
+    slopes = jnp.clip(scores - targets, -delta, delta)
+    return slopes * (scores - targets - slopes / 2), slopes
+
+
+def quantile(
+    scores: jax.Array, targets: jax.Array, share: float = 0.5
+) -> tuple[jax.Array, jax.Array]:
+    slopes = jnp.where(scores > targets, 1 - share, jnp.where(scores < targets, -share, 0))
+    return slopes * (scores - targets), slopes
+
+
+def poisson(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A score is the logarithm of the mean."""
+    return jnp.exp(scores) - targets * scores, jnp.exp(scores) - targets
+
+
 def multiclass_hinge(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
     is_true = targets > 0
     others = jnp.where(is_true, -jnp.inf, scores)
@@ -43,26 +56,30 @@ def softmax(scores: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array
     return -jnp.sum(logs, where=is_true), jnp.exp(logs) - is_true
 
 
-LOSSES: dict[LossName, Loss] = {
+LOSSES: dict[LossName, Callable[..., tuple[jax.Array, jax.Array]]] = {
     "hinge": hinge,
     "logistic": logistic,
     "squared": squared,
+    "huber": huber,
+    "quantile": quantile,
+    "poisson": poisson,
     "multiclass_hinge": multiclass_hinge,
     "softmax": softmax,
     "ranking_hinge": hinge,  # of the difference of two examples
 }
-JOINT_LOSSES = ("multiclass_hinge", "softmax")
 
 
 def batch_loss(
     loss: LossName,
+    parameter: float,
     scores: jax.Array,
     targets: jax.Array,
     count: jax.Array,
     weights: jax.Array | None,
 ) -> tuple[jax.Array, jax.Array]:
     """The mean weighted loss of a batch's first `count` examples, and its slope in each score."""
-    values, slopes = jax.vmap(LOSSES[loss])(scores, targets)
+    given = (parameter,) if loss in ("huber", "quantile") else ()
+    values, slopes = jax.vmap(lambda *row: LOSSES[loss](*row, *given))(scores, targets)
     if weights is not None:
         values, slopes = (jax.vmap(jnp.multiply)(weights, x) for x in (values, slopes))
     if len(scores) == 1:

@@ -1,6 +1,6 @@
 """A trained linear model: its predictions, and its file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.core.schema import Schema
+from adaprox.core.schema import Positive, Schema
 from adaprox.core.storage import (
     MODEL_VERSION,
     Arrays,
@@ -22,7 +22,7 @@ from adaprox.core.storage import (
 from adaprox.data import Encoder, Labels
 from adaprox.data.records import Matrix
 from adaprox.linear.figures import log_probabilities
-from adaprox.linear.losses import LossName
+from adaprox.linear.loss_names import LossName
 
 MODEL = "model.npz"  # its name in a run's folder
 
@@ -37,6 +37,7 @@ class _Header(Schema):
     label_offset: float = 0.0
     label_scale: float = Field(default=1.0, gt=0)
     constant: tuple[float, ...] | None = None
+    loss_keys: dict[Literal["quantile", "huber_delta"], Positive] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class LinearModel:
         bias: one for each score.
         setting: the algorithm and the arguments that it was trained with.
         constant: the scores of the best constant guess on the training rows, if they are known.
+        loss_keys: `quantile` or `huber_delta`, if it was given.
     """
 
     weights: sparse.coo_array
@@ -57,6 +59,7 @@ class LinearModel:
     labels: Labels
     encoder: Encoder
     constant: np.ndarray | None = None
+    loss_keys: dict[Any, float] = field(default_factory=dict)
 
     def scores(self, inputs: Any) -> np.ndarray:
         """A column for each of `labels.names`, or one column for two classes or a number."""
@@ -64,11 +67,16 @@ class LinearModel:
 
     def scores_of(self, features: Matrix) -> np.ndarray:
         """The scores of rows that the encoder has given features."""
-        product = features @ self.weights.tocsr()
-        scores = (product.toarray() if sparse.issparse(product) else product) + self.bias
+        scores = self._as_trained(features)
+        if self.loss == "poisson":
+            scores = np.exp(scores, dtype=float)
         if (self.labels.offset, self.labels.scale) == (0, 1):
             return scores
         return scores.astype(float) * self.labels.scale + self.labels.offset
+
+    def _as_trained(self, features: Matrix) -> np.ndarray:
+        product = features @ self.weights.tocsr()
+        return (product.toarray() if sparse.issparse(product) else product) + self.bias
 
     def predict(self, inputs: Any) -> list[Any]:
         """For each row a label as training spelt it, a tuple of labels, or a number."""
@@ -112,7 +120,7 @@ class LinearModel:
             "label_names": self.labels.names,
             "setting": self.setting,
             "encoder": description,
-        }
+        } | ({"loss_keys": self.loss_keys} if self.loss_keys else {})
         rows = self.weights.tocsr()
         used = np.flatnonzero(np.diff(rows.indptr)).astype(np.int32)
         arrays |= {"features": used, **without_zeros("weights", rows[used].toarray())}
@@ -143,7 +151,9 @@ def load_model(path: str | Path) -> LinearModel:
         raise InputError(f"{path}: the file is damaged ({str(error).splitlines()[0]})") from None
     labels = Labels(header.label_kind, header.label_names, header.label_offset, header.label_scale)
     constant = None if header.constant is None else np.array(header.constant)
-    return LinearModel(weights, bias, header.setting, header.loss, labels, encoder, constant)
+    return LinearModel(
+        weights, bias, header.setting, header.loss, labels, encoder, constant, header.loss_keys
+    )
 
 
 def _entries(header: _Header, arrays: Arrays) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:

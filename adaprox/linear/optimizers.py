@@ -7,7 +7,7 @@ import optax
 import adaprox
 from adaprox.algorithms.family import Family, parameters_of
 from adaprox.lazy.rows import Split
-from adaprox.linear.losses import LossName
+from adaprox.linear.loss_names import LossName
 from adaprox.linear.problem import Options
 
 WEIGHTS_ONLY = Split(rows=True, rest=False)

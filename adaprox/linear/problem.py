@@ -12,7 +12,7 @@ from adaprox.data import Dataset, Examples, Labels, StreamedDataset
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.holdout import held_out_rows, stratified_rows
 from adaprox.data.labels import Spread
-from adaprox.linear.losses import JOINT_LOSSES, LossName
+from adaprox.linear.loss_names import JOINT_LOSSES, REGRESSION_LOSSES, LossName
 
 SAMPLE_ROWS = 4096
 
@@ -30,6 +30,8 @@ class Options(NamedTuple):
     class_weights: Literal["balanced"] | dict[str, float] | None = None
     relative_weights: bool = False  # the examples' weights are scaled to a mean of 1
     average_passes: int = 0
+    quantile: float = 0.5
+    huber_delta: float | None = None  # in the label's units
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +39,16 @@ class Problem:
     options: Options
     data: Dataset | StreamedDataset
     validation: Examples | None = None
+    used: np.ndarray | None = None  # the training rows, if they are not all of `data.train`
 
     def __post_init__(self) -> None:
         kind, loss = self.data.labels.kind, self.options.loss
         if kind == "multilabel" and loss in JOINT_LOSSES:
             raise InputError(f"{loss} needs one class a row, and the data is multilabel")
-        if kind == "regression" and loss not in ("squared", "ranking_hinge"):
+        if kind == "regression" and loss not in (*REGRESSION_LOSSES, "ranking_hinge"):
             raise InputError(f"{loss} needs classes; for regression, use the loss squared")
+        if loss in REGRESSION_LOSSES[1:] and kind != "regression":
+            raise InputError(f"{loss} needs a number as the label")
         if self.options.class_weights and (kind not in ("binary", "multiclass") or self.is_ranking):
             raise InputError("class_weights needs a classifier with one class a row")
 
@@ -63,9 +68,30 @@ class Problem:
         rest = replace(self.data, train=train.take(np.flatnonzero(~held)))
         return replace(self, data=rest, validation=train.take(np.flatnonzero(held)))
 
+    def without(self, held: np.ndarray) -> Self:
+        """It trains on the other rows, where they lie. Only a ranker gets a copy."""
+        if self.is_ranking:
+            return replace(self.validating_on(held), validation=None)
+        return replace(self, used=np.flatnonzero(~held))
+
+    @cached_property
+    def _labelled(self) -> Examples:
+        """The training rows' targets and weights."""
+        assert isinstance(self.data, Dataset)
+        bare = replace(self.data.train, features=np.empty((len(self.data.train), 0)))
+        return bare if self.used is None else bare.take(self.used)
+
     @property
     def is_ranking(self) -> bool:
         return self.options.loss == "ranking_hinge"
+
+    @property
+    def loss_parameter(self) -> float:
+        """The quantile, or Huber's threshold in the targets' units."""
+        if self.options.loss != "huber":
+            return self.options.quantile
+        delta = self.options.huber_delta
+        return delta / self.data.labels.scale if delta else 1.0
 
     @property
     def has_bias(self) -> bool:
@@ -98,7 +124,7 @@ class Problem:
         """The examples in a full pass."""
         if self.is_ranking:
             return self.options.pairs
-        return len(self.data.train) if isinstance(self.data, Dataset) else self.data.rows
+        return len(self._labelled) if isinstance(self.data, Dataset) else self.data.rows
 
     @cached_property
     def sample(self) -> Examples:
@@ -141,7 +167,7 @@ class Problem:
 
     @cached_property
     def _mean_given_weight(self) -> float:
-        given = self.data.train.weights if isinstance(self.data, Dataset) else None
+        given = self._labelled.weights if isinstance(self.data, Dataset) else None
         mean = 1.0 if given is None else given.mean(dtype=float)
         if mean and self.options.class_weights:
             mean *= self._class_weights @ self._spread.means
@@ -164,7 +190,7 @@ class Problem:
         if isinstance(self.data, StreamedDataset):
             assert self.data.spread
             return self.data.spread
-        return spread_of(self.data.train, self.data.labels)
+        return spread_of(self._labelled, self.data.labels)
 
     @property
     def spread(self) -> Spread:
@@ -177,6 +203,8 @@ class Problem:
     def signed(self, targets: np.ndarray) -> np.ndarray:
         """Targets in the form that the losses take."""
         if targets.dtype.kind == "f":
+            if self.options.loss == "poisson" and (targets < 0).any():
+                raise InputError("the loss poisson needs labels of at least 0")
             return targets[:, None]
         if targets.ndim == 1:
             classes = np.arange(self.outputs) if self.outputs > 1 else np.ones(1, int)

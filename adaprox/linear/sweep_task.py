@@ -26,6 +26,7 @@ from adaprox.linear.continuation import Earlier, save_state
 from adaprox.linear.engines.choice import engine_for
 from adaprox.linear.feed import Chunk, feed
 from adaprox.linear.linear_keys import LinearKeys
+from adaprox.linear.loss_names import label_units
 from adaprox.linear.model import MODEL, LinearModel
 from adaprox.linear.optimizers import optimizer_for, require_suitable, require_weighable
 from adaprox.linear.problem import Problem
@@ -40,6 +41,12 @@ MEASURES = {
     "ndcg": "NDCG@10",
     "average_precision": "AP",
     "precision_at_10": "P@10",
+}
+ERROR_NAMES = {
+    "squared": "squared error",
+    "huber": "Huber loss",
+    "quantile": "pinball loss",
+    "poisson": "Poisson deviance",
 }
 SPLITS = {"online": "online", "validation": "valid.", "test": "test"}
 
@@ -74,12 +81,14 @@ class LinearTask:
         if self.earlier:
             return self.earlier.data
         if keys.stream:
-            return load_stream(keys.data, regression=keys.has_numeric_label)
+            return load_stream(
+                keys.data, regression=keys.has_numeric_label, units=label_units(keys.loss)
+            )
         config = with_defaults(keys.data)
         source = self._source or read_source(config)
         source = source.with_label_lists() if keys.task == "multilabel" else source
         self._source = source if keys.refit and config.holdout else None
-        return prepare(source, config, keys.has_numeric_label)
+        return prepare(source, config, keys.has_numeric_label, label_units(keys.loss))
 
     @cached_property
     def _whole(self) -> Problem:
@@ -126,12 +135,12 @@ class LinearTask:
 
     @property
     def error_name(self) -> str:
-        return "squared error" if self.keys.loss == "squared" else "error"
+        return ERROR_NAMES.get(self.keys.loss, "error")
 
     @property
     def headings(self) -> dict[str, str]:
         names = [self.online_figure, self.criterion, *(f"test_{name}" for name in MEASURES)]
-        if self.problem.data.labels.kind == "regression" and not self.problem.is_ranking:
+        if self.keys.loss == "squared":
             names = [
                 "validation_rmse" if self.criterion != "online_error" else "online_error",
                 "test_rmse",
@@ -223,7 +232,10 @@ class LinearTask:
         task = LinearTask(keys.model_copy(update=update), self._given)
         if data and self._source:
             whole = prepare(
-                self._source, data.model_copy(update={"holdout": None}), keys.has_numeric_label
+                self._source,
+                data.model_copy(update={"holdout": None}),
+                keys.has_numeric_label,
+                label_units(keys.loss),
             )
             task.problem = Problem(keys.options, whole)
         else:
@@ -242,7 +254,14 @@ class LinearTask:
             constant_scores(self.problem),
         )
         return LinearModel(
-            weights, bias, setting, self.keys.loss, data.labels, data.encoder, constant
+            weights,
+            bias,
+            setting,
+            self.keys.loss,
+            data.labels,
+            data.encoder,
+            constant,
+            self.keys.loss_keys,
         )
 
     def save(self, model: LinearModel, kept: Sequence[Arrays], folder: Path) -> None:
@@ -253,16 +272,18 @@ class LinearTask:
 class FoldedTask(LinearTask):
     """Its parts are the folds: each is validated on by a model that is trained on the others."""
 
-    def __init__(self, task: LinearTask) -> None:
+    def __init__(self, task: LinearTask, first: int | None = None) -> None:
+        """With `first`, only so many of the folds are validated on."""
         super().__init__(task.keys)
         self.problem = task.problem
         data, count = task.problem.data, task.keys.folds
         assert isinstance(data, Dataset) and count
         if task.parts != [None]:
             raise InputError("folds cannot be used with a ranker for each label; use validation")
-        folds = fold_of_rows(data.train.targets, data.train.queries, count)
+        self.train = data.train
+        self.fold_of_rows = fold_of_rows(data.train.targets, data.train.queries, count)
         untested = replace(task.problem, data=replace(data, test=None))
-        self.folds = [untested.validating_on(folds == fold) for fold in range(count)]
+        self.folds = [untested.without(self.fold_of_rows == i) for i in range(first or count)]
 
     @property
     def rows(self) -> int:
@@ -276,7 +297,8 @@ class FoldedTask(LinearTask):
         return feed(self.folds[part or 0], seed, None, rows, passes)
 
     def held_out(self, part: int | None) -> HeldOut:
-        return _held_out(self.folds[part or 0], None)
+        rows = self.train.take(np.flatnonzero(self.fold_of_rows == part))
+        return _held_out(replace(self.folds[part or 0], validation=rows), None)
 
 
 def _held_out(problem: Problem, topic: int | None) -> HeldOut:

@@ -15,7 +15,7 @@ from adaprox.algorithms.family import Numbers
 from adaprox.core.storable import from_stored, to_stored
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 from adaprox.runner.protocol import SweepTask, Trainer
-from adaprox.runner.settings import Setting
+from adaprox.runner.settings import Setting, numbers_of
 
 CURVE_POINTS = 200
 TIMED_SECONDS = 3
@@ -32,8 +32,7 @@ class Job:
 
     @property
     def numbers(self) -> Numbers:
-        keys = self.settings[0].numbers
-        return {key: np.array([s.numbers[key] for s in self.settings], np.float32) for key in keys}
+        return numbers_of(self.settings)
 
     @property
     def examples(self) -> int:
@@ -80,13 +79,17 @@ def train(
         header.get("chunks", 0),
         header.get("seen", 0),
     )
+    leaves, structure = jax.tree.flatten(state)
+    shapes = [x.shape for name, x in saved.items() if name.startswith("state")]
+    if saved and shapes != [to_stored(x).shape for x in leaves]:
+        saved, done, seen = {}, 0, 0  # of another path, as on another kind of device
     totals = saved.get("totals", np.zeros((len(marks), len(job.settings))))
     if saved:
-        leaves, structure = jax.tree.flatten(state)
         state = jax.tree.unflatten(
             structure, (from_stored(saved[f"state{i}"], x) for i, x in enumerate(leaves))
         )
         report(seen)
+    del leaves
 
     last_saved = time.monotonic()
     chunks = task.chunks(job.seed, job.part, job.rows, job.passes)

@@ -87,8 +87,8 @@ class Stage:
         chosen = select(trials, self.task, None)
         for best in (setting for setting in merits if setting in chosen):
             peers = [s for s in merits if (s.algorithm, s.family) == (best.algorithm, best.family)]
-            for key, edge in best.numbers.items():
-                values = sorted({peer.numbers[key] for peer in peers})
+            for key, edge in best.axes.items():
+                values = sorted({peer.axes[key] for peer in peers})
                 if (
                     len(values) < 2
                     or edge not in (values[0], values[-1])
@@ -96,10 +96,10 @@ class Stage:
                 ):
                     continue
                 inner = values[1] if edge == values[0] else values[-2]
-                rival = min(merits[peer] for peer in peers if peer.numbers[key] == inner)
+                rival = min(merits[peer] for peer in peers if peer.axes[key] == inner)
                 if edge and inner and rival - merits[best] > WORTH_WIDENING * abs(merits[best]):
                     beyond = float(f"{edge * edge / inner:.3g}")
-                    on_edge = (peer for peer in peers if peer.numbers[key] == edge)
+                    on_edge = (peer for peer in peers if peer.axes[key] == edge)
                     moved = (
                         replace(s, values=tuple((dict(s.values) | {key: beyond}).items()))
                         for s in on_edge

@@ -1,10 +1,13 @@
 """The settings of a sweep: every point of every algorithm's grid."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from adaprox.algorithms.family import Family
+import numpy as np
+
+from adaprox.algorithms.family import Family, Numbers
 from adaprox.core.errors import InputError
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.protocol import SweepTask
@@ -17,14 +20,25 @@ class Setting:
     values: tuple[tuple[str, Any], ...]  # by dotted key
 
     @property
-    def numbers(self) -> dict[str, float]:
-        """The values that can be traced, so that settings which differ in them run together."""
+    def axes(self) -> dict[str, float]:
+        """The values along which a grid can be widened."""
         return {key: value for key, value in self.values if isinstance(value, float)}
 
     @property
+    def numbers(self) -> dict[str, float]:
+        """The values that can be traced, so that settings which differ in them run together."""
+        return self.axes
+
+    @property
     def family(self) -> Family:
-        options = tuple((key, value) for key, value in self.values if key not in self.numbers)
+        options = tuple((key, value) for key, value in self.values if key not in self.axes)
         return Family(self.name, options, tuple(self.numbers))
+
+
+def numbers_of(settings: Sequence[Setting]) -> Numbers:
+    """Of settings of one family, each in a lane."""
+    each = [setting.numbers for setting in settings]
+    return {key: np.array([numbers[key] for numbers in each], np.float32) for key in each[0]}
 
 
 def settings_of(config: SweepKeys, task: SweepTask[Any]) -> list[Setting]:

@@ -56,6 +56,15 @@ def assert_same(first, second):
         ("binary", "hinge", {"name": "adagrad", **L1}, {}),
         ("binary", "logistic", {"name": "adagrad", "delta": 0}, {"bias": False}),
         ("regression", "squared", {"name": "ogd", **L1}, {}),
+        ("regression", "huber", {"name": "ftrl_proximal", **NET}, {"huber_delta": 0.3}),
+        ("regression", "quantile", {"name": "adagrad_da", **L1}, {"quantile": 0.8}),
+        ("counts", "poisson", {"name": "adagrad", **L1}, {}),
+        ("multiclass", "multiclass_hinge", {"name": "passive_aggressive"}, {}),
+        ("binary", "hinge", {"name": "passive_aggressive"}, {"class_weights": {"1": 3}}),
+        ("regression", "squared", {"name": "passive_aggressive"}, {}),
+        ("multilabel", "hinge", {"name": "arow", "regularization": [0.5, 2]}, {}),
+        ("multiclass", "multiclass_hinge", {"name": "arow", "regularization": [0.5, 2]}, {}),
+        ("regression", "squared", {"name": "arow", "regularization": [0.5, 2]}, {}),
         ("binary", "hinge", {"name": "rda", "anytime": False, **NET}, {}),
         ("multilabel", "logistic", {"name": "rda", "penalty_once": True, **NET}, {}),
         ("multiclass", "multiclass_hinge", {"name": "adagrad_da", **NET}, {}),
@@ -68,7 +77,8 @@ def assert_same(first, second):
     ],
 )
 def test_the_kernel_equals_the_lazy_scan(kind, loss, algorithm, keys):
-    problem, family, numbers = pose(dataset(kind, rows=120), algorithm | RATES, loss=loss, **keys)
+    algorithm = algorithm if "regularization" in algorithm else algorithm | RATES
+    problem, family, numbers = pose(dataset(kind, rows=120), algorithm, loss=loss, **keys)
     kernel, scan = engine_for(problem, family), LazyEngine(problem, family)
     assert isinstance(kernel, CpuEngine)
 
@@ -103,10 +113,34 @@ def test_the_kernel_equals_the_lazy_scan(kind, loss, algorithm, keys):
     ],
 )
 def test_the_lazy_scan_equals_the_dense_one(kind, loss, algorithm, keys):
-    problem, family, numbers = pose(dataset(kind, rows=120), algorithm, loss=loss, **keys)
+    keys = keys | {"loss": loss, "cpu_kernel": False}
+    problem, family, numbers = pose(dataset(kind, rows=120), algorithm, **keys)
     lazy = engine_for(problem, family)
     assert isinstance(lazy, LazyEngine)
     assert_same(*(one_pass(e, problem, numbers) for e in (lazy, DenseEngine(problem, family))))
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        {"name": "adagrad", **L1},
+        {"name": "ftrl_proximal", **NET},
+        {"name": "ogd"},
+        {"name": "arow"},
+    ],
+)
+def test_the_kernel_rounds_alike_for_any_number_of_lanes(algorithm):
+    key = "regularization" if algorithm["name"] == "arow" else "learning_rate"
+    data, rates = dataset("regression"), np.linspace(0.02, 0.1, 24).tolist()
+
+    def lanes(count):
+        problem, family, numbers = pose(data, algorithm | {key: rates[:count]}, loss="squared")
+        return one_pass(CpuEngine(problem, family), problem, numbers)
+
+    whole = lanes(24)
+    for count in 1, 2, 3, 7, 8, 13, 16:
+        for ours, theirs in zip(lanes(count), whole, strict=True):
+            assert np.array_equal(ours, theirs[..., :count])
 
 
 @pytest.mark.parametrize(("dense", "batch"), [(False, 1), (True, 8)])

@@ -1,5 +1,6 @@
 """Frees the columns of a matrix from their units, and keeps a sparse one sparse."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -7,7 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
+from adaprox.data.limits import check_entries
 from adaprox.data.records import Matrix
+
+BLOCK_ENTRIES = 2**17
 
 
 @dataclass
@@ -20,9 +24,7 @@ class Moments:
     def add(self, matrix: Matrix) -> Self:
         width = max(matrix.shape[1], self.sums.shape[1])
         self.sums = np.pad(self.sums, [(0, 0), (0, width - self.sums.shape[1])])
-        step = max(2**23 * matrix.shape[0] // max(matrix.size, 1), 1)
-        for first in range(0, matrix.shape[0], step):
-            block = sparse.csr_array(matrix[first : first + step])
+        for block in _blocks(matrix):
             values = block.data.astype(float)
             for total, terms in zip(self.sums, (values != 0, values, values**2), strict=True):
                 total += np.bincount(block.indices, terms, width)
@@ -42,12 +44,12 @@ class Scaling:
     units: np.ndarray
 
     @classmethod
-    def fit(cls, moments: Moments) -> Self:
+    def fit(cls, moments: Moments, may_shift: bool = True) -> Self:
         columns = np.flatnonzero(moments.sums[0])
         count, total, squares = moments.sums[:, columns]
         size, mean = np.sqrt(squares / count), total / moments.rows
         deviation = np.sqrt(np.maximum(squares / moments.rows - mean**2, 0))
-        is_full = count > moments.rows / 2
+        is_full = (count > moments.rows / 2) & may_shift
         units = np.where(is_full & (deviation > 1e-7 * size), deviation, size)
         return cls(columns, np.where(is_full, mean, 0), units)
 
@@ -59,21 +61,48 @@ class Scaling:
         units = np.append(self.units, np.sqrt(squares[new] / count[new]))
         return type(self)(columns[order], np.pad(self.offsets, (0, len(new)))[order], units[order])
 
-    def transform(self, matrix: Matrix) -> Matrix:
-        offsets, units = np.zeros(matrix.shape[1]), np.ones(matrix.shape[1])
+    def by_column(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets and the units."""
+        offsets, units = np.zeros(width), np.ones(width)
         offsets[self.columns], units[self.columns] = self.offsets, self.units
+        return offsets, units
+
+    def transform(self, matrix: Matrix) -> Matrix:
+        if not isinstance(matrix, np.ndarray):
+            return self.to_sparse(matrix)
+        offsets, units = self.by_column(matrix.shape[1])
         with np.errstate(over="ignore"):
-            if isinstance(matrix, np.ndarray):
-                scaled = ((matrix - offsets) / units).astype(np.float32)
-            else:
-                if len(full := np.flatnonzero(offsets)):
-                    row = sparse.csr_array(
-                        (offsets[full], full.astype(np.int32), np.array([0, len(full)], np.int32)),
-                        (1, len(offsets)),
-                    )
-                    matrix = matrix - row[np.zeros(matrix.shape[0], np.int32)]
-                values = (matrix.data / units[matrix.indices]).astype(np.float32)
-                scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-        if not np.isfinite(scaled if isinstance(scaled, np.ndarray) else scaled.data).all():
-            raise InputError("a value is too large for float32 once scaled as in training")
-        return scaled
+            return _finite(((matrix - offsets) / units).astype(np.float32))
+
+    def to_sparse(self, matrix: Matrix) -> sparse.csr_array:
+        """A block at a time, so that only the result takes memory."""
+        offsets, units = self.by_column(matrix.shape[1])
+        full = np.flatnonzero(offsets).astype(np.int32)
+        row = sparse.csr_array((offsets[full], full, np.int32([0, len(full)])), (1, len(offsets)))
+        values, indices, lengths = bytearray(), bytearray(), [np.zeros(1, np.int32)]
+        for block in _blocks(matrix):
+            if len(full):
+                block = block - row[np.zeros(block.shape[0], np.int32)]
+            with np.errstate(over="ignore"):
+                values += _finite((block.data / units[block.indices]).astype(np.float32)).data
+            indices += block.indices.astype(np.int32).data
+            lengths.append(np.diff(block.indptr))
+            check_entries(len(values) // 4, "the scaled features", "take fewer rows at a time")
+        ends = np.concatenate(lengths).cumsum(dtype=np.int32)
+        parts = np.frombuffer(values, np.float32), np.frombuffer(indices, np.int32), ends
+        return sparse.csr_array(parts, matrix.shape)
+
+
+def _blocks(matrix: Matrix) -> Iterator[sparse.csr_array]:
+    entries = max(BLOCK_ENTRIES, matrix.shape[1] // 8)
+    step = max(entries * matrix.shape[0] // max(matrix.size, 1), 1)
+    for first in range(0, matrix.shape[0], step):
+        block = sparse.csr_array(matrix[first : first + step], copy=True)
+        block.sum_duplicates()
+        yield block
+
+
+def _finite(scaled: np.ndarray) -> np.ndarray:
+    if not np.isfinite(scaled).all():
+        raise InputError("a value is too large for float32 once scaled as in training")
+    return scaled

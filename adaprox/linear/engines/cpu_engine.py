@@ -6,28 +6,37 @@ from typing import Any
 import numpy as np
 
 from adaprox.algorithms.family import Family, Numbers
+from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import numba_loop
 from adaprox.linear.engines.engine import Weights
+from adaprox.linear.engines.vectors import WIDTH
 from adaprox.linear.feed import Chunk
 from adaprox.linear.problem import Problem
 
 RULES = {
-    "adagrad": numba_loop.MIRROR,
-    "adagrad_da": numba_loop.DUAL,
-    "ftrl_proximal": numba_loop.FTRL,
-    "ogd": numba_loop.MIRROR,
-    "rda": numba_loop.DUAL,
+    "adagrad": (formulas.MIRROR, formulas.DIAGONAL),
+    "adagrad_da": (formulas.DUAL, formulas.DIAGONAL),
+    "ftrl_proximal": (formulas.FTRL, formulas.DIAGONAL),
+    "ogd": (formulas.MIRROR, formulas.TIME),
+    "rda": (formulas.DUAL, formulas.TIME),
+    "passive_aggressive": (formulas.PASSIVE_AGGRESSIVE, formulas.CONSTANT),
+    "arow": (formulas.AROW, formulas.DIAGONAL),
 }
+IMPLICIT = formulas.PASSIVE_AGGRESSIVE, formulas.AROW
 LOSSES = {
-    "hinge": numba_loop.HINGE,
-    "ranking_hinge": numba_loop.HINGE,
-    "logistic": numba_loop.LOGISTIC,
-    "squared": numba_loop.SQUARED,
-    "multiclass_hinge": numba_loop.MULTICLASS_HINGE,
-    "softmax": numba_loop.SOFTMAX,
+    "hinge": formulas.HINGE,
+    "ranking_hinge": formulas.HINGE,
+    "logistic": formulas.LOGISTIC,
+    "squared": formulas.SQUARED,
+    "huber": formulas.HUBER,
+    "quantile": formulas.QUANTILE,
+    "poisson": formulas.POISSON,
+    "multiclass_hinge": formulas.MULTICLASS_HINGE,
+    "softmax": formulas.SOFTMAX,
 }
-ROW_OF = {
+TILE_OF = {
     "learning_rate": numba_loop.RATE,
+    "regularization": numba_loop.RATE,
     "penalty.l1": numba_loop.L1,
     "penalty.elastic_net.l1": numba_loop.L1,
     "penalty.l2_squared": numba_loop.L2,
@@ -36,20 +45,22 @@ ROW_OF = {
     "initial_accumulator_value": numba_loop.INITIAL,
 }
 DEFAULT_DELTA = 1e-10
-ROWS_READ_AT_ONCE = 256
+FLOATS_READ_AT_ONCE = 2048
 CACHE_LINE = 16  # floats
-NO_WEIGHTS = np.empty(0, np.float32)
+NOTHING = np.empty(0, np.float32)
 
 
 def has_kernel(problem: Problem, family: Family) -> bool:
-    rows = {ROW_OF.get(key) for key in family.number_keys}
+    if family.name not in RULES or problem.options.batch_size > 1:
+        return False
+    rule, tiles = RULES[family.name][0], {TILE_OF.get(key) for key in family.number_keys}
     return (
-        family.name in RULES
-        and problem.options.batch_size == 1
-        and None not in rows
-        and not (RULES[family.name] == numba_loop.MIRROR and numba_loop.L2 in rows)
+        None not in tiles
+        and not (rule == formulas.MIRROR and numba_loop.L2 in tiles)
+        and not (rule in IMPLICIT and problem.options.loss == "logistic")
         and all(
-            key in ("penalty_once", "anytime") or value == "none" for key, value in family.options
+            key in ("penalty_once", "anytime") or value in ("none", False)
+            for key, value in family.options
         )
     )
 
@@ -72,16 +83,19 @@ class CpuEngine:
         return 4 * self.problem.width * (self._form(1).columns + self.problem.outputs)
 
     def _form(self, settings: int) -> numba_loop.Form:
-        family, metric = self.family, numba_loop.DIAGONAL
-        if family.name in ("ogd", "rda"):
-            metric = numba_loop.TIME if family.option("anytime", True) else numba_loop.CONSTANT
-        rule, once = RULES[family.name], family.option("penalty_once", False)
-        stamped = rule == numba_loop.MIRROR and numba_loop.L1 in map(ROW_OF.get, family.number_keys)
-        return numba_loop.Form(rule, metric, stamped, once, self.problem.outputs * settings)
+        family, lanes = self.family, self.problem.outputs * settings
+        rule, metric = RULES[family.name]
+        metric = metric if family.option("anytime", True) else formulas.CONSTANT
+        stamped = rule == formulas.MIRROR and numba_loop.L1 in map(TILE_OF.get, family.number_keys)
+        once, loss = family.option("penalty_once", False), LOSSES[self.problem.options.loss]
+        return numba_loop.Form(rule, metric, int(stamped), int(once), lanes, loss)
 
     def start(self, numbers: Numbers) -> Any:
-        form = self._form(len(numbers["learning_rate"]))
-        return _aligned_zeros((self.problem.width + 1) * form.columns), np.zeros(2)
+        form = self._form(_settings(numbers))
+        table = _aligned_zeros((self.problem.width + 1) * form.columns)
+        if form.rule == formulas.AROW:
+            table.reshape(-1, 2, form.lanes)[:, 1] = 1
+        return table, np.zeros(2)
 
     def export(self, state: Any, lane: int) -> list[np.ndarray]:
         table, single = state[0].reshape(self.problem.width + 1, -1), self._form(1)
@@ -95,51 +109,47 @@ class CpuEngine:
             room[:] = array.ravel()
         return blank
 
-    def _run(
-        self,
-        state: Any,
-        numbers: Numbers,
-        longest: int,
-        matrix: Any,
-        *example: Any,
-        out: np.ndarray,
-    ) -> None:
-        form = self._form(len(numbers["learning_rate"]))
-        hyper = np.zeros((len(set(ROW_OF.values())), form.lanes), np.float32)
-        hyper[numba_loop.DELTA] = DEFAULT_DELTA
+    def _tiles(self, numbers: Numbers) -> np.ndarray:
+        shape = numba_loop.TILES, WIDTH, self.problem.outputs, _settings(numbers)
+        tiles = _aligned_zeros(*shape)
+        tiles[numba_loop.DELTA] = DEFAULT_DELTA
         for key, values in numbers.items():
-            hyper[ROW_OF[key]] = np.tile(values, self.problem.outputs)
-        penalties = [numba_loop.L1, numba_loop.L2]
-        hyper[penalties] *= hyper[numba_loop.RATE]
-        entries = (longest // numba_loop.VECTOR + 2) * numba_loop.VECTOR
-        buffers = _aligned_zeros(len(hyper) + len(numba_loop.BUFFERS), entries * form.lanes)
-        tiled, work = np.split(buffers, [len(hyper)])
-        tiled[:] = np.tile(hyper, entries)
-        tiled[penalties, : form.lanes] = 0  # the bias
-        loss, bias = LOSSES[self.problem.options.loss], float(self.problem.has_bias)
-        numba_loop.compiled(form)(*state, tiled, work, *matrix, *example, loss, bias, out)
+            tiles[TILE_OF[key]] = 1 / values if key == "regularization" else values
+        for penalty in numba_loop.L1, numba_loop.L2:
+            tiles[penalty : penalty + 2] = tiles[penalty] * tiles[numba_loop.RATE]
+            tiles[penalty, 0] = 0  # the bias
+        return tiles.ravel()
+
+    def _run(self, state: Any, numbers: Numbers, longest: int, *data: Any, out: np.ndarray) -> None:
+        form, problem = self._form(_settings(numbers)), self.problem
+        room = (longest // CACHE_LINE + 2) * CACHE_LINE * form.lanes + CACHE_LINE
+        work, places = _aligned_zeros(numba_loop.BUFFERS * room), np.arange(0, room, WIDTH)
+        numba_loop.compiled(form.rule in IMPLICIT)(
+            *(*state, self._tiles(numbers), work, places, *data),
+            *(tuple(form), problem.loss_parameter, float(problem.has_bias), out.ravel()),
+        )
 
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
-        csr, shape = chunk.features, (*chunk.targets.shape, len(numbers["learning_rate"]))
-        scores = np.empty((shape[0], shape[1] * shape[2]), np.float32)
-        longest = int(np.max(csr.indptr[chunk.rows + 1] - csr.indptr[chunk.rows]))
-        matrix = csr.indptr, csr.indices, csr.data
-        weights = NO_WEIGHTS if chunk.weights is None else chunk.weights
-        self._run(state, numbers, longest, matrix, chunk.rows, chunk.targets, weights, out=scores)
-        return state, scores.reshape(shape)
+        csr, rows = chunk.features, chunk.rows.astype(np.int64, copy=False)
+        scores = np.empty((*chunk.targets.shape, _settings(numbers)), np.float32)
+        longest = int(np.max(csr.indptr[rows + 1] - csr.indptr[rows]))
+        positions = (x.astype(np.int32, copy=False) for x in (csr.indptr, csr.indices))
+        examples = rows, chunk.targets.ravel(), NOTHING if chunk.weights is None else chunk.weights
+        self._run(state, numbers, longest, *positions, csr.data, *examples, out=scores)
+        return state, scores
 
     def finish(self, state: Any, numbers: Numbers) -> Weights:
         """Reads the weights as the kernel would for examples that together hold every feature."""
-        width, shape = self.problem.width, (self.problem.outputs, len(numbers["learning_rate"]))
-        weights = np.empty((width, *shape), np.float32)
-        for first in range(0, width, ROWS_READ_AT_ONCE**2):
-            indices = np.arange(first, min(first + ROWS_READ_AT_ONCE**2, width), dtype=np.int32)
-            indptr = np.r_[0 : len(indices) : ROWS_READ_AT_ONCE, len(indices)].astype(np.int32)
-            matrix = indptr, indices, np.ones(len(indices), np.float32)
-            out = np.empty((len(indptr) - 1, ROWS_READ_AT_ONCE + 1, *shape), np.float32)
-            example = np.arange(len(out)), np.empty((0, 1), np.float32), NO_WEIGHTS
-            self._run(
-                state, numbers, ROWS_READ_AT_ONCE, matrix, *example, out=out.reshape(len(out), -1)
-            )
-            weights[first : first + len(indices)] = out[:, 1:].reshape(-1, *shape)[: len(indices)]
-        return Weights(weights, out[0, 0].copy())
+        width, shape = self.problem.width, (self.problem.outputs, _settings(numbers))
+        run = max(FLOATS_READ_AT_ONCE // math.prod(shape), 1)
+        indptr = np.append(np.arange(0, width, run), width).astype(np.int32)
+        matrix = indptr, np.arange(width, dtype=np.int32), np.ones(width, np.float32)
+        out = np.empty((width + 1, *shape), np.float32)
+        self._run(
+            state, numbers, run, *matrix, np.arange(len(indptr) - 1), NOTHING, NOTHING, out=out
+        )
+        return Weights(out[:-1], out[-1].copy())
+
+
+def _settings(numbers: Numbers) -> int:
+    return len(next(iter(numbers.values())))

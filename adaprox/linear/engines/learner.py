@@ -11,7 +11,8 @@ from adaprox.algorithms.family import Family
 from adaprox.core.precision import PyTree
 from adaprox.lazy.rows import RowOptimizer, Split
 from adaprox.linear.engines.engine import Weights
-from adaprox.linear.losses import JOINT_LOSSES, batch_loss
+from adaprox.linear.loss_names import JOINT_LOSSES
+from adaprox.linear.losses import batch_loss
 from adaprox.linear.optimizers import groups_by_feature, optimizer_for
 from adaprox.linear.problem import Problem
 
@@ -83,7 +84,8 @@ class LinearLearner:
         weights = optimizer.weights(state)
         matrix, bias = weights
         scores = score(matrix) if bias is None else score(matrix) + bias.reshape(1, -1)
-        value, slopes = batch_loss(self.problem.options.loss, scores, targets, count, importance)
+        loss = self.problem.options.loss, self.problem.loss_parameter
+        value, slopes = batch_loss(*loss, scores, targets, count, importance)
         bias_gradient = None if bias is None else slopes.sum(0).reshape(bias.shape)
         return optimizer.update(
             Split(pull_back(slopes), bias_gradient), state, weights, value

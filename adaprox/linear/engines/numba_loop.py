@@ -1,11 +1,8 @@
-"""The compiled CPU loop for the five coordinate-wise algorithms.
+"""The compiled CPU loop: the lazy scan again, without XLA's cost of about 5 µs a step.
 
-It is the lazy scan again, without XLA's cost of about 5 µs a step. An example's rows are copied
-into flat buffers, non-zeros × lanes, so that the arithmetic vectorises for any number of lanes.
-The bias is the table's last row, and comes first in the buffers.
-
-The library's formulas work on whole arrays in JAX, so their scalar forms stand again here, for a
-zero start and a constant learning rate. Property tests hold the two equal.
+An example is a flat run of non-zeros × lanes, taken a vector at a time, and its bias comes first.
+If a row of the table is whole vectors, they are used where they lie. Else the rows are gathered
+into a buffer. One program serves every number of lanes, and rounds alike for all of them.
 """
 
 import functools
@@ -13,243 +10,300 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
-import numpy as np
-from llvmlite import ir
-from numba import float32, uint64
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import float32, types
 
-MIRROR, DUAL, FTRL = range(3)
-CONSTANT, TIME, DIAGONAL = range(3)
-LOSSES = HINGE, LOGISTIC, SQUARED, MULTICLASS_HINGE, SOFTMAX = range(5)
-# The rows of `hyper`, and of `work`.
-RATE, L1, L2, DELTA, INITIAL = range(5)
-MEMORY, SQUARES, IDLE, VALUE, WEIGHT, METRIC, SCRATCH = BUFFERS = range(7)
-VECTOR = 32  # flat loops run to a multiple of this, so that they have no scalar tail
-LARGEST, LARGEST_SQUARE = np.float32(2.0**63), np.float32(2.0**126)  # as in core/precision.py
+from adaprox.core.native import helper, native
+from adaprox.linear.engines import kernel_formulas as formulas
+from adaprox.linear.engines import vectors
+from adaprox.linear.engines.kernel_formulas import AROW, DIAGONAL, MIRROR, MULTICLASS_HINGE, TIME
+from adaprox.linear.engines.vectors import (
+    WIDTH,
+    copy,
+    load,
+    prefetch,
+    read,
+    splat,
+    sqrt,
+    store,
+    write,
+)
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_inlined = numba.njit(inline="always", **_OPTIONS)
+# A tile holds each lane's number WIDTH times, so it is whole vectors. `tiles` holds these in
+# turn. The penalties have two, of which the first is 0 for the bias.
+RATE, DELTA, INITIAL, SUMS, SLOPES, VALUES, GAINS, BENDS, L1, _, L2, _ = range(TILES := 12)
+# `work` holds these in turn.
+MEMORY, SQUARES, IDLE, FEATURE, WEIGHT, METRIC = range(BUFFERS := 6)
+AHEAD = 3  # examples, for which the indices are asked for
 
 
 class Form(NamedTuple):
-    """What a kernel is compiled for."""
-
     rule: int
     metric: int
-    stamped: bool  # rows note when they were last caught up: mirror descent with ℓ1
-    once: bool
+    stamped: int  # rows note when they were last caught up: mirror descent with ℓ1
+    once: int
     lanes: int  # labels × settings
+    loss: int
 
     @property
     def columns(self) -> int:
         return self.lanes * (1 + (self.metric == DIAGONAL)) + 2 * self.stamped
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+@helper
+def _fold(tiles: Any, start: int, lanes: int) -> None:
+    """Leaves each lane's sum over a tile at its start."""
+    for lane in range(start, start + lanes):
+        total = read(tiles, lane)
+        for k in range(1, WIDTH):
+            total += read(tiles, lane + k * lanes)
+        write(tiles, lane, total)
 
 
-def _declare_copy(_: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> Any:
-    """A loop would copy float by float, as LLVM cannot tell that two arrays lie apart."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        to = _address(context, builder, target, *arguments[:2])
-        origin = _address(context, builder, source, *arguments[2:4])
-        cgutils.raw_memcpy(builder, to, origin, arguments[4], 4, align=4)
-
-    return numba.void(target, at, source, start, count), generate
-
-
-def _declare_prefetch(_: Any, array: Any, position: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments)
-        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(function, [builder.bitcast(address, pointer), word(0), word(3), word(1)])
-
-    return numba.void(array, position), generate
-
-
-_copy: Any = intrinsic(_declare_copy)
-_prefetch: Any = intrinsic(_declare_prefetch)
-
-
-@_inlined
-def _slopes(loss: int, scores: Any, targets: Any, slopes: Any) -> bool:
-    """The loss's slope in each score, laid out as labels × settings. Whether any is not 0."""
-    settings = len(scores) // len(targets)
-    for setting in range(settings):
-        true, rival, top, total = 0, 0, -np.inf, 0.0
-        for label in range(len(targets)):
-            lane, y = label * settings + setting, targets[label]
-            score = scores[lane]
-            if loss == HINGE:
-                slopes[lane] = -y if y * score < 1 else 0
-            elif loss == LOGISTIC:
-                slopes[lane] = -y / (float32(1) + math.exp(y * score))
-            elif loss == SQUARED:
-                slopes[lane] = score - y
-            else:
-                slopes[lane] = 0
-                true = lane if y > 0 else true
-                if score > top and (y < 0 or loss == SOFTMAX):
-                    rival, top = lane, score
-        if loss == MULTICLASS_HINGE and 1 - scores[true] + top > 0:
-            slopes[rival], slopes[true] = 1, -1
-        elif loss == SOFTMAX:
-            for lane in range(setting, len(scores), settings):
-                total += math.exp(scores[lane] - top)
-            for lane in range(setting, len(scores), settings):
-                slopes[lane] = math.exp(scores[lane] - top) / total - (lane == true)
-    moves = False
-    for lane in range(len(slopes)):
-        moves |= slopes[lane] != 0
-    return moves
+@helper
+def _repeat(tiles: Any, start: int, lanes: int) -> None:
+    """Fills a tile from its start."""
+    if lanes == 1:
+        store(tiles, start, read(tiles, start))
+    else:
+        for k in range(1, WIDTH):
+            copy(tiles, start + k * lanes, tiles, start, lanes)
 
 
 @functools.cache
-def compiled(form: Form) -> Callable[..., None]:
-    """The loop over a chunk. With no targets, it instead writes out the weights of `order`."""
-    rule, metric, stamped, once = form[:4]
-    lanes, columns = uint64(form.lanes), uint64(form.columns)
-    zero, one, prefetched = float32(0), uint64(1), min(form.columns, 64)
+def compiled(implicit: bool) -> Callable[..., None]:
+    """The loop over a chunk. With no targets, it instead writes out each non-zero's weights.
 
-    @numba.njit(cache=True, **_OPTIONS)
+    The implicit steps have a program of their own, so that the others do not wait for it.
+    """
+
     def loop(
         table: Any,
         clock: Any,
-        hyper: Any,
+        tiles: Any,
         work: Any,
+        places: Any,
         indptr: Any,
         indices: Any,
         values: Any,
         order: Any,
         targets: Any,
         weights: Any,
-        loss: int,
+        form: Any,
+        parameter: float,
         bias: float,
         out: Any,
     ) -> None:
-        rate, l1, l2, delta, initial = (
-            hyper[RATE],
-            hyper[L1],
-            hyper[L2],
-            hyper[DELTA],
-            hyper[INITIAL],
-        )
-        memory, squares, idle, value = work[MEMORY], work[SQUARES], work[IDLE], work[VALUE]
-        weight, h, scratch = work[WEIGHT], work[METRIC], work[SCRATCH]
-        slopes, lines = np.zeros(lanes, np.float32), np.zeros(len(value) // lanes, np.uint64)
-        rounds, dose = clock[0], clock[1]
+        rule, metric, stamped, once, lanes, loss = form
+        is_diagonal, in_place = metric == DIAGONAL, lanes % WIDTH == 0
+        columns = lanes * (1 + is_diagonal) + 2 * stamped
+        tile, room, last = WIDTH * lanes, len(work) // BUFFERS, len(table) - columns
+        rows, to_squares = (table, lanes) if in_place else (work, room)
+        labels = len(targets) // len(order)
+        slopes, rounds, dose = tiles[SLOPES * tile :], clock[0], clock[1]
         for example in range(len(order)):
-            start, end = uint64(indptr[order[example]]), uint64(indptr[order[example] + 1])
-            count = end - start + one
-            size = (count * lanes + uint64(VECTOR - 1)) // uint64(VECTOR) * uint64(VECTOR)
-            # Ask now for the next example's rows, and for the indices of the one after it.
-            if example + 2 < len(order):
-                for p in range(indptr[order[example + 2]], indptr[order[example + 2] + 1] + 15, 16):
-                    _prefetch(indices, p)
-                    _prefetch(values, p)
-                _prefetch(indptr, order[min(example + 4, len(order) - 1)])
-                for q in range(
-                    uint64(indptr[order[example + 1]]), uint64(indptr[order[example + 1] + 1])
-                ):
-                    for offset in range(0, prefetched, 16):
-                        _prefetch(table, uint64(indices[q]) * columns + uint64(offset))
+            row = read(order, example)
+            start = read(indptr, row) - 1
+            count = read(indptr, row + 1) - start
+            size = count * lanes
+            if example + AHEAD < len(order):
+                prefetch(indptr, read(order, min(example + 2 * AHEAD, len(order) - 1)))
+                row = read(order, example + AHEAD)
+                for p in range(read(indptr, row), read(indptr, row + 1) + 15, 16):
+                    prefetch(indices, p)
+                    prefetch(values, p)
+                row = read(order, example + 1)
+                for p in range(read(indptr, row), read(indptr, row + 1)):
+                    line = read(indices, p) * columns
+                    prefetch(table, line)
+                    if columns > 16:
+                        prefetch(table, line + 16)
 
             high = float32(dose)
             low = float32(dose - high)
-            for j in range(count):
-                line = (
-                    uint64(indices[start + j - one]) * columns
-                    if j
-                    else uint64(len(table)) - columns
-                )
-                z = values[start + j - one] if j else float32(bias)
-                lines[j] = line
-                if stamped:
-                    gap = (high - table[line + columns - one - one]) + (
-                        low - table[line + columns - one]
-                    )
-                    for lane in range(lanes):
-                        idle[j * lanes + lane] = gap
-                for lane in range(lanes):
-                    value[j * lanes + lane] = z
-                _copy(memory, j * lanes, table, line, lanes)
-                if metric == DIAGONAL:
-                    _copy(squares, j * lanes, table, line + lanes, lanes)
+            if lanes == 1:
+                for j in range(count):
+                    line = read(indices, start + j) * columns if j else last
+                    write(work, FEATURE * room + j, read(values, start + j) if j else bias)
+                    write(work, j, read(table, line))
+                    write(work, room + j, read(table, line + is_diagonal))
+            else:
+                for j in range(count):
+                    line = read(indices, start + j) * columns if j else last
+                    z = splat(read(values, start + j) if j else bias)
+                    for k in range(0, lanes, WIDTH):
+                        store(work, FEATURE * room + j * lanes + k, z)
+                        if in_place:
+                            write(places, (j * lanes + k) >> 3, line + k)
+                    if not in_place:
+                        copy(work, j * lanes, table, line, lanes)
+                        copy(work, room + j * lanes, table, line + lanes, lanes * is_diagonal)
+            store(work, FEATURE * room + size, 0)
+            if stamped:
+                for j in range(count):
+                    end = (read(indices, start + j) * columns if j else last) + columns
+                    gap = (high - read(table, end - 2)) + (low - read(table, end - 1))
+                    for k in range(0, lanes, WIDTH):
+                        store(work, IDLE * room + j * lanes + k, gap)
 
-            paid = float32(min(rounds, 1) if once else rounds)
-            uniform = float32(math.sqrt(rounds) if metric == TIME and rule != MIRROR else 1)
-            for i in range(size):
-                h[i] = (
-                    delta[i] + math.sqrt(initial[i] + squares[i]) if metric == DIAGONAL else uniform
-                )
-                if rule == MIRROR:
-                    reach = idle[i] * l1[i] if stamped else zero
-                    reach = reach / h[i] if reach > 0 else zero
-                    x = memory[i] - min(max(memory[i], -reach), reach)
-                else:
-                    reach, stiffness = paid * l1[i], h[i] + paid * l2[i]
-                    x = min(max(memory[i], -reach), reach) - memory[i]
-                    x = x / stiffness if stiffness != 0 else zero
-                weight[i] = x
-                scratch[i] = x * value[i]
-            if len(targets) == 0:
-                out[example, : count * lanes] = weight[: count * lanes]
+            paid = splat(min(rounds, 1.0) if once else rounds)
+            h = splat(math.sqrt(rounds) if metric == TIME and rule != MIRROR else 1.0)
+            for k in range(0, tile, WIDTH):
+                store(tiles, SUMS * tile + k, 0)
+            k = 0
+            for i in range(0, size, WIDTH):
+                place = read(places, i >> 3)
+                x = load(rows, place)
+                if not implicit:
+                    if is_diagonal:
+                        squares = load(tiles, INITIAL * tile + k) + load(rows, place + to_squares)
+                        h = load(tiles, DELTA * tile + k) + sqrt(squares)
+                    due = load(work, IDLE * room + i) if rule == MIRROR else paid
+                    own = i if i < tile else tile + k
+                    l1, l2 = load(tiles, L1 * tile + own), load(tiles, L2 * tile + own)
+                    x = formulas.weight_of(rule, x, h, due * l1, due * l2)
+                    store(work, METRIC * room + i, h)
+                store(work, WEIGHT * room + i, x)
+                term = x * load(work, FEATURE * room + i)
+                store(tiles, SUMS * tile + k, load(tiles, SUMS * tile + k) + term)
+                k = k + WIDTH if k + WIDTH < tile else 0
+            if not labels:
+                copy(out, (start + 1) * lanes, work, WEIGHT * room + lanes, size - lanes)
+                copy(out, len(out) - lanes, work, WEIGHT * room, lanes)
                 continue
 
-            # Summed by halves, which vectorises, and rounds alike for any number of lanes.
-            left = count
-            while left > one:
-                half = left >> one
-                left -= half
-                _add(scratch, scratch[left * lanes :], half * lanes)
+            _fold(tiles, SUMS * tile, lanes)
+            copy(out, example * lanes, tiles, SUMS * tile, lanes)
+            settings, weight = (
+                lanes // labels,
+                read(weights, example) if len(weights) else float32(1),
+            )
+            if loss >= MULTICLASS_HINGE:
+                scores, wanted = tiles[SUMS * tile :], targets[example * labels :]
+                for setting in range(settings):
+                    own_lanes = range(setting, lanes, settings)
+                    value = formulas.joint_slopes(loss, scores, wanted, slopes, own_lanes)
+                    if implicit:
+                        for lane in own_lanes:
+                            write(tiles, VALUES * tile + lane, value)
+            else:
+                for label in range(labels):
+                    y = read(targets, example * labels + label)
+                    for lane in range(label * settings, (label + 1) * settings):
+                        score = read(tiles, SUMS * tile + lane)
+                        write(slopes, lane, formulas.slope(loss, parameter, score, y))
+                        if implicit:
+                            value = (
+                                1 - y * score if loss == formulas.HINGE else (score - y) ** 2 / 2
+                            )
+                            write(tiles, VALUES * tile + lane, value)
+            moves = False
             for lane in range(lanes):
-                out[example, lane] = scratch[lane]
+                write(slopes, lane, read(slopes, lane) * weight)
+                moves |= read(slopes, lane) != 0
             rounds += 1
-            tick = 1 / math.sqrt(rounds) if metric == TIME else 1.0
-            dose += tick
-            if not _slopes(loss, out[example], targets[example], slopes):
+            pace = splat(math.sqrt(rounds) if metric == TIME else 1.0)
+            dose += 1 / math.sqrt(rounds) if metric == TIME else 1.0
+            if not moves:
                 continue
-            if len(weights):
-                for lane in range(lanes):
-                    slopes[lane] *= weights[example]
 
-            for j in range(count):
-                _copy(scratch, j * lanes, slopes, 0, lanes)
-            for i in range(size):
-                g = scratch[i] * value[i]
-                if metric == DIAGONAL:
-                    g = math.copysign(LARGEST, g) if LARGEST < abs(g) < np.inf else g
-                    held = LARGEST_SQUARE if squares[i] > LARGEST_SQUARE else squares[i]
-                    squares[i] = held + g * g
-                    grown = delta[i] + math.sqrt(initial[i] + squares[i])
-                if rule == DUAL:
-                    memory[i] += rate[i] * g
-                elif rule == FTRL:
-                    memory[i] += rate[i] * g - (grown - h[i]) * weight[i]
-                elif metric == DIAGONAL:
-                    memory[i] = weight[i] - (rate[i] * g / grown if grown != 0 else zero)
+            _repeat(tiles, SLOPES * tile, lanes)
+            if implicit:
+                sharing = labels if loss >= MULTICLASS_HINGE else 1
+                _plan(tiles, work, rows, places, to_squares, size, form, sharing, weight)
+            k = 0
+            for i in range(0, size, WIDTH):
+                place = read(places, i >> 3)
+                g, x = (
+                    load(slopes, k) * load(work, FEATURE * room + i),
+                    load(work, WEIGHT * room + i),
+                )
+                if implicit:
+                    if rule == AROW:
+                        variance = load(rows, place + to_squares)
+                        gain, bend = load(tiles, GAINS * tile + k), load(tiles, BENDS * tile + k)
+                        store(
+                            rows,
+                            place + to_squares,
+                            formulas.variance_after(variance, g, gain, bend),
+                        )
+                        g = g * variance
+                    store(rows, place, x - load(tiles, VALUES * tile + k) * g)
                 else:
-                    memory[i] = weight[i] - rate[i] * g * float32(tick)
+                    if is_diagonal:
+                        g = formulas.squarable(g)
+                        squares = (
+                            min(load(rows, place + to_squares), formulas.LARGEST_SQUARE) + g * g
+                        )
+                        store(rows, place + to_squares, squares)
+                        pace = load(tiles, DELTA * tile + k) + sqrt(
+                            load(tiles, INITIAL * tile + k) + squares
+                        )
+                    step, h = load(tiles, RATE * tile + k) * g, load(work, METRIC * room + i)
+                    store(
+                        rows,
+                        place,
+                        formulas.memory_after(rule, load(rows, place), x, step, h, pace),
+                    )
+                k = k + WIDTH if k + WIDTH < tile else 0
+
+            if lanes == 1:
+                for j in range(count):
+                    line = read(indices, start + j) * columns if j else last
+                    write(table, line + is_diagonal, read(work, room + j))
+                    write(table, line, read(work, j))
+            elif not in_place:
+                for j in range(count):
+                    line = read(indices, start + j) * columns if j else last
+                    copy(table, line, work, j * lanes, lanes)
+                    copy(table, line + lanes, work, room + j * lanes, lanes * is_diagonal)
             # A row is stamped with the dose before this round, so its next read pays for it too.
-            for j in range(count):
-                line = lines[j]
-                _copy(table, line, memory, j * lanes, lanes)
-                if metric == DIAGONAL:
-                    _copy(table, line + lanes, squares, j * lanes, lanes)
-                if stamped:
-                    table[line + columns - one - one], table[line + columns - one] = high, low
+            if stamped:
+                for j in range(count):
+                    end = (read(indices, start + j) * columns if j else last) + columns
+                    write(table, end - 2, high)
+                    write(table, end - 1, low)
         clock[0], clock[1] = rounds, dose
 
-    return loop
+    floats, fixed = float32[::1], functools.partial(types.Array, ndim=1, layout="C", readonly=True)
+    state = floats, types.float64[::1], floats, floats, types.int64[::1]
+    matrix = fixed(types.int32), fixed(types.int32), fixed(float32)
+    examples = fixed(types.int64), fixed(float32), fixed(float32)
+    form = types.UniTuple(types.int64, len(Form._fields))
+    signature = (*state, *matrix, *examples, form, float32, float32, floats)
+    return native(loop, signature, formulas, vectors)
 
 
-@_inlined
-def _add(total: Any, terms: Any, size: int) -> None:
-    for i in range(size):
-        total[i] += terms[i]
+@helper
+def _plan(
+    tiles: Any,
+    work: Any,
+    rows: Any,
+    places: Any,
+    to_squares: int,
+    size: int,
+    form: Any,
+    sharing: int,
+    weight: float,
+) -> None:
+    """Turns the losses in VALUES into implicit steps' sizes. `sharing` labels take one step."""
+    rule, _, _, _, lanes, loss = form
+    tile, room, apart = WIDTH * lanes, len(work) // BUFFERS, lanes // sharing
+    for k in range(0, tile, WIDTH):
+        store(tiles, SUMS * tile + k, 0)
+    k = 0
+    for i in range(0, size, WIDTH):
+        g = load(tiles, SLOPES * tile + k) * load(work, FEATURE * room + i)
+        direction = g * load(rows, read(places, i >> 3) + to_squares) if rule == AROW else g
+        store(tiles, SUMS * tile + k, load(tiles, SUMS * tile + k) + g * direction)
+        k = k + WIDTH if k + WIDTH < tile else 0
+    _fold(tiles, SUMS * tile, lanes)
+    for lane in range(lanes):
+        gain, value = 0.0, weight * read(tiles, VALUES * tile + lane)
+        for other in range(lane % apart, lanes, apart):
+            gain += read(tiles, SUMS * tile + other)
+        share, bend = formulas.implicit_step(rule, loss, value, gain, read(tiles, lane))
+        write(tiles, VALUES * tile + lane, share)
+        write(tiles, GAINS * tile + lane, gain)
+        write(tiles, BENDS * tile + lane, bend)
+    for each in VALUES, GAINS, BENDS:
+        _repeat(tiles, each * tile, lanes)

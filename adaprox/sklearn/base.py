@@ -1,0 +1,157 @@
+"""What the classifier and the regressor share: their parameters, and the two ways to fit."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+
+from adaprox.data import Labels
+from adaprox.data.features.scaling import Moments, Scaling
+from adaprox.linear import default_plan as plan
+from adaprox.linear.problem import Options, Problem
+from adaprox.runner.settings import Setting
+from adaprox.sklearn.learning import Learning, Units
+from adaprox.sklearn.tuning import best_of, grid, work_of_a_pass
+
+AUTO = StrOptions({"auto"})
+FEATURES: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+class AdaptiveEstimator(BaseEstimator, ABC):
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        "algorithm": [StrOptions({"ftrl_proximal", "adagrad_da", "adagrad", "rda", "ogd"})],
+        "penalty": [StrOptions({"l2", "l1", "elasticnet"}), None],
+        "alpha": [AUTO, Interval(Real, 0, None, closed="left")],
+        "l1_ratio": [Interval(Real, 0, 1, closed="both")],
+        "learning_rate": [AUTO, Interval(Real, 0, None, closed="neither")],
+        "max_iter": [AUTO, Interval(Integral, 1, None, closed="left")],
+        "scale": [AUTO, "boolean"],
+        "fit_intercept": ["boolean"],
+        "shuffle": ["boolean"],
+        "warm_start": ["boolean"],
+        "random_state": ["random_state"],
+    }
+    algorithm: str
+    penalty: str | None
+    alpha: float | str
+    l1_ratio: float
+    learning_rate: float | str
+    max_iter: int | str
+    scale: bool | str
+    fit_intercept: bool
+    shuffle: bool
+    warm_start: bool
+    random_state: Any
+    _learning: Learning
+
+    @abstractmethod
+    def _options(self, labels: Labels) -> Options:
+        """Those that say what the loss is."""
+
+    @abstractmethod
+    def _labels(self, y: np.ndarray, scales: bool) -> Labels: ...
+
+    def _rows(self, x: Any, y: Any, weights: Any, reset: bool) -> tuple[Any, Any, np.ndarray]:
+        self._validate_params()
+        x, y = validate_data(self, x, y, reset=reset, **FEATURES)
+        if weights is None or isinstance(weights, Real):
+            weights = np.full(len(y), 1 if weights is None else weights)
+        weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
+        if weights.ndim != 1:
+            raise ValueError("sample_weight must have one number for each row")
+        check_consistent_length(y, weights)
+        check_non_negative(weights, "sample_weight")
+        return x, y, weights
+
+    def _train(self, x: Any, y: Any, weights: np.ndarray, goes_on: bool, is_partial: bool) -> Self:
+        if not weights.any():
+            raise ValueError("every row's weight is zero")
+        if not weights.all():
+            x, y, weights = (each[weights > 0] for each in (x, y, weights))
+        units = self._learning.units if goes_on else self._units(x, y, weights)
+        shuffle = self.shuffle and not is_partial
+        options = self._options(units.labels)._replace(bias=self.fit_intercept, shuffle=shuffle)
+        problem = units.problem(options, x, y, weights)
+        seed, passes = int(check_random_state(self.random_state).randint(2**31 - 1)), 1
+        if not is_partial:
+            passes = self._passes(problem)
+            problem = replace(
+                problem, options=options._replace(average_passes=plan.averaged_passes(passes))
+            )
+
+        if goes_on:
+            learning = replace(self._learning, settings=self._updated_settings(options))
+        elif is_partial:
+            learning = Learning(units, self._grid(plan.STREAM_ROWS))
+        else:
+            learning = Learning(units, [best_of(self._grid(problem.rows), problem, passes, seed)])
+        learning, model = learning.advanced(problem, seed, passes)
+        self._learning, self._form = learning, self._form_of(learning.settings[0], options)
+        self.coef_, self.intercept_ = units.coefficients(
+            model, learning.leader, options.loss == "poisson"
+        )
+        chosen = learning.settings[learning.leader].axes
+        self.learning_rate_, self.alpha_ = chosen["learning_rate"], chosen["alpha"]
+        self.n_iter_ = passes
+        return self
+
+    def _passes(self, problem: Problem) -> int:
+        if self.max_iter == "auto":
+            return plan.passes_for(problem.rows, work_of_a_pass(problem))
+        return int(self.max_iter)
+
+    def _units(self, x: Any, y: np.ndarray, weights: np.ndarray) -> Units:
+        is_tuned = "auto" in (self.learning_rate, self.alpha if self.penalty else 0)
+        scales = is_tuned if self.scale == "auto" else bool(self.scale)
+        moments = Moments().add(x) if scales else Moments(1)
+        labels = self._labels(y, scales)
+        if not self.fit_intercept:  # nothing could take up a shift
+            unit = 1.0 if self._options(labels).loss == "poisson" else labels.scale
+            labels = replace(labels, offset=0.0, scale=unit)
+        return Units(
+            Scaling.fit(moments, self.fit_intercept), labels, weights.mean() if scales else 1.0
+        )
+
+    def _grid(self, rows: int) -> list[Setting]:
+        ratio = {"l1": 1.0, "elasticnet": self.l1_ratio}.get(self.penalty or "", 0.0)
+        alpha = self.alpha if self.penalty else 0.0
+        return grid(self.algorithm, self.learning_rate, alpha, ratio, rows)
+
+    def _form_of(self, setting: Setting, options: Options) -> tuple[Any, ...]:
+        """What a state's layout and meaning depend on."""
+        return setting.name, tuple(setting.numbers), options.loss, options.bias
+
+    def _updated_settings(self, options: Options) -> list[Setting]:
+        """The earlier ones, with any number that `set_params` has given since."""
+        fresh = self._grid(1)[0]
+        given = {key for key in fresh.axes if getattr(self, key) != "auto" or not fresh.axes[key]}
+        settings = [
+            replace(fresh, values=tuple((each.axes | {k: fresh.axes[k] for k in given}).items()))
+            for each in self._learning.settings
+        ]
+        if self._form_of(settings[0], options) != self._form:
+            raise ValueError(
+                "training cannot go on with another algorithm, loss, kind of penalty or "
+                "fit_intercept; clone the estimator, or fit it with warm_start=False"
+            )
+        return settings
+
+    def _scores(self, x: Any) -> np.ndarray:
+        check_is_fitted(self)
+        x = validate_data(self, x, reset=False, **FEATURES)
+        return safe_sparse_dot(x, self.coef_.T, dense_output=True) + self.intercept_
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_learning")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

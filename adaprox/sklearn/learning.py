@@ -1,0 +1,85 @@
+"""What an estimator keeps between calls: its units, its settings and their optimisers' state."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from adaprox.data import Dataset, Encoder, Examples, Labels
+from adaprox.data.features.scaling import Scaling
+from adaprox.data.readers import MatrixReader
+from adaprox.linear.engines.choice import engine_for
+from adaprox.linear.engines.engine import Weights
+from adaprox.linear.feed import feed
+from adaprox.linear.problem import Options, Problem
+from adaprox.linear.trainer import Averaging, LinearTrainer
+from adaprox.runner.settings import Setting, numbers_of
+from adaprox.sklearn.tuning import DIVERGED
+
+
+@dataclass(frozen=True)
+class Units:
+    """Between the user's numbers and those that are trained on."""
+
+    columns: Scaling
+    labels: Labels
+    weight: float
+
+    def problem(self, options: Options, x: Any, y: np.ndarray, weights: np.ndarray) -> Problem:
+        if self.labels.kind == "regression":
+            y = ((y - self.labels.offset) / self.labels.scale).astype(np.float32)
+        relative = (weights / self.weight).astype(np.float32)
+        rows = Examples(
+            self.columns.to_sparse(x), y, weights=None if (relative == 1).all() else relative
+        )
+        encoder = Encoder(MatrixReader.like(rows.features))
+        return Problem(options, Dataset(rows, None, self.labels, encoder))
+
+    def coefficients(
+        self, model: Weights, lane: int, is_log: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each output, its weights and its intercept. `is_log`: they give a logarithm."""
+        offsets, units = self.columns.by_column(len(model.weights))
+        coefficients = model.weights[..., lane].T / units
+        intercepts = model.bias[:, lane] - coefficients @ offsets
+        if is_log:
+            return coefficients, intercepts + np.log(self.labels.scale)
+        return coefficients * self.labels.scale, intercepts * self.labels.scale + self.labels.offset
+
+
+@dataclass(frozen=True)
+class Learning:
+    """With several settings, each trains in a lane, and the least online loss leads."""
+
+    units: Units
+    settings: list[Setting]
+    state: Any = None  # the engine's
+    losses: Any = 0.0  # of each setting, on rows that it had not yet seen
+    rows: int = 0
+    format_version: int = 1
+
+    @property
+    def leader(self) -> int:
+        return int(np.argmin(self.losses))
+
+    def advanced(self, problem: Problem, seed: int, passes: int) -> tuple["Learning", Weights]:
+        """It leaves this one as it is, so that an error loses nothing."""
+        numbers, loss = numbers_of(self.settings), problem.options.loss
+        figure = "online_log_loss" if loss in ("logistic", "softmax") else "online_error"
+        engine = engine_for(problem, self.settings[0].family)
+        trainer = LinearTrainer(problem, engine, lambda _: {}, figure, None, False)
+        state, losses = trainer.start(numbers, seed, None), self.losses
+        if self.state is not None:
+            own = jax.tree.map(np.array, self.state)
+            state = state._replace(inner=own) if isinstance(state, Averaging) else own
+        with np.errstate(all="ignore"):
+            for chunk in feed(problem, seed, None, problem.rows, passes):
+                state, errors = trainer.advance(state, numbers, chunk)
+                losses = losses + errors.sum(0, dtype=float) * problem.mean_weight
+            model, state = trainer.finish(state, numbers)
+            is_finite = np.isfinite(losses + model.weights.sum((0, 1)) + model.bias.sum(0))
+        if not is_finite.any():
+            raise ValueError(DIVERGED)
+        losses, rows = np.where(is_finite, losses, np.inf), self.rows + passes * problem.rows
+        return replace(self, state=jax.device_get(state), losses=losses, rows=rows), model
