@@ -12,12 +12,14 @@ nav:
       - lazy.md
       - tables.md
       - full-matrix.md
+      - soap.md
       - flax.md
       - recipes.md
       - migrating.md
       - regret.md
   - The command:
       - command.md
+      - sklearn.md
       - tasks.md
       - runner.md
       - data.md

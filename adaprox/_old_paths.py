@@ -66,7 +66,7 @@ MOVED = {
     "runner.engines.cpu": "linear.engines.cpu_engine",
     "runner.engines.dense": "linear.engines.dense_engine",
     "runner.engines.interface": "linear.engines.engine",
-    "runner.engines.kernel": "linear.engines.numba_loop",
+    "runner.engines.kernel": "linear.engines.numba_loop linear.engines.kernel_formulas",
     "runner.engines.lazy": "linear.engines.lazy_engine",
     "runner.engines.linear": "linear.engines.learner",
     "runner.errors": "core.errors",

@@ -51,8 +51,9 @@ def compare(name: str, folder: Path) -> list[Any]:
             return log_loss(truth, model.predict_proba(x), labels=model.classes_)
         return root_mean_squared_error(truth, model.predict(x))
 
+    clone(ours).set_params(max_iter=1).fit(x, y)  # loads the kernel
     tracemalloc.start()
-    clone(ours).fit(x, y)  # compiles, too
+    clone(ours).fit(x, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     took = seconds(lambda: ours.fit(x, y)), seconds(lambda: theirs.fit(their_x, y))
@@ -60,8 +61,8 @@ def compare(name: str, folder: Path) -> list[Any]:
     row = [name, *losses, at_most(1.03, losses[0] / losses[1]), *took]
     if name not in PUBLIC:
         return [*row, took[1] / took[0], ""]
-    # On each core, 16 settings hold two sums for each feature, its weight, and their average.
-    tables = len(os.sched_getaffinity(0)) * 16 * 4 * 4 * x.shape[1]
+    # For each feature: its units; and in 16 settings on each core, two sums and two weights.
+    tables = (3 * 8 + len(os.sched_getaffinity(0)) * 16 * 4 * 4) * x.shape[1]
     copies = max(peak - tables, 0) / (x.data.nbytes + x.indices.nbytes + x.indptr.nbytes)
     return [*row, at_least(5, took[1] / took[0]), at_most(2, copies)]
 

@@ -9,4 +9,4 @@ import adaprox
 def test_every_export_has_an_entry():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
     entries = re.findall(r"(?m)^::: adaprox\.(\w+)$", page)
-    assert sorted(entries) == sorted([*adaprox.__all__, "runner"])
+    assert sorted(entries) == sorted([*adaprox.__all__, "runner", "sklearn"])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from adaprox.data import Dataset, Examples
+from adaprox.data import Examples
 from adaprox.linear.figures import errors, figures_of
 from adaprox.linear.problem import Problem
 
@@ -22,13 +22,8 @@ def constant_scores(problem: Problem) -> np.ndarray:
     return np.log(shares) if problem.options.loss == "softmax" else special.logit(shares)
 
 
-def _at_hand(problem: Problem) -> Examples:
-    """The training rows, or the first of them if they are streamed."""
-    return problem.data.train if isinstance(problem.data, Dataset) else problem.sample
-
-
 def _least_error(problem: Problem) -> np.ndarray:
-    rows = _at_hand(problem)
+    rows = problem.sample
 
     def error(score: float) -> float:
         made = errors(problem, np.full((len(rows), 1, 1), score), rows.targets[:, None])
@@ -51,7 +46,7 @@ def training_figures(problem: Problem) -> dict[str, float]:
     """Its error and log-loss on the training rows, which need not be in memory."""
     (shares, variance), labels = problem.spread, problem.data.labels
     if problem.options.loss in ("huber", "quantile", "poisson"):
-        found = constant_figures(problem, constant_scores(problem), _at_hand(problem), None)
+        found = constant_figures(problem, constant_scores(problem), problem.sample, None)
         return {"error": found["error"]}
     if problem.is_ranking or labels.kind == "regression":
         return {"error": 0.5 if problem.is_ranking else variance * labels.scale**2}

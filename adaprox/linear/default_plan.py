@@ -7,6 +7,7 @@ FOLDS, WIDENINGS, MEMORY_GB = 5, 4, 0.25
 INITIAL_ACCUMULATOR = 1.0
 # In weights updated by one setting. Each 10⁹ is a second or two.
 WORK_OF_A_RUN, WORK_OF_THE_FOLDS = 4e8, 3e8
+FEW_PASSES = 6  # the least that the work is cut to
 STREAM_ROWS = 10**6  # stands for the length of data that is yet to come
 
 
@@ -30,7 +31,7 @@ def work_of_a_pass(rows: int, outputs: int, row_length: float) -> float:
 
 def passes_for(rows: int, work: float, is_ranking: bool = False) -> int:
     wanted = 4 if is_ranking else min(round(2500 / math.sqrt(rows)), 200)
-    return max(min(wanted, max(int(WORK_OF_A_RUN / work), 6)), 1)
+    return max(min(wanted, max(int(WORK_OF_A_RUN / work), FEW_PASSES)), 1)
 
 
 def averaged_passes(passes: int) -> int:

@@ -128,9 +128,9 @@ class Problem:
 
     @cached_property
     def sample(self) -> Examples:
-        """The first training rows."""
+        """The training rows, or the first of them if they are streamed."""
         if isinstance(self.data, Dataset):
-            return self.data.train.take(slice(SAMPLE_ROWS))
+            return self.data.train
         return next(self.data.chunks(SAMPLE_ROWS))
 
     @property
@@ -140,7 +140,7 @@ class Problem:
     @cached_property
     def row_lengths(self) -> tuple[int, int]:
         """The non-zeros of a typical example and of the longest, in sparse data."""
-        typical = np.median(_lengths(self.sample))
+        typical = np.median(_lengths(self.sample)[:SAMPLE_ROWS])
         data, parts = self.data, 2 if self.is_ranking else 1
         longest = _lengths(data.train).max() if isinstance(data, Dataset) else data.longest_row
         return parts * max(int(typical), 1), parts * max(int(longest), 1)

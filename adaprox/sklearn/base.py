@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 from adaprox.data import Labels
 from adaprox.data.features.scaling import Moments, Scaling
 from adaprox.linear import default_plan as plan
-from adaprox.linear.problem import Options, Problem
+from adaprox.linear.problem import Options
 from adaprox.runner.settings import Setting
 from adaprox.sklearn.learning import Learning, Units
-from adaprox.sklearn.tuning import best_of, grid, work_of_a_pass
+from adaprox.sklearn.tuning import best_of, grid, passes_for
 
 AUTO = StrOptions({"auto"})
 FEATURES: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -81,7 +81,7 @@ class AdaptiveEstimator(BaseEstimator, ABC):
         problem = units.problem(options, x, y, weights)
         seed, passes = int(check_random_state(self.random_state).randint(2**31 - 1)), 1
         if not is_partial:
-            passes = self._passes(problem)
+            passes = passes_for(problem) if self.max_iter == "auto" else int(self.max_iter)
             problem = replace(
                 problem, options=options._replace(average_passes=plan.averaged_passes(passes))
             )
@@ -101,11 +101,6 @@ class AdaptiveEstimator(BaseEstimator, ABC):
         self.learning_rate_, self.alpha_ = chosen["learning_rate"], chosen["alpha"]
         self.n_iter_ = passes
         return self
-
-    def _passes(self, problem: Problem) -> int:
-        if self.max_iter == "auto":
-            return plan.passes_for(problem.rows, work_of_a_pass(problem))
-        return int(self.max_iter)
 
     def _units(self, x: Any, y: np.ndarray, weights: np.ndarray) -> Units:
         is_tuned = "auto" in (self.learning_rate, self.alpha if self.penalty else 0)

@@ -15,6 +15,7 @@ from adaprox.runner.results import ranked
 from adaprox.runner.search import Stage
 from adaprox.runner.settings import Setting
 
+WEIGHTS_IN_CACHE, SLOWING = 2**17, 3
 DIVERGED = "training diverged; try a smaller learning_rate, or scale=True"
 
 
@@ -45,10 +46,20 @@ def grid(
     ]
 
 
-def work_of_a_pass(problem: Problem) -> float:
+def _work_of_a_pass(problem: Problem) -> float:
     assert isinstance(problem.data, Dataset)
     row_length = problem.data.train.features.size / problem.rows
     return plan.work_of_a_pass(problem.rows, problem.outputs, row_length)
+
+
+def passes_for(problem: Problem) -> int:
+    """A sweep over a table that the cache cannot hold is slow, and keeps its folds instead."""
+    passes = plan.passes_for(problem.rows, work := _work_of_a_pass(problem))
+    if problem.width * problem.outputs <= WEIGHTS_IN_CACHE:
+        return passes
+    return min(
+        passes, max(int(plan.WORK_OF_THE_FOLDS / (SLOWING * plan.FOLDS * work)), plan.FEW_PASSES)
+    )
 
 
 def best_of(settings: list[Setting], problem: Problem, passes: int, seed: int) -> Setting:
@@ -64,7 +75,7 @@ def best_of(settings: list[Setting], problem: Problem, passes: int, seed: int) -
     )
     whole = LinearTask(config)
     whole.problem = problem
-    is_small = plan.affords_folds(problem.rows, work_of_a_pass(problem), passes)
+    is_small = plan.affords_folds(problem.rows, _work_of_a_pass(problem), passes)
     task = FoldedTask(whole, None if is_small else 1)
     stage = Stage(config, task, settings, Progress(disable=True))
     ranking = ranked(stage.train(settings, [task.rows], passes, "", widen=plan.WIDENINGS), task)

@@ -3,6 +3,7 @@
 import csv
 import runpy
 import sys
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,9 @@ import pytest
 from flax import nnx
 
 from adaprox.cli.main import main
+from adaprox.runner import run
+from adaprox.runner.config.loading import load_config
+from adaprox.runner.launch import TaskConfig
 from tests.documentation import ROOT, documented
 
 TASKS = ROOT / "experiments/tasks"
@@ -53,3 +57,16 @@ def test_cutting_down_keeps_the_constant_that_a_dead_unit_sends(data_folder):
     pixels = np.random.default_rng(0).random((5, mlp.PIXELS), np.float32)
     assert small.hidden.kernel.shape == (mlp.PIXELS, 2)
     np.testing.assert_allclose(small(pixels), model(pixels), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["autoencoder", "poisson", "transformer"])
+def test_soap_lowers_the_loss_of_each_task(name, data_folder):
+    assert documented(f"adaprox run configs/{name}.yaml --task experiments/tasks/{name}.py")
+    keys = load_config(TaskConfig, ROOT / f"configs/{name}.yaml", [])
+    assert len({len(entry.axes["learning_rate"]) for entry in keys.algorithms}) == 1
+
+    task = runpy.run_path(str(TASKS / f"{name}.py"))["task"]
+    few = replace(task, train=task.train[:8], validation=task.train[:8], test=None)
+    soap = {"name": "soap", "learning_rate": [0, 0.003]}
+    still, trained = run({"passes": 5, "algorithms": [soap]}, few).rows
+    assert trained["train_loss"] < 0.99 * still["train_loss"]

@@ -32,7 +32,9 @@ NOT_AS_REPEATS = dict.fromkeys(
 
 
 @parametrize_with_checks(
-    [AdaptiveClassifier(), AdaptiveRegressor()], expected_failed_checks=lambda _: NOT_AS_REPEATS
+    # As scikit-learn does for its own, since tiny data would get 200 passes.
+    [AdaptiveClassifier(max_iter=5), AdaptiveRegressor(max_iter=5)],
+    expected_failed_checks=lambda _: NOT_AS_REPEATS,
 )
 def test_scikit_learn_s_checks(estimator, check):
     check(estimator)

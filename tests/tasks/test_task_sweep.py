@@ -65,6 +65,13 @@ def test_keys_give_the_optimiser_that_a_user_would_write(keys, optimizer):
     assert results.rows[0]["nonzero_fraction"] == np.mean(weights != 0)
 
 
+def test_the_plot_against_seconds_scales_the_steps_by_a_measured_pace(tmp_path, monkeypatch):
+    paces, measure = [], Scheduler.pace
+    monkeypatch.setattr(Scheduler, "pace", lambda *x: paces.append(measure(*x)) or paces[-1])
+    run(config({"name": "soap", "learning_rate": 0.01}, plots=["seconds"]), MLP, out=tmp_path)
+    assert len(paces) == 1 and paces[0] > 0 and (tmp_path / "seconds.png").exists()
+
+
 def test_a_ramp_ends_at_its_budget():
     pruned = {"name": "adam", "learning_rate": 0.02, "constraint": {"top_k": 0.25, "ramp": 1}}
     assert run(config(pruned), MLP).rows[0]["nonzero_fraction"] == 0.25
