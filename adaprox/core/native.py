@@ -12,7 +12,8 @@ import numba
 from llvmlite import binding
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-helper = numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+_INLINED: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
+helper: Any = numba.njit(**OPTIONS, **_INLINED)
 
 
 def native(function: Callable[..., Any], signature: Any, *uses: ModuleType) -> Callable[..., Any]:
@@ -21,7 +22,8 @@ def native(function: Callable[..., Any], signature: Any, *uses: ModuleType) -> C
     Numba numbers the entries under one name, and writes its index before the code. A failed write
     can then pair a key with older code. So each version, on each processor, has a name of its own.
     """
-    sources = [Path(inspect.getfile(each)).read_bytes() for each in (function, *uses)]
+    files = inspect.getfile(function), *map(inspect.getfile, uses)
+    sources = [Path(file).read_bytes() for file in files]
     processor = binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES  # type: ignore[attr-defined]
     facts = sources, inspect.getclosurevars(function).nonlocals, numba.__version__, processor
     function.__qualname__ += hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

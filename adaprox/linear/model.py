@@ -59,7 +59,7 @@ class LinearModel:
     labels: Labels
     encoder: Encoder
     constant: np.ndarray | None = None
-    loss_keys: dict[Any, float] = field(default_factory=dict)
+    loss_keys: dict[Any, Any] = field(default_factory=dict)
 
     def scores(self, inputs: Any) -> np.ndarray:
         """A column for each of `labels.names`, or one column for two classes or a number."""

@@ -15,7 +15,7 @@ from adaprox.runner.results import ranked
 from adaprox.runner.search import Stage
 from adaprox.runner.settings import Setting
 
-WEIGHTS_IN_CACHE, SLOWING = 2**17, 3
+WEIGHTS_IN_CACHE, SLOWING = 2**17, 4
 DIVERGED = "training diverged; try a smaller learning_rate, or scale=True"
 
 

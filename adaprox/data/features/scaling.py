@@ -78,7 +78,9 @@ class Scaling:
         """A block at a time, so that only the result takes memory."""
         offsets, units = self.by_column(matrix.shape[1])
         full = np.flatnonzero(offsets).astype(np.int32)
-        row = sparse.csr_array((offsets[full], full, np.int32([0, len(full)])), (1, len(offsets)))
+        row = sparse.csr_array(
+            (offsets[full], full, np.array([0, len(full)], np.int32)), (1, len(offsets))
+        )
         values, indices, lengths = bytearray(), bytearray(), [np.zeros(1, np.int32)]
         for block in _blocks(matrix):
             if len(full):

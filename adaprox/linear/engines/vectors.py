@@ -71,7 +71,8 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, to: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, place: Any, to: Any) -> Any:
+    array, position = place[:2]
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [position]), to.as_pointer())
 
@@ -93,14 +94,14 @@ def _sqrt(_: Any, vector: Any) -> Any:
 
 def _load(_: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, _FLOATS), align=4)
+        return builder.load(_address(context, builder, array, arguments, _FLOATS), align=4)
 
     return VECTOR(array, types.intp), generate
 
 
 def _store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], _FLOATS), 4)
+        builder.store(arguments[2], _address(context, builder, array, arguments, _FLOATS), 4)
 
     return types.void(array, types.intp, VECTOR), generate
 
@@ -110,7 +111,7 @@ def _read(_: Any, array: Any, position: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = context.get_data_type(array.dtype)
-        return builder.load(_address(context, builder, array, *arguments, kind))
+        return builder.load(_address(context, builder, array, arguments, kind))
 
     return array.dtype(array, types.intp), generate
 
@@ -118,7 +119,7 @@ def _read(_: Any, array: Any, position: Any) -> Any:
 def _write(_: Any, array: Any, position: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         number = arguments[2]
-        builder.store(number, _address(context, builder, array, *arguments[:2], number.type))
+        builder.store(number, _address(context, builder, array, arguments, number.type))
 
     return types.void(array, types.intp, array.dtype), generate
 
@@ -131,7 +132,7 @@ def _copy(_: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> 
 
         def move(done: Any, run: int) -> None:
             to, origin = (
-                _address(context, builder, kind, array, builder.add(first, done), byte)
+                _address(context, builder, kind, (array, builder.add(first, done)), byte)
                 for kind, array, first in ((target, *arguments[:2]), (source, *arguments[2:4]))
             )
             cgutils.raw_memcpy(builder, to, origin, count.type(run), 4, align=4)
@@ -148,7 +149,7 @@ def _copy(_: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> 
 
 def _prefetch(_: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments, ir.IntType(8))
+        address = _address(context, builder, array, arguments, ir.IntType(8))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_WORD, (0, 3, 1)))
 
     return types.void(array, types.intp), generate

@@ -84,7 +84,7 @@ class KroneckerFactors(Accumulator[KroneckerState]):
         grams = list(map(_grams, stacks.factors, seen))
         factors = optax.tree.add(scale(decay, stacks.factors), scale(1 - decay, grams))
         squares = self.diagonal.accumulate(squares, list(map(Sides.around, bases, seen)))
-        stacks = Stacks(*jax.tree.map(replicated, (factors, bases)), squares)
+        stacks = Stacks(jax.tree.map(replicated, factors), jax.tree.map(replicated, bases), squares)
         return KroneckerState(optax.safe_increment(steps), failures, stacks)
 
     def metric(self, state: KroneckerState, like: PyTree) -> TwoSided:
