@@ -1,102 +1,25 @@
 """Adaptive, proximal online optimisation for JAX, as Optax gradient transformations."""
 
-from adaprox import _old_paths, flax, lazy, regret
-from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
-from adaprox.algorithms.adam import adam, adamw
-from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
-from adaprox.algorithms.arow import arow
-from adaprox.algorithms.entropic import entropic_dual_averaging
-from adaprox.algorithms.full_matrix import full_matrix_adagrad
-from adaprox.algorithms.gradient_descent import ogd, rda
-from adaprox.algorithms.implicit import implicit_adagrad, passive_aggressive
-from adaprox.algorithms.soap import soap
-from adaprox.algorithms.stabilized import stabilized_ogd
-from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
-from adaprox.algorithms.wrappers.averaging import average_of, averaged
-from adaprox.algorithms.wrappers.doubling import doubling_trick
-from adaprox.algorithms.wrappers.master_weights import with_master_weights
-from adaprox.flax.sparsity import sparsity
-from adaprox.geometry.budgets import n_of_m, top_groups, top_k
-from adaprox.geometry.constraints import box, l1_ball, l2_ball, simplex
-from adaprox.geometry.landing import to_updates
-from adaprox.geometry.penalties import elastic_net, group_l2, group_linf, l1, l2, l2_squared, linf
-from adaprox.geometry.pieces import project, proximal_step
-from adaprox.geometry.single_step import prox
-from adaprox.geometry.solving import solve_iteratively
-from adaprox.geometry.terms import Constraint, Penalty
-from adaprox.metrics.average_of_squares import accumulate_moving_average
-from adaprox.metrics.diagonal import accumulate_squared_gradients
-from adaprox.metrics.matrix.kronecker import accumulate_kronecker_factors
-from adaprox.metrics.matrix.outer_products import accumulate_outer_products
-from adaprox.metrics.uniform import accumulate_time, constant_metric
-from adaprox.rules.implicit_step import implicit_step
-from adaprox.rules.mirror_maps import entropic_map, p_norm_map
-from adaprox.rules.momentum import momentum
-from adaprox.rules.precondition import precondition
-from adaprox.rules.rebasing import rebase
-from adaprox.rules.weight_decay import decay_weights
+import importlib as _importlib
+from typing import TYPE_CHECKING, Any
+
+from adaprox import _old_paths
 
 _old_paths.install()
 
-__all__ = [
-    "Constraint",
-    "Penalty",
-    "Regularizer",
-    "accumulate_kronecker_factors",
-    "accumulate_moving_average",
-    "accumulate_outer_products",
-    "accumulate_squared_gradients",
-    "accumulate_time",
-    "adagrad",
-    "adagrad_da",
-    "adam",
-    "adamw",
-    "adaptive_ogd",
-    "arow",
-    "average_of",
-    "averaged",
-    "box",
-    "constant_metric",
-    "decay_weights",
-    "doubling_trick",
-    "elastic_net",
-    "entropic_dual_averaging",
-    "entropic_map",
-    "flax",
-    "ftrl_proximal",
-    "full_matrix_adagrad",
-    "group_l2",
-    "group_linf",
-    "implicit_adagrad",
-    "implicit_step",
-    "l1",
-    "l1_ball",
-    "l2",
-    "l2_ball",
-    "l2_squared",
-    "lazy",
-    "linf",
-    "momentum",
-    "n_of_m",
-    "ogd",
-    "p_norm_map",
-    "passive_aggressive",
-    "precondition",
-    "project",
-    "prox",
-    "proximal_step",
-    "rda",
-    "rebase",
-    "regret",
-    "simplex",
-    "soap",
-    "solve_iteratively",
-    "sparsity",
-    "stabilized_ogd",
-    "strongly_convex_adagrad",
-    "strongly_convex_ogd",
-    "to_updates",
-    "top_groups",
-    "top_k",
-    "with_master_weights",
-]
+if TYPE_CHECKING:
+    from adaprox._library import *  # noqa: F403
+else:
+    # JAX is loaded at the first use of a name, so that `--help` and `predict` can do without it.
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            library = vars(_importlib.import_module("adaprox._library"))
+            if "__all__" in library:  # unless it is the library itself that asks, while it loads
+                globals().update({key: library[key] for key in ("__all__", *library["__all__"])})
+        if name not in globals():
+            raise AttributeError(f"module 'adaprox' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        __getattr__("__all__")
+        return list(globals())

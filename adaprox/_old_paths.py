@@ -2,7 +2,6 @@
 
 import importlib
 import sys
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -15,7 +14,7 @@ MOVED = {
     "geometry.step": "geometry.single_step",
     "handoff": "core.handoff",
     "lazy.leaders": "lazy.on_read",
-    "memory": "core.memory",
+    "memory": "core.system.resources core.memory",
     "metrics.blocks": "metrics.matrix.blocks",
     "metrics.covariance": "metrics.matrix.covariance",
     "metrics.cutting": "metrics.matrix.cutting",
@@ -75,7 +74,7 @@ MOVED = {
     "runner.losses": "linear.losses linear.loss_names",
     "runner.model": "linear.model",
     "runner.problem": "linear.problem",
-    "runner.report.text": "runner.report.wording",
+    "runner.report.text": "runner.report.wording core.system.console_text",
     "runner.storage": "core.storage",
     "runner.trainer": "runner.scheduler",
     "runner.training": "runner.job",
@@ -85,14 +84,19 @@ MOVED = {
 }
 
 
-class _OldPaths(MetaPathFinder, Loader):
+class _OldPaths:
+    """A finder and a loader. Their base classes would take longer to import than `--help` runs."""
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, old = name.partition(".")
         return (
-            ModuleSpec(name, self, is_package=True)
+            ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
             if package == "adaprox" and old in MOVED
             else None
         )
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
         for new in MOVED[module.__name__.removeprefix("adaprox.")].split():

@@ -13,7 +13,8 @@ import yaml
 
 from adaprox.cli.main import main
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.launch import Config, TaskConfig
+from adaprox.runner.config.task_config import TaskConfig
+from adaprox.runner.launch import Config
 from tests.documentation import PAGES, ROOT, blocks
 
 # Their own tests run them, and check that the docs give them: see tests/experiments, test_configs.

@@ -1,40 +1,50 @@
 """An optimiser given by its name and dotted keys, such as `penalty.l1`."""
 
+import importlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
-import optax
 
-from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
-from adaprox.algorithms.adaptive_ogd import adaptive_ogd
-from adaprox.algorithms.arow import arow
-from adaprox.algorithms.entropic import entropic_dual_averaging
-from adaprox.algorithms.full_matrix import full_matrix_adagrad
-from adaprox.algorithms.gradient_descent import ogd, rda
-from adaprox.algorithms.implicit import implicit_adagrad, passive_aggressive
-from adaprox.algorithms.stabilized import stabilized_ogd
-from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
-from adaprox.algorithms.wrappers.averaging import averaged
+if TYPE_CHECKING:
+    import optax
 
-FACTORIES: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
-    "adagrad": adagrad,
-    "adagrad_da": adagrad_da,
-    "ftrl_proximal": ftrl_proximal,
-    "ogd": ogd,
-    "rda": rda,
-    "passive_aggressive": passive_aggressive,
-    "arow": arow,
-    "full_matrix_adagrad": full_matrix_adagrad,
-    "implicit_adagrad": implicit_adagrad,
-    "strongly_convex_adagrad": strongly_convex_adagrad,
-    "strongly_convex_ogd": strongly_convex_ogd,
-    "stabilized_ogd": stabilized_ogd,
-    "adaptive_ogd": adaptive_ogd,
-    "entropic_dual_averaging": entropic_dual_averaging,
+Optimizer: TypeAlias = "optax.GradientTransformationExtraArgs"
+
+_MODULES = {
+    "adagrad": "adagrad",
+    "adagrad_da": "adagrad",
+    "ftrl_proximal": "adagrad",
+    "ogd": "gradient_descent",
+    "rda": "gradient_descent",
+    "passive_aggressive": "implicit",
+    "arow": "arow",
+    "full_matrix_adagrad": "full_matrix",
+    "implicit_adagrad": "implicit",
+    "strongly_convex_adagrad": "strongly_convex",
+    "strongly_convex_ogd": "strongly_convex",
+    "stabilized_ogd": "stabilized",
+    "adaptive_ogd": "adaptive_ogd",
+    "entropic_dual_averaging": "entropic",
 }
+
+
+class _Factories(Mapping[str, Callable[..., Optimizer]]):
+    """Each is imported when it is asked for, as the CPU kernel needs neither it nor JAX."""
+
+    def __getitem__(self, name: str) -> Callable[..., Optimizer]:
+        return getattr(importlib.import_module(f"adaprox.algorithms.{_MODULES[name]}"), name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_MODULES)
+
+    def __len__(self) -> int:
+        return len(_MODULES)
+
+
+FACTORIES = _Factories()
 
 Numbers = dict[str, np.ndarray]
 """Each traced hyperparameter, with one value for each lane. A lane runs one setting."""
@@ -56,6 +66,11 @@ class Family:
         return self.name == "full_matrix_adagrad"
 
     @property
+    def is_implicit(self) -> bool:
+        """Whether its step solves for the loss, and so must be told which."""
+        return self.name in ("passive_aggressive", "arow", "implicit_adagrad")
+
+    @property
     def averaging(self) -> Literal["uniform", "linear"] | None:
         return None if self.option("average", "none") == "none" else self.option("average")
 
@@ -65,7 +80,9 @@ class Family:
         arguments.pop("average", None)
         return arguments
 
-    def build(self, arguments: dict[str, Any]) -> optax.GradientTransformationExtraArgs:
+    def build(self, arguments: dict[str, Any]) -> Optimizer:
+        from adaprox.algorithms.wrappers.averaging import averaged
+
         optimizer = FACTORIES[self.name](**arguments)
         return averaged(optimizer, weighting=self.averaging) if self.averaging else optimizer
 

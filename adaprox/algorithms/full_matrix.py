@@ -8,7 +8,8 @@ from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.solving import is_isotropic, refuse_budget, solve_iteratively
 from adaprox.geometry.terms import Constraint
 from adaprox.metrics.matrix.outer_products import outer_products
-from adaprox.rules.precondition import RuleName, named_rule
+from adaprox.rules import RuleName
+from adaprox.rules.precondition import named_rule
 
 
 def full_matrix_adagrad(

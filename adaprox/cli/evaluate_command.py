@@ -4,31 +4,22 @@ import argparse
 import json
 import math
 import sys
-from typing import Any
 
 import numpy as np
 
-from adaprox.cli.stored_model import add_model_and_file, model_and_rows
+from adaprox.cli.stored_model import model_and_rows
 from adaprox.data import Dataset, Examples
 from adaprox.data.dataset import encode_records
 from adaprox.linear.constant_guess import constant_figures, constant_scores
-from adaprox.linear.figures import figures_of
+from adaprox.linear.figures import MEASURES, figures_of
 from adaprox.linear.model import LinearModel
 from adaprox.linear.problem import Options, Problem
-from adaprox.linear.sweep_task import MEASURES
 from adaprox.runner.report.wording import number, uselessness
 
 Figures = dict[str, float]
 
 
-def add_to(commands: Any) -> None:
-    parser = commands.add_parser("evaluate", help="measure a model on a file", allow_abbrev=False)
-    parser.set_defaults(action=_evaluate)
-    add_model_and_file(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-
-
-def _evaluate(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace) -> None:
     model, records = model_and_rows(options, every_row=False)
     examples = encode_records(records, model.labels, model.encoder)
     ours, guessed = _figures(model, examples)

@@ -1,26 +1,15 @@
 """`adaprox inspect`: a model's largest weights, by the names of their features."""
 
 import argparse
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from adaprox.core.errors import InputError
+from adaprox.core.system.console_text import printable
 from adaprox.linear.model import LinearModel, load_model
-from adaprox.runner.report.wording import printable
 
 
-def add_to(commands: Any) -> None:
-    parser = commands.add_parser("inspect", help="list the largest weights", allow_abbrev=False)
-    parser.set_defaults(action=_inspect)
-    parser.add_argument("run_dir", type=Path, metavar="RUN", help="a run's folder, or its model")
-    parser.add_argument(
-        "--top", type=int, default=20, metavar="N", help="for each score; by default, 20"
-    )
-
-
-def _inspect(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace) -> None:
     if options.top < 1:
         raise InputError(f"--top must be at least 1, got {options.top}")
     model = load_model(options.run_dir)

@@ -1,39 +1,41 @@
 """Reads the arguments, calls a subcommand, and prints its failure as one line."""
 
-import argparse
+import importlib
 import os
+import signal
 import sys
-from importlib.metadata import version
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
-import jax
-
-from adaprox.cli import (
-    evaluate_command,
-    inspect_command,
-    predict_command,
-    run_command,
-    update_command,
-)
+from adaprox.cli.arguments import command_parser
 from adaprox.core.errors import InputError
-from adaprox.runner.report.wording import printable
-
-SUBCOMMANDS = (run_command, predict_command, evaluate_command, inspect_command, update_command)
+from adaprox.core.system.console_text import escaping_output, printable
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "adaprox",
-        description="Sweep optimisers over your own model; train and use sparse linear models.",
-    )
-    parser.add_argument("--version", action="version", version=f"adaprox {version('adaprox')}")
-    commands = parser.add_subparsers(required=True, dest="command")
-    for subcommand in SUBCOMMANDS:
-        subcommand.add_to(commands)
-    return parser
+class _Terminated(KeyboardInterrupt):
+    """A scheduler's SIGTERM, which is met as Ctrl-C is."""
+
+
+@contextmanager
+def _stopping_at_sigterm() -> Iterator[None]:
+    def stop(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the checkpoint
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = _parser()
+    parser = command_parser()
     options, unparsed = parser.parse_known_args(arguments)
     # argparse takes positional arguments in one piece, but overrides may follow a flag.
     are_words = not any(word.startswith("-") for word in unparsed)
@@ -45,17 +47,18 @@ def main(arguments: list[str] | None = None) -> int:
     elif unparsed:
         parser.error(f"unrecognised arguments: {printable(' '.join(unparsed))}")
     try:
-        options.action(options)
+        with escaping_output(), _stopping_at_sigterm():
+            importlib.import_module(f"adaprox.cli.{options.command}_command").execute(options)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except KeyboardInterrupt:
-        print(
-            "adaprox: stopped; the same command goes on from the last checkpoint", file=sys.stderr
-        )
-        return 130
+    except KeyboardInterrupt as stop:
+        trains = options.command in ("run", "update")
+        remedy = "; the same command goes on from the last checkpoint" * trains
+        print(f"adaprox: stopped{remedy}", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except (InputError, OSError, MemoryError) as error:
         print(f"adaprox: {printable(str(error))}", file=sys.stderr, flush=True)
-        if jax.distributed.is_initialized():
+        if (jax := sys.modules.get("jax")) and jax.distributed.is_initialized():
             os._exit(1)  # an orderly exit would wait for the other processes
         return 1
     return 0

@@ -3,29 +3,15 @@
 import argparse
 import sys
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
-from adaprox.cli.stored_model import add_model_and_file, model_and_rows
+from adaprox.cli.stored_model import model_and_rows
 from adaprox.core.errors import InputError
 from adaprox.core.storage import replacing
-from adaprox.runner.folder import OUTPUTS
-from adaprox.runner.report.wording import printable
+from adaprox.core.system.console_text import printable
+from adaprox.runner.outputs import OUTPUTS
 
 
-def add_to(commands: Any) -> None:
-    predict = commands.add_parser("predict", help="print one prediction a line", allow_abbrev=False)
-    predict.set_defaults(action=_predict)
-    add_model_and_file(predict)
-    predict.add_argument("--out", type=Path, metavar="FILE", help="write the lines there")
-    numbers = predict.add_mutually_exclusive_group()
-    numbers.add_argument("--scores", action="store_true", help="add the scores, after tabs")
-    numbers.add_argument(
-        "--probabilities", action="store_true", help="add each label's probability"
-    )
-
-
-def _predict(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace) -> None:
     if not options.out:
         sys.stdout.writelines(_lines(options))
         sys.stdout.flush()

@@ -6,57 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from adaprox.cli.defaults import plan_for
-from adaprox.cli.task_file import task_in
 from adaprox.core.errors import InputError
+from adaprox.core.system.console_text import printable
 from adaprox.data.files import STANDARD_INPUT
 from adaprox.data.sources import Source
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import cluster
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.config.sweep_keys import SweepKeys
-from adaprox.runner.launch import Config, TaskConfig, read_config
+from adaprox.runner.launch import Config, read_config
 from adaprox.runner.protocol import SweepTask
-from adaprox.runner.report.wording import printable
 from adaprox.runner.sweep import sweep
 
 QUICKSTART = Path(__file__).with_name("quickstart") / "digits.yaml"
 
 
-def add_to(commands: Any) -> None:
-    parser = commands.add_parser("run", help="train on a file, or run a sweep", allow_abbrev=False)
-    parser.set_defaults(action=_run)
-    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file, or `quickstart`")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as loss=logistic")
-    parser.add_argument(
-        "--task", type=Path, metavar="FILE.py", help="your own model: Python that defines `task`"
-    )
-    data = parser.add_argument_group("in place of a config")
-    data.add_argument(
-        "--data",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="train on it; may be repeated, or - for standard input",
-    )
-    data.add_argument("--label", metavar="COLUMN", help="the label's column")
-    data.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
-    data.add_argument(
-        "--test",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="test on it, and hold out no rows",
-    )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="by default, runs/NAME")
-    parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    hosts = parser.add_argument_group("across processes")
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    hosts.add_argument("--processes", type=int, metavar="N")
-    hosts.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
-
-
-def _run(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace) -> None:
     config, overrides = options.config, options.overrides
     if options.data and config and "=" in config:
         config, overrides = None, [config, *overrides]
@@ -74,11 +39,8 @@ def _run(options: argparse.Namespace) -> None:
     first = Path(config or options.data[0])
     out = options.out or Path("runs", "stdin" if first == STANDARD_INPUT else first.stem)
     with cluster.joined(*hosts) if options.coordinator else nullcontext():
-        if config == "quickstart" and (options.task or not _are_for_linear_models(overrides)):
-            task_file = options.task or QUICKSTART.with_suffix(".py")
-            _train_task(load_config(TaskConfig, QUICKSTART, overrides), task_file, out, options)
-        elif options.task:
-            _train_task(load_config(TaskConfig, config, overrides), options.task, out, options)
+        if options.task or config == "quickstart":
+            _run_task(config, overrides, out, options)
         elif config:
             train(read_config(config, overrides), None, out, options)
         else:
@@ -89,10 +51,11 @@ def _run(options: argparse.Namespace) -> None:
             train(plan.config, plan.source, out, options)
 
 
-def _are_for_linear_models(overrides: list[str]) -> bool:
-    """Scripts that give the quickstart such overrides keep getting its linear sweep."""
+def _run_task(source: str, overrides: list[str], out: Path, options: argparse.Namespace) -> None:
+    from adaprox.cli.task_file import task_in  # these load JAX, which the CPU kernel does without
+    from adaprox.runner.config.task_config import TaskConfig
 
-    def suit(schema: type[SweepKeys], source: str | Path) -> bool:
+    def suits(schema: type[SweepKeys], source: str | Path) -> bool:
         try:
             for entry in load_config(schema, source, overrides).algorithms:
                 entry.require_keys()
@@ -100,11 +63,11 @@ def _are_for_linear_models(overrides: list[str]) -> bool:
             return False
         return True
 
-    return not suit(TaskConfig, QUICKSTART) and suit(Config, "quickstart-linear")
-
-
-def _train_task(config: TaskConfig, path: Path, out: Path, options: argparse.Namespace) -> None:
-    with task_in(path) as task:
+    # Scripts that give the quickstart the keys of a linear model keep getting its linear sweep.
+    if not options.task and not suits(TaskConfig, QUICKSTART) and suits(Config, source):
+        return train(read_config(source, overrides), None, out, options)
+    config = load_config(TaskConfig, QUICKSTART if source == "quickstart" else source, overrides)
+    with task_in(options.task or QUICKSTART.with_suffix(".py")) as task:
         _sweep(config, config.sweep_task(task), out, options)
 
 

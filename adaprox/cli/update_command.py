@@ -9,8 +9,8 @@ from adaprox.cli.run_command import train
 from adaprox.core.errors import InputError
 from adaprox.linear.continuation import STATE
 from adaprox.linear.model import load_model
-from adaprox.runner.folder import CONFIG
 from adaprox.runner.launch import read_config
+from adaprox.runner.outputs import CONFIG
 
 # What says how to train. The rest of a config says how a setting was chosen.
 KEPT_KEYS = {
@@ -25,20 +25,7 @@ KEPT_KEYS = {
 }
 
 
-def add_to(commands: Any) -> None:
-    parser = commands.add_parser("update", help="train a model further", allow_abbrev=False)
-    parser.set_defaults(action=_update)
-    parser.add_argument("run_dir", type=Path, metavar="RUN", help="it is left as it is")
-    parser.add_argument("file", type=Path, metavar="FILE", help="or - for standard input")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as passes=1")
-    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
-    parser.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
-    parser.add_argument("--test", type=Path, action="append", metavar="FILE", help="test on it")
-    parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-
-
-def _update(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace) -> None:
     earlier: Path = options.run_dir
     model = load_model(earlier)
     if options.out.resolve() == (earlier if earlier.is_dir() else earlier.parent).resolve():

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaprox.core.precision import PyTree
+
 
 def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
@@ -20,3 +22,15 @@ def from_stored(array: np.ndarray, like: Any) -> Any:
     if is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
     return array.view(like.dtype) if like.dtype.kind == "V" else array
+
+
+def tree_to_stored(tree: PyTree) -> list[np.ndarray]:
+    return list(map(to_stored, jax.tree.leaves(tree)))
+
+
+def tree_from_stored(arrays: list[np.ndarray], like: PyTree) -> PyTree | None:
+    """None if the arrays are those of another tree."""
+    leaves, structure = jax.tree.flatten(like)
+    if [x.shape for x in arrays] != [to_stored(x).shape for x in leaves]:
+        return None
+    return jax.tree.unflatten(structure, map(from_stored, arrays, leaves))

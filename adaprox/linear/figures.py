@@ -10,6 +10,16 @@ from adaprox.linear.problem import Problem, spread_of
 
 Figures = dict[str, np.ndarray]
 
+MEASURES = {
+    "error": "error",
+    "rmse": "RMSE",
+    "r2": "R²",
+    "log_loss": "log-loss",
+    "auc": "AUC",
+    "ndcg": "NDCG@10",
+    "average_precision": "AP",
+    "precision_at_10": "P@10",
+}
 MAX_LABELS_LISTED = 50
 PRECISION_RANKS = (1, 3, 5, 10)
 NDCG_RANK = 10

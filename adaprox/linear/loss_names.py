@@ -17,6 +17,14 @@ LossName: TypeAlias = Literal[
 ]
 JOINT_LOSSES = ("multiclass_hinge", "softmax")
 REGRESSION_LOSSES: tuple[LossName, ...] = ("squared", "huber", "quantile", "poisson")
+# What an implicit step calls each loss that it has a form for.
+IMPLICIT_LOSSES = {
+    "hinge": "hinge",
+    "multiclass_hinge": "hinge",
+    "ranking_hinge": "hinge",
+    "logistic": "logistic",
+    "squared": "squared",
+}
 _UNITS: dict[LossName, LabelUnits] = {"huber": "robust", "quantile": "robust", "poisson": "ratio"}
 
 

@@ -5,19 +5,11 @@ from typing import Any
 import optax
 
 import adaprox
-from adaprox.algorithms.family import Family, parameters_of
+from adaprox.algorithms.family import Family
 from adaprox.lazy.rows import Split
-from adaprox.linear.loss_names import LossName
-from adaprox.linear.problem import Options
+from adaprox.linear.loss_names import IMPLICIT_LOSSES, LossName
 
 WEIGHTS_ONLY = Split(rows=True, rest=False)
-IMPLICIT_LOSSES = {
-    "hinge": "hinge",
-    "multiclass_hinge": "hinge",
-    "ranking_hinge": "hinge",
-    "logistic": "logistic",
-    "squared": "squared",
-}
 
 
 def optimizer_for(
@@ -31,7 +23,7 @@ def optimizer_for(
         arguments["constraint"] = _constraint(arguments["constraint"], label_axis)
     if sharing := arguments.get("shared_axes"):
         arguments["shared_axes"] = {"none": None, "feature": label_axis, "all": "all"}[sharing]
-    if "loss" in parameters_of(family.name):
+    if family.is_implicit:
         arguments["loss"] = IMPLICIT_LOSSES[loss]
     if family.name == "adaptive_ogd":
         arguments.setdefault("curvature", 0.0)
@@ -45,24 +37,6 @@ def groups_by_feature(family: Family) -> bool:
         or family.option("constraint.per_feature", False)
         or family.option("shared_axes") == "feature"
     )
-
-
-def require_suitable(family: Family, options: Options) -> None:
-    name, parameters = family.name, parameters_of(family.name)
-    if "loss" in parameters and options.loss not in IMPLICIT_LOSSES:
-        raise ValueError(f"it has no form for the loss {options.loss}")
-    if "loss" in parameters and options.batch_size > 1:
-        raise ValueError("it solves for one example at a time, so batch_size must be 1")
-    if name == "entropic_dual_averaging" and options.bias:
-        raise ValueError("its weights lie on the simplex, so it needs `bias: false`")
-
-
-def require_weighable(family: Family, options: Options) -> None:
-    """These steps read the margin off the loss's value, which a weight would change."""
-    if family.name == "arow" or (
-        "loss" in parameters_of(family.name) and options.loss == "logistic"
-    ):
-        raise ValueError(f"it has no weighted form for the loss {options.loss}")
 
 
 def _penalty(terms: dict[str, Any], label_axis: int) -> tuple[adaprox.Penalty, ...]:

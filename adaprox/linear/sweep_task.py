@@ -23,25 +23,20 @@ from adaprox.data.public.catalogue import with_defaults
 from adaprox.data.sources import Source, read_source
 from adaprox.linear.constant_guess import constant_figures, constant_scores, training_figures
 from adaprox.linear.continuation import Earlier, save_state
-from adaprox.linear.engines.choice import engine_for
+from adaprox.linear.engines.choice import (
+    engine_for,
+    fits_kernel,
+    require_suitable,
+    require_weighable,
+)
 from adaprox.linear.feed import Chunk, feed
+from adaprox.linear.figures import MEASURES
 from adaprox.linear.linear_keys import LinearKeys
 from adaprox.linear.loss_names import label_units
 from adaprox.linear.model import MODEL, LinearModel
-from adaprox.linear.optimizers import optimizer_for, require_suitable, require_weighable
 from adaprox.linear.problem import Problem
 from adaprox.linear.trainer import HeldOut, LinearTrainer
 
-MEASURES = {
-    "error": "error",
-    "rmse": "RMSE",
-    "r2": "R²",
-    "log_loss": "log-loss",
-    "auc": "AUC",
-    "ndcg": "NDCG@10",
-    "average_precision": "AP",
-    "precision_at_10": "P@10",
-}
 ERROR_NAMES = {
     "squared": "squared error",
     "huber": "Huber loss",
@@ -159,7 +154,12 @@ class LinearTask:
             return set()
         return {f"{split}_{name}" for split in SPLITS for name in ("rmse", "r2", "ndcg")}
 
+    def is_known_to_run(self, family: Family) -> bool:
+        return fits_kernel(family, self.keys.options)
+
     def check(self, family: Family, numbers: dict[str, float]) -> None:
+        from adaprox.linear.optimizers import optimizer_for  # it loads JAX
+
         require_suitable(family, self.keys.options)
         optimizer_for(family, numbers, self.keys.loss, -1)
 

@@ -1,14 +1,11 @@
 """The rules by name."""
 
-from typing import Literal, TypeAlias
-
 import optax
 
+from adaprox.rules import RuleName
 from adaprox.rules.leaders import DualAveraging, FtrlProximal
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.rules.rule import Rule
-
-RuleName: TypeAlias = Literal["mirror_descent", "dual_averaging", "ftrl_proximal"]
 
 
 def named_rule(rule: RuleName, learning_rate: optax.ScalarOrSchedule, penalty_once: bool) -> Rule:

@@ -7,28 +7,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from adaprox.core.errors import InputError
 from adaprox.core.storage import FORMAT_VERSION, require_known_version, write_text
-from adaprox.runner.config.sweep_keys import PlotName, SweepKeys, TaskPlotName
-
-MANIFEST, CONFIG, RESULTS, TIMES = FILES = ("run.json", "config.yaml", "results.csv", "times.csv")
-CHECKPOINTS, CURVES = "checkpoints", "curves.csv"
-TASK_OUTPUTS = (
-    *FILES,
-    CURVES,
-    "weights",
-    *(f"{plot}.png" for plot in get_args(TaskPlotName)),
-    CHECKPOINTS,
-)
-OUTPUTS = (
-    *FILES,
-    "model.npz",
-    "optimizer.npz",
-    *(f"{plot}.png" for plot in get_args(PlotName)),
-    CHECKPOINTS,
-)
+from adaprox.runner.config.sweep_keys import SweepKeys
+from adaprox.runner.outputs import CHECKPOINTS, MANIFEST, OUTPUTS, TASK_OUTPUTS
 
 
 def fingerprint(config: SweepKeys, contents: Iterable[Any]) -> str:

@@ -4,15 +4,14 @@ import hashlib
 import itertools
 import time
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from adaprox.algorithms.family import Numbers
-from adaprox.core.storable import from_stored, to_stored
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting, numbers_of
@@ -64,7 +63,8 @@ def train(
 ) -> Arrays:
     """The job's outcome: `figure:*` and `curve` by lane, `seconds`, and perhaps one lane's weights.
 
-    `report` hears of each batch of examples done, and may raise to stop the job.
+    `report` hears of each batch of examples done, and may raise `CancelledError` to stop the job,
+    which then writes a checkpoint.
     """
     path = checkpoints and checkpoints / f"{job.key}.npz"
     header, saved = read_archive(path) if path and path.exists() else ({}, {})
@@ -74,22 +74,19 @@ def train(
 
     numbers, marks = job.numbers, job.marks
     began = time.monotonic() - header.get("seconds", 0.0)
-    state, done, seen = (
-        trainer.start(numbers, job.seed, job.part),
-        header.get("chunks", 0),
-        header.get("seen", 0),
-    )
-    leaves, structure = jax.tree.flatten(state)
-    shapes = [x.shape for name, x in saved.items() if name.startswith("state")]
-    if saved and shapes != [to_stored(x).shape for x in leaves]:
-        saved, done, seen = {}, 0, 0  # of another path, as on another kind of device
-    totals = saved.get("totals", np.zeros((len(marks), len(job.settings))))
-    if saved:
-        state = jax.tree.unflatten(
-            structure, (from_stored(saved[f"state{i}"], x) for i, x in enumerate(leaves))
-        )
+    state, done, seen = trainer.start(numbers, job.seed, job.part), 0, 0
+    totals = np.zeros((len(marks), len(job.settings)))
+    # The state of another path, as on another kind of device, is dropped.
+    if saved and (resumed := _restored(saved, state)) is not None:
+        state, totals, done, seen = resumed, saved["totals"], header["chunks"], header["seen"]
+        del resumed
         report(seen)
-    del leaves
+
+    def save(state: Any) -> float:
+        if path:
+            header = {"chunks": done, "seen": seen, "seconds": time.monotonic() - began}
+            _save(path, header, {"totals": totals, **_stored(state)})
+        return time.monotonic()
 
     last_saved = time.monotonic()
     chunks = task.chunks(job.seed, job.part, job.rows, job.passes)
@@ -98,12 +95,13 @@ def train(
             state, errors = trainer.advance(state, numbers, chunk)
             _tally(totals, marks, seen, errors)
             done, seen = done + 1, seen + len(errors)
-            if path and time.monotonic() - last_saved >= checkpoint_seconds:
-                header = {"chunks": done, "seen": seen, "seconds": time.monotonic() - began}
-                arrays = {f"state{i}": to_stored(x) for i, x in enumerate(jax.tree.leaves(state))}
-                _save(path, header, {"totals": totals, **arrays})
-                last_saved = time.monotonic()
-            report(len(errors))
+            if time.monotonic() - last_saved >= checkpoint_seconds:
+                last_saved = save(state)
+            try:
+                report(len(errors))
+            except CancelledError:
+                save(state)
+                raise
         trained, seconds = trainer.finish(state, numbers), time.monotonic() - began
         del state
         outcome = _conclude(task, trainer, job, trained, totals.cumsum(axis=0))
@@ -124,6 +122,18 @@ def pace(task: SweepTask[Any], trainer: Trainer, job: Job) -> float:
             if seconds >= limit:
                 break
     return seconds / seen
+
+
+def _stored(state: Any) -> Arrays:
+    from adaprox.core.storable import tree_to_stored  # a short run in the kernel never loads JAX
+
+    return {f"state{i}": x for i, x in enumerate(tree_to_stored(state))}
+
+
+def _restored(saved: Arrays, like: Any) -> Any:
+    from adaprox.core.storable import tree_from_stored
+
+    return tree_from_stored([x for name, x in saved.items() if name.startswith("state")], like)
 
 
 def _save(path: Path, header: dict[str, Any], arrays: Arrays) -> None:

@@ -1,10 +1,10 @@
-"""Starts a sweep. It is the one place in the runner that names a kind of task."""
+"""Starts a sweep. In the runner, only it and the configs name a kind of task."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from adaprox.core.errors import InputError
 from adaprox.data.dataset import Dataset
@@ -12,13 +12,13 @@ from adaprox.linear.linear_keys import LinearKeys
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner.config.algorithm_keys import AlgorithmConfig
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.config.sweep_keys import PlotName, SweepKeys, TaskPlotName
-from adaprox.runner.config.task_entries import TaskEntry
+from adaprox.runner.config.sweep_keys import SweepKeys
+from adaprox.runner.outputs import PlotName
 from adaprox.runner.results import Results
 from adaprox.runner.sweep import sweep
-from adaprox.tasks.task import Task
-from adaprox.tasks.task_keys import TaskKeys
-from adaprox.tasks.task_sweep import ModelTask
+
+if TYPE_CHECKING:
+    from adaprox.tasks.task import Task
 
 # A run's fingerprint is of its config's text, so this order is part of the stored format.
 KEY_ORDER = """data loss algorithms seeds bias shuffle batch_size passes train_fraction pairs stream
@@ -38,32 +38,15 @@ class Config(LinearKeys, SweepKeys):
         return {key: values[key] for key in KEY_ORDER.split() if key in values} | values
 
 
-class TaskConfig(TaskKeys, SweepKeys):
-    """A sweep over the user's own model."""
-
-    algorithms: Annotated[tuple[TaskEntry, ...], Field(min_length=1)]
-    plots: tuple[TaskPlotName, ...] = ("loss", "sparsity", "learning_rate")
-    train_fraction: Annotated[tuple[float, ...], Field(exclude=True)] = (1.0,)
-
-    @model_validator(mode="after")
-    def _whole_passes(self) -> Self:
-        if self.tune_on or self.train_fraction != (1.0,):
-            raise ValueError("tune_on and train_fraction are for linear models")
-        return self
-
-    def sweep_task(self, task: Task) -> ModelTask:
-        return ModelTask(task, self, self.seeds, self.passes)
-
-
 def read_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
     return load_config(Config, source, overrides)
 
 
 def run(
     config: str | Path | Mapping[str, Any],
-    data: Dataset | Task | None = None,
+    data: "Dataset | Task | None" = None,
     *,
-    task: Task | None = None,
+    task: "Task | None" = None,
     out: str | Path | None = None,
     overrides: Iterable[str] = (),
     overwrite: bool = False,
@@ -84,7 +67,9 @@ def run(
     if task is not None and data is not None:
         raise InputError("give data or a task, not both")
     given = data if task is None else task
-    if isinstance(given, Task):
+    if given is not None and not isinstance(given, Dataset):
+        from adaprox.runner.config.task_config import TaskConfig  # it loads JAX
+
         keys = load_config(TaskConfig, config, overrides)
         return sweep(keys, keys.sweep_task(given), out, overwrite, verbose)
     checked = read_config(config, overrides)

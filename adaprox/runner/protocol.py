@@ -77,6 +77,9 @@ class SweepTask(Protocol[Model]):
     def error_name(self) -> str:
         """What plots call the errors."""
 
+    def is_known_to_run(self, family: Family) -> bool:
+        """Whether these keys run with any numbers, so that no optimiser is built to find out."""
+
     def check(self, family: Family, numbers: dict[str, float]) -> None:
         """Raise a `ValueError` or a `TypeError` if this setting cannot run. It reads no data."""
 

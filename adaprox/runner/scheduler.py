@@ -10,14 +10,13 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-import jax
+import numpy as np
 from rich.progress import Progress
 
 from adaprox.algorithms.family import Family
 from adaprox.core.errors import InputError
-from adaprox.core.memory import device_memory
 from adaprox.core.storage import Arrays
-from adaprox.runner import cluster
+from adaprox.runner import cluster, devices
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.job import Job, pace, train
 from adaprox.runner.protocol import SweepTask, Trainer
@@ -30,29 +29,30 @@ class Scheduler:
     def __init__(
         self, config: SweepKeys, task: SweepTask[Any], settings: Sequence[Setting]
     ) -> None:
-        self.config, self.task, self.workers = config, task, cluster.workers()
+        self.config, self.task = config, task
         self.trainers: dict[Family, Trainer] = {}
         for setting in settings:
             if setting.family not in self.trainers:
                 self._prepare(setting)
-        # Workers that share a device share its memory, so large models run one at a time.
-        if len(set(self.workers)) == 1:
-            largest = max(trainer.bytes_per_lane for trainer in self.trainers.values())
-            room = max(device_memory() // 2 // largest, 1)
-            self.workers = self.workers[:room]
-        # Batched eigh uses all the cores itself, and several at once can deadlock XLA's threads.
-        if jax.default_backend() == "cpu" and any(t.decomposes for t in self.trainers.values()):
-            self.workers = list({each.process_index: each for each in self.workers}.values())
+        self.workers = devices.workers(list(self.trainers.values()))
+        # Hosts may be unequal, and all must make the same plan.
+        budget = min(config.memory_gb * 2**30, devices.memory() / 2)
+        budget /= self.workers.count(self.workers[0])
+        own = {"workers": np.array(len(self.workers)), "bytes": np.array(budget)}
+        hosts = cluster.exchange(own)
+        turns = ((turn, i) for i, host in enumerate(hosts) for turn in range(host["workers"]))
+        self.owners = [process for _, process in sorted(turns)]  # of all hosts' workers
+        self.budget = min(float(host["bytes"]) for host in hosts)  # for one job
 
     def _prepare(self, setting: Setting) -> None:
         try:
             trainer = self.trainers[setting.family] = self.task.trainer(setting.family)
         except (ValueError, TypeError) as error:
             raise InputError(f"{setting.algorithm}: {error}") from error
-        if (size := trainer.bytes_per_lane) > device_memory():
+        if (size := trainer.bytes_per_lane) > devices.memory():
             raise InputError(
                 f"{setting.algorithm}: one setting needs {size / 2**30:,.1f} GiB, and the device "
-                f"has {device_memory() / 2**30:,.1f} GiB; {self.task.to_save_memory}"
+                f"has {devices.memory() / 2**30:,.1f} GiB; {self.task.to_save_memory}"
             )
 
     def plan(
@@ -63,11 +63,12 @@ class Scheduler:
         for setting in settings:
             families[setting.algorithm, setting.family].append(setting)
         repeats = list(itertools.product(lengths, config.seeds, self.task.parts))
-        budget = config.memory_gb * 2**30 / self.workers.count(self.workers[0])
         jobs = []
         for (_, family), members in families.items():
-            fitting = min(max(int(budget // self.trainers[family].bytes_per_lane), 1), MAX_LANES)
-            to_occupy_all = math.ceil(len(self.workers) / (len(repeats) * len(families)))
+            fitting = min(
+                max(int(self.budget // self.trainers[family].bytes_per_lane), 1), MAX_LANES
+            )
+            to_occupy_all = math.ceil(len(self.owners) / (len(repeats) * len(families)))
             lanes = math.ceil(len(members) / max(math.ceil(len(members) / fitting), to_occupy_all))
             # Groups of one size share one compiled program.
             padded = members + members[-1:] * (-len(members) % lanes)
@@ -83,9 +84,9 @@ class Scheduler:
     def run(
         self, jobs: Sequence[Job], checkpoints: Path | None, progress: Progress, title: str
     ) -> list[Arrays]:
-        """Each job's outcome. Jobs are dealt to the processes in turn, by their devices."""
-        turns = zip(jobs, itertools.cycle(self.workers))
-        mine = [job for job, device in turns if device.process_index == jax.process_index()]
+        """Each job's outcome. Jobs are dealt to the processes in turn, by their workers."""
+        turns = zip(jobs, itertools.cycle(self.owners))
+        mine = [job for job, owner in turns if owner == cluster.rank()[0]]
         bar = progress.add_task(title, total=sum(job.examples for job in mine))
         outcomes = self._run_here(mine, checkpoints, lambda done: progress.advance(bar, done))
         flat = {
@@ -110,8 +111,7 @@ class Scheduler:
     ) -> list[Arrays]:
         idle: SimpleQueue[Any] = SimpleQueue()
         for device in self.workers:
-            if device.process_index == jax.process_index():
-                idle.put(device)
+            idle.put(device)
         stopped = threading.Event()
 
         def report(examples: int) -> None:
@@ -122,18 +122,21 @@ class Scheduler:
         def work(job: Job) -> Arrays:
             device = idle.get()
             try:
-                with jax.default_device(device):
+                with devices.running_on(device):
                     trainer = self.trainers[job.settings[0].family]
                     every = self.config.checkpoint_seconds
                     return train(self.task, trainer, job, checkpoints, every, report)
             finally:
                 idle.put(device)
 
-        pool = ThreadPoolExecutor(max(idle.qsize(), 1))
+        pool = ThreadPoolExecutor(len(self.workers))
         try:
             futures = [pool.submit(work, job) for job in jobs]
-            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                future.result()
+            running = set(futures)
+            while running:  # in short waits, between which Python can act on a signal
+                done, running = wait(running, cluster.POLL_SECONDS, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
             return [future.result() for future in futures]
         finally:
             stopped.set()

@@ -51,12 +51,14 @@ def settings_of(config: SweepKeys, task: SweepTask[Any]) -> list[Setting]:
             numbered = (f"{entry.name} ({n})" for n in itertools.count(2))
             label = next(x for x in itertools.chain([entry.name], numbered) if x not in labels)
             labels.append(label)
+        points = (zip(entry.axes, x, strict=True) for x in itertools.product(*entry.axes.values()))
+        grid = [Setting(label, entry.name, tuple(point)) for point in points]
+        settings += grid
         try:
-            entry.require_keys()
-            for values in itertools.product(*entry.axes.values()):
-                setting = Setting(label, entry.name, tuple(zip(entry.axes, values, strict=True)))
+            if doubtful := [each for each in grid if not task.is_known_to_run(each.family)]:
+                entry.require_keys()
+            for setting in doubtful:
                 task.check(setting.family, setting.numbers)
-                settings.append(setting)
         except (ValueError, TypeError) as error:
             raise InputError(f"algorithms.{position} ({entry.name}): {error}") from None
     return settings

@@ -8,10 +8,12 @@ from rich.console import Console
 
 from adaprox.core.errors import InputError
 from adaprox.core.storage import write_text
+from adaprox.core.system.console_text import escaping_output
 from adaprox.runner import cluster
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.config.yaml_text import config_as_yaml
-from adaprox.runner.folder import CONFIG, CURVES, RESULTS, TIMES, RunFolder, fingerprint
+from adaprox.runner.folder import RunFolder, fingerprint
+from adaprox.runner.outputs import CONFIG, CURVES, RESULTS, TIMES
 from adaprox.runner.protocol import Model, SweepTask
 from adaprox.runner.report import terminal
 from adaprox.runner.report.spreadsheet import write_csv
@@ -20,6 +22,7 @@ from adaprox.runner.search import Stage
 from adaprox.runner.settings import Setting, settings_of
 
 
+@escaping_output()
 def sweep(
     config: SweepKeys,
     task: SweepTask[Model],

@@ -82,6 +82,9 @@ class ModelTask:
         headings = {name: f"{HEADINGS[a]}\n{b}" for name, (a, _, b) in parted.items()}
         return headings | {"nonzero_fraction": "non-\nzero"}
 
+    def is_known_to_run(self, family: Family) -> bool:
+        return False
+
     def check(self, family: Family, numbers: dict[str, float]) -> None:
         self.builder.optimizer(family, numbers)
 

@@ -173,7 +173,7 @@ def test_a_sweep_spreads_over_the_devices_when_they_do_not_divide_it(monkeypatch
     monkeypatch.setattr(DenseEngine, "finish", noting_the_device)
     spread = run(config, data)
     assert len(used) == 4
-    monkeypatch.setattr("adaprox.runner.cluster.workers", lambda: jax.devices()[:1])
+    monkeypatch.setattr("adaprox.runner.devices.workers", lambda _: jax.devices()[:1])
     alone = run(config, data)
     assert spread.rows == alone.rows
     assert_close(spread.model.weights.toarray(), alone.model.weights.toarray())

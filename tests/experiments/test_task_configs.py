@@ -13,7 +13,7 @@ from flax import nnx
 from adaprox.cli.main import main
 from adaprox.runner import run
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.launch import TaskConfig
+from adaprox.runner.config.task_config import TaskConfig
 from tests.documentation import ROOT, documented
 
 TASKS = ROOT / "experiments/tasks"

@@ -8,7 +8,7 @@ import numba
 import pytest
 from numba.core import caching
 
-from adaprox.core.native import native
+from adaprox.core.system.native import native
 
 SOURCE = "def scaled(x):\n    return {} * x\n"
 

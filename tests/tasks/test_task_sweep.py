@@ -10,7 +10,7 @@ import pytest
 import adaprox
 from adaprox.runner import InputError, run
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.launch import TaskConfig
+from adaprox.runner.config.task_config import TaskConfig
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
 from adaprox.tasks.factories import FACTORIES

@@ -4,6 +4,7 @@ import html
 import re
 import tarfile
 import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from difflib import get_close_matches
@@ -13,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from adaprox.core.errors import InputError
+from adaprox.core.storage import replacing
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import DataConfig
 from adaprox.data.files import open_binary
@@ -24,6 +26,15 @@ from adaprox.data.records import Indicators, Records, Table
 
 Source: TypeAlias = tuple[Reader, Records, Records | None]
 
+
+def _is_whole_zip(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (zipfile.BadZipFile, zlib.error, EOFError):
+        return False
+
+
 REUTERS = RemoteFile(
     "reuters21578/reuters21578.tar.gz",
     "https://kdd.ics.uci.edu/databases/reuters21578/reuters21578.tar.gz",
@@ -32,6 +43,7 @@ REUTERS = RemoteFile(
 CENSUS = RemoteFile(
     "census/census+income+kdd.zip",
     "https://archive.ics.uci.edu/static/public/117/census%2Bincome%2Bkdd.zip",
+    is_whole=_is_whole_zip,
 )
 MNIST = tuple(
     RemoteFile(f"mnist/{name}", f"https://storage.googleapis.com/cvdf-datasets/mnist/{name}", md5)
@@ -123,10 +135,8 @@ def _unpack_census(name: str) -> Path:
                 tarfile.open(fileobj=packed) as inner,
             ):
                 content = next(data for member, data in _members(inner) if member == name)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            partial = target.with_name(f"{name}.partial")
-            partial.write_bytes(content)
-            partial.replace(target)
+            with replacing(target) as file:
+                file.write(content)
         except (KeyError, StopIteration, OSError, tarfile.TarError, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: could not unpack {name} to {target}: {error}") from None
     return target

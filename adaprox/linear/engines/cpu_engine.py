@@ -50,21 +50,6 @@ CACHE_LINE = 16  # floats
 NOTHING = np.empty(0, np.float32)
 
 
-def has_kernel(problem: Problem, family: Family) -> bool:
-    if family.name not in RULES or problem.options.batch_size > 1:
-        return False
-    rule, tiles = RULES[family.name][0], {TILE_OF.get(key) for key in family.number_keys}
-    return (
-        None not in tiles
-        and not (rule == formulas.MIRROR and numba_loop.L2 in tiles)
-        and not (rule in IMPLICIT and problem.options.loss == "logistic")
-        and all(
-            key in ("penalty_once", "anytime") or value in ("none", False)
-            for key, value in family.options
-        )
-    )
-
-
 def _aligned_zeros(*shape: int) -> np.ndarray:
     """They start on a cache line, so that a row or a vector straddles no more lines than needed."""
     room = np.zeros(math.prod(shape) + CACHE_LINE, np.float32)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import float32
 
-from adaprox.core.native import helper
+from adaprox.core.system.native import helper
 from adaprox.linear.engines.vectors import where
 
 MIRROR, DUAL, FTRL, PASSIVE_AGGRESSIVE, AROW = range(5)

@@ -2,6 +2,7 @@
 
 The table is (features, columns, lanes): the settings share the indices and fill the vectors.
 Each example runs at the smallest of a few widths that holds it, all in one compiled program.
+Off the CPU, where a branch is dear, a whole block runs at the width of its longest example.
 """
 
 import functools
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from adaprox.algorithms.family import Family, Numbers
 from adaprox.core.memory import tree_bytes
@@ -19,7 +21,7 @@ from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer
-from adaprox.linear.engines.batches import labels_in_batches, run_if
+from adaprox.linear.engines.batches import branches_are_cheap, labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
 from adaprox.linear.engines.learner import LinearLearner
 from adaprox.linear.engines.xla_options import compiled_scan
@@ -46,6 +48,9 @@ class LazyEngine:
         self.layout = jax.eval_shape(self._blank_state, numbers)
         self.start = jax.jit(self._start)
         self.scan = compiled_scan(self._scan)
+        self.scans_at = {
+            width: compiled_scan(functools.partial(self._scan_at, width)) for width in self.widths
+        }
         self.read = jax.jit(jax.vmap(self._read, (-1, 0), -1))
 
     @property
@@ -123,6 +128,20 @@ class LazyEngine:
 
         return jax.lax.scan(step, state, batches)
 
+    def _scan_at(self, width: int, state: Any, numbers: Numbers, entries: Any, batches: Any) -> Any:
+        def step(state: Any, batch: Any) -> tuple[Any, jax.Array]:
+            _, _, _, count, _ = batch
+            # Padding has no entries, so it leaves the table as it is.
+            (table, shared), scores = self._step(width, numbers, entries, batch, state)
+            return (table, optax.tree.where(count > 0, shared, state[1])), scores
+
+        return jax.lax.scan(step, state, batches)
+
+    def scan_for(self, batches: Any) -> Any:
+        if branches_are_cheap():
+            return self.scan
+        return self.scans_at[min(width for width in self.widths if width >= batches[1].max())]
+
     def blocks(self, chunk: Chunk) -> Iterator[tuple[int, Any, Any]]:
         """The chunk in as few parts as fit the scan's shapes: rows, entries and batches."""
         matrix = chunk.features[chunk.rows]
@@ -147,7 +166,7 @@ class LazyEngine:
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
         scores = []
         for rows, entries, batches in self.blocks(chunk):
-            state, block = self.scan(state, numbers, entries, batches)
+            state, block = self.scan_for(batches)(state, numbers, entries, batches)
             scores.append(np.asarray(block).reshape(-1, *block.shape[2:])[:rows])
         return state, np.concatenate(scores)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from numba import float32, types
 
-from adaprox.core.native import helper, native
+from adaprox.core.system.native import helper, native
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import vectors
 from adaprox.linear.engines.kernel_formulas import AROW, DIAGONAL, MIRROR, MULTICLASS_HINGE, TIME

@@ -9,7 +9,7 @@ from pydantic import Field, PositiveInt, model_validator
 
 from adaprox.algorithms.family import FACTORIES
 from adaprox.core.schema import Amount, Bound, Positive, Schema, Swept
-from adaprox.rules.precondition import RuleName
+from adaprox.rules import RuleName
 
 if TYPE_CHECKING:
     AlgorithmName: TypeAlias = str

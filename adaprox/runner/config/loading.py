@@ -10,7 +10,6 @@ from pydantic import BaseModel, ValidationError
 from adaprox.core.errors import InputError
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.config.yaml_text import Location, parse_yaml
-from adaprox.tasks.factories import FACTORIES as TASK_FACTORIES
 
 # Programs know the linear quickstart by the shorter name too.
 BUILT_IN = dict.fromkeys(
@@ -91,6 +90,8 @@ def _explain(
         nearest = _nearest(location[-1], _keys_at(schema, location[:-1]))
         cause = f"unknown key; the nearest is {nearest!r}"
     elif location[-1:] == ("name",) and location[0] == "algorithms" and isinstance(given, str):
+        from adaprox.tasks.factories import FACTORIES as TASK_FACTORIES  # it loads JAX
+
         names = _model_at(schema, location[:-1]).factories
         cause = f"no algorithm {given!r}; the nearest is {_nearest(given, names)!r}"
         if given in TASK_FACTORIES:

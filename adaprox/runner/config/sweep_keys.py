@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
@@ -11,11 +11,6 @@ from adaprox.runner.config.algorithm_keys import Entry
 
 MAX_SETTINGS = 10_000
 MAX_RUNS = 1_000_000
-
-PlotName: TypeAlias = Literal[
-    "learning_curves", "mistakes", "sparsity", "train_fraction", "precision"
-]
-TaskPlotName: TypeAlias = Literal["loss", "seconds", "sparsity", "learning_rate"]
 
 
 class SweepKeys(Schema):

@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from adaprox.core.system.console_text import printable
 from adaprox.runner.config.algorithm_keys import AlgorithmName
 from adaprox.runner.report.canvas import DASHES, canvas
-from adaprox.runner.report.wording import describe, printable
+from adaprox.runner.report.wording import describe
 from adaprox.runner.results import Trial, by_setting, mean_figure
 
 _PALETTE = colormaps["tab20"]

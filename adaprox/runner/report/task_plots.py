@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from adaprox.core.system.console_text import printable
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.protocol import SweepTask
 from adaprox.runner.report.canvas import DASHES, canvas
-from adaprox.runner.report.wording import describe, printable
+from adaprox.runner.report.wording import describe
 from adaprox.runner.results import Trial, by_setting, mean_figure, ranked
 from adaprox.runner.settings import Setting
 

@@ -12,8 +12,9 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
+from adaprox.core.system.console_text import printable
 from adaprox.runner.protocol import SweepTask
-from adaprox.runner.report.wording import describe, number, printable, uselessness
+from adaprox.runner.report.wording import describe, number, uselessness
 from adaprox.runner.results import Trial, by_setting, mean_figure
 from adaprox.runner.settings import Setting
 

@@ -6,13 +6,6 @@ from typing import Any
 from adaprox.runner.settings import Setting
 
 
-def printable(text: str) -> str:
-    """`text`, with control characters spelt out so that they cannot drive a terminal."""
-    return "".join(
-        c if c.isprintable() or (c.isspace() and c > "\x9f") else ascii(c)[1:-1] for c in text
-    )
-
-
 def describe(setting: Setting, keys: Iterable[str]) -> str:
     values = dict(setting.values)
     return " ".join(

@@ -1,0 +1,106 @@
+"""The command's flags. It imports nothing heavy, so that `--help` answers at once."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"adaprox {version('adaprox')}")
+        parser.exit()
+
+
+def command_parser() -> argparse.ArgumentParser:
+    """The subcommand NAME is carried out by `execute` in `NAME_command.py`."""
+    parser = argparse.ArgumentParser(
+        "adaprox",
+        description="Sweep optimisers over your own model; train and use sparse linear models.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, dest="command")
+    for name, purpose, add_arguments in (
+        ("run", "train on a file, or run a sweep", _run),
+        ("predict", "print one prediction a line", _predict),
+        ("evaluate", "measure a model on a file", _evaluate),
+        ("inspect", "list the largest weights", _inspect),
+        ("update", "train a model further", _update),
+    ):
+        add_arguments(commands.add_parser(name, help=purpose, allow_abbrev=False))
+    return parser
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file, or `quickstart`")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as loss=logistic")
+    parser.add_argument(
+        "--task", type=Path, metavar="FILE.py", help="your own model: Python that defines `task`"
+    )
+    data = parser.add_argument_group("in place of a config")
+    data.add_argument(
+        "--data",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="train on it; may be repeated, or - for standard input",
+    )
+    data.add_argument("--label", metavar="COLUMN", help="the label's column")
+    data.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
+    data.add_argument(
+        "--test",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="test on it, and hold out no rows",
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="by default, runs/NAME")
+    parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    hosts = parser.add_argument_group("across processes")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    hosts.add_argument("--processes", type=int, metavar="N")
+    hosts.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _model_and_file(parser)
+    parser.add_argument("--out", type=Path, metavar="FILE", help="write the lines there")
+    numbers = parser.add_mutually_exclusive_group()
+    numbers.add_argument("--scores", action="store_true", help="add the scores, after tabs")
+    numbers.add_argument(
+        "--probabilities", action="store_true", help="add each label's probability"
+    )
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    _model_and_file(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run_dir", type=Path, metavar="RUN", help="a run's folder, or its model")
+    parser.add_argument(
+        "--top", type=int, default=20, metavar="N", help="for each score; by default, 20"
+    )
+
+
+def _update(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run_dir", type=Path, metavar="RUN", help="it is left as it is")
+    parser.add_argument("file", type=Path, metavar="FILE", help="or - for standard input")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as passes=1")
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+    parser.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
+    parser.add_argument("--test", type=Path, action="append", metavar="FILE", help="test on it")
+    parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _model_and_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run_dir", type=Path, metavar="RUN", help="a run's folder, or its model")
+    parser.add_argument("file", type=Path, metavar="FILE", help="or - for standard input")
+    parser.add_argument(
+        "--index-base", type=int, choices=(0, 1), help="a LIBSVM file's first index"
+    )
+    parser.add_argument("--quiet", action="store_true", help="print no notes on the file")
