@@ -52,7 +52,7 @@ MOVED = {
     "runner.data.readers.layout": "data.readers.layout",
     "runner.data.readers.libsvm": "data.readers.libsvm",
     "runner.data.readers.matrix": "data.readers.numbered",
-    "runner.data.readers.scanner": "data.readers.libsvm_scanner",
+    "runner.data.readers.scanner": "data.readers.scanners.any_libsvm",
     "runner.data.readers.table": "data.readers.delimited",
     "runner.data.records": "data.records",
     "runner.data.stream": "data.stream",

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from adaprox.cli import startup
 from adaprox.cli.arguments import command_parser
 from adaprox.core.errors import InputError
 from adaprox.core.system.console_text import escaping_output, printable
@@ -46,6 +47,10 @@ def main(arguments: list[str] | None = None) -> int:
         options.config, options.overrides = next(iter(words), None), words[1:]
     elif unparsed:
         parser.error(f"unrecognised arguments: {printable(' '.join(unparsed))}")
+    if arguments is None:
+        startup.collect_garbage_seldom()
+        if not getattr(options, "task", None):  # the user's own code may need pandas
+            startup.keep_arrow_from_pandas()
     try:
         with escaping_output(), _stopping_at_sigterm():
             importlib.import_module(f"adaprox.cli.{options.command}_command").execute(options)

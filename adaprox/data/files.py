@@ -5,6 +5,7 @@ import bz2
 import codecs
 import functools
 import gzip
+import hashlib
 import io
 import lzma
 import re
@@ -16,6 +17,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
+
+import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.data.limits import MAX_LINE_LENGTH
@@ -123,11 +126,14 @@ def _not_text(path: Path) -> InputError:
     return InputError(f"{path}: not text in any known encoding; if it is text, set `encoding`")
 
 
-def text_blocks(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
+def text_blocks(
+    path: Path, encoding: str, start: int = 0, line: int = 1
+) -> Iterator[tuple[int, str]]:
     """Runs of whole lines, each ending in a line feed, with the number of the first."""
-    line = 1
     with open_binary(path) as file, io.TextIOWrapper(file, encoding, "surrogateescape") as text:
         try:
+            if start:
+                file.seek(start)
             while block := text.read(BLOCK_SIZE):
                 block += text.readline(MAX_LINE_LENGTH + 1)
                 block = block.removeprefix("\ufeff").removesuffix("\n")
@@ -146,6 +152,38 @@ def text_blocks(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
             raise InputError(
                 f"{path}, line {line}: not valid {encoding}; mend the file or set `encoding`"
             ) from None
+
+
+def byte_blocks(path: Path, encoding: str) -> Iterator[tuple[int, bytes]]:
+    """The same in UTF-8. For as long as the file is ASCII, it is not decoded."""
+    start, line = 0, 1
+    if encoding == "utf-8":
+        with open_binary(path) as file:
+            while block := file.read(BLOCK_SIZE):
+                block += (rest := file.readline(BLOCK_SIZE))
+                plain = block.replace(b"\r\n", b"\n") if b"\r" in block else block
+                if len(rest) == BLOCK_SIZE or not plain.isascii() or b"\r" in plain:
+                    break
+                plain = plain if plain.endswith(b"\n") else plain + b"\n"
+                yield line, plain
+                start, line = start + len(block), line + count_lines(plain)
+            else:
+                return
+    yield from ((first, text.encode()) for first, text in text_blocks(path, encoding, start, line))
+
+
+def count_lines(content: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))  # `count` is slower
+
+
+def file_digest(path: Path) -> bytes:
+    with open_raw(path) as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def stored_size(path: Path) -> int:
+    with open_raw(path) as file:
+        return file.seek(0, io.SEEK_END)
 
 
 def text_lines(path: Path, encoding: str) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """A linear model as the task of a sweep: the one place where the engines meet a config."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ from adaprox.core.storage import Arrays
 from adaprox.data import Dataset, StreamedDataset, load_stream
 from adaprox.data.data_keys import Frame, listed
 from adaprox.data.dataset import prepare
-from adaprox.data.files import open_raw
+from adaprox.data.files import file_digest
 from adaprox.data.holdout import fold_of_rows
 from adaprox.data.public.catalogue import with_defaults
 from adaprox.data.sources import Source, read_source
@@ -171,12 +170,8 @@ class LinearTask:
 
     def contents(self) -> Iterator[Any]:
         keys, data = self.keys.data, self.problem.data
-        for path in [
-            *(keys.files() if keys else ()),
-            *(self.earlier.files if self.earlier else ()),
-        ]:
-            with open_raw(path) as file:
-                yield hashlib.file_digest(file, "sha256").digest()
+        files = *(keys.files() if keys else ()), *(self.earlier.files if self.earlier else ())
+        yield from map(file_digest, files)
         in_memory = not keys or any(
             isinstance(x, Frame) for x in listed(keys.train) + listed(keys.test)
         )

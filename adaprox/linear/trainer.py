@@ -14,6 +14,7 @@ from adaprox.linear.feed import Chunk
 from adaprox.linear.figures import Figures, errors, evaluate, log_losses
 from adaprox.linear.problem import Problem
 
+JOINED_ROWS = 512
 HeldOut = dict[str, tuple[Examples, int | None]]  # by the split's name, its rows and their topic
 
 
@@ -89,12 +90,12 @@ class LinearTrainer:
             found = evaluate(self.problem, model, examples, topic)
             figures |= {f"{split}_{name}": values for name, values in found.items()}
         used = model.weights != 0
-        figures["nonzero_fraction"] = used.mean(axis=(0, 1))
+        figures["nonzero_fraction"] = _lane_sums(used, np.int32) / used[..., 0].size
         if self.problem.outputs > 1:
-            figures["nonzero_features"] = used.any(axis=1).mean(axis=0)
+            figures["nonzero_features"] = _lane_sums(used.any(axis=1), np.int32) / len(used)
         if model.residual is not None:
             figures["solver_residual"] = model.residual
-        total = model.weights.sum(axis=(0, 1), dtype=float) + model.bias.sum(axis=0)
+        total = _lane_sums(model.weights, float) + model.bias.sum(axis=0)
         return figures, np.isfinite(total)
 
     def keep(self, trained: Trained, lane: int) -> Arrays:
@@ -106,3 +107,12 @@ class LinearTrainer:
             "bias": trained.model.bias[:, lane],
             **state_arrays(self.engine, trained.state, lane),
         }
+
+
+def _lane_sums(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Over all axes but the last. NumPy is slow along a short one, so rows are joined first."""
+    lanes = values.shape[-1]
+    rows = values.reshape(-1, lanes)
+    whole = len(rows) - len(rows) % JOINED_ROWS
+    joined = rows[:whole].reshape(-1, JOINED_ROWS * lanes).sum(axis=0, dtype=dtype)
+    return joined.reshape(-1, lanes).sum(axis=0) + rows[whole:].sum(axis=0)

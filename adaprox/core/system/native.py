@@ -11,7 +11,7 @@ from typing import Any
 import numba
 from llvmlite import binding
 
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True}
 _INLINED: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 helper: Any = numba.njit(**OPTIONS, **_INLINED)
 

@@ -1,8 +1,10 @@
 """LIBSVM text: `label qid:query index:value index:value ... # comment`."""
 
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from reprlib import repr as brief
 from typing import NamedTuple
@@ -12,14 +14,17 @@ import pyarrow as pa
 from scipy import sparse
 
 from adaprox.core.errors import InputError
+from adaprox.core.system.overlap import on_all_cores
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.features.hashing import hash_columns
-from adaprox.data.files import empty_file, find_encoding, text_blocks
+from adaprox.data.files import byte_blocks, empty_file, find_encoding, stored_size, text_blocks
 from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.readers.arrays import first_non_finite_row
+from adaprox.data.readers.scanners.plain_libsvm import NO_QUERY, Scanned, scan_plain
 
+SMALL_FILE = 2**25  # bytes
 # The files of extreme classification start with their numbers of rows, features and labels.
-_SIZES = re.compile(r"[ \t]*(\d+)[ \t]+\d+[ \t]+\d+[ \t]*\n")
+_SIZES = re.compile(rb"[ \t]*(\d+)[ \t]+\d+[ \t]+\d+[ \t]*\n")
 _FAULTS = {
     r"qid.*": "is not a query, which is `qid:` and a whole number, right after the label",
     r"\d+:?": "is cut off: a feature is `index:value`",
@@ -54,41 +59,57 @@ def is_multilabel(path: Path, encoding: str | None) -> bool:
 
 def read_blocks(path: Path, options: Options) -> Iterator[Rows]:
     """The file's rows, about a megabyte of text at a time."""
-    from adaprox.data.readers.libsvm_scanner import NO_QUERY, scan
-
-    has_queries, promised, count = None, None, 0
-    for first_line, text in text_blocks(path, find_encoding(path, options.encoding)):
-        if first_line == 1 and (sizes := _SIZES.match(text)):
-            promised, text = int(sizes[1]), "#" + text
-        # No-break spaces come with copied text, and byte-order marks with joined files.
-        content = (
-            re.sub("[\xa0\ufeff]", " ", text).encode() if not text.isascii() else text.encode()
-        )
-        fault, parts, lines, queries, names = scan(np.frombuffer(content, np.uint8))
-        if fault >= 0:
-            line = first_line + content.count(b"\n", 0, fault)
-            raise InputError(f"{path}, line {line}: {_explain(content[fault:].decode())}")
-        cells = as_cells(names.tobytes().decode().split("\n")[:-1])
-        labels = Column(cells, str(path), first_line + lines, holds_lists=True)
-        is_blank = labels.equals("") & (np.diff(parts[2]) == 0) & (queries == NO_QUERY)
-        if is_blank.any() and (options.multilabel or promised):
-            has_spaces = np.array(list(map(bool, content.split(b"\n"))))[lines]
-            is_blank &= ~has_spaces & (promised is None)
-        if is_blank.all():
+    blocks = byte_blocks(path, find_encoding(path, options.encoding))
+    _, head = next(blocks, (1, b"\n"))
+    sizes = _SIZES.match(head)
+    promised, is_small = int(sizes[1]) if sizes else None, stored_size(path) < SMALL_FILE
+    parse = functools.partial(_parse, path, options, promised is not None, is_small)
+    has_queries, count = None, 0
+    for rows in on_all_cores(parse, chain([(1, b"#" + head if sizes else head)], blocks)):
+        if rows is None:
             continue
-        if is_blank.any():
-            labels, queries = labels[~is_blank], queries[~is_blank]
-            parts = *parts[:2], parts[2][np.append(True, ~is_blank)]
-        if has_queries is None:
-            has_queries = queries[0] != NO_QUERY
-        if (is_odd := (queries != NO_QUERY) != has_queries).any():
-            raise InputError(f"{labels.place(is_odd.argmax())}: only some rows have a `qid:`")
-        features, count = _features(parts, labels, options.hash_bits), count + len(labels)
-        yield Rows(features, labels, queries if has_queries else None, first_line + lines[is_blank])
+        is_query = np.not_equal(rows.queries, NO_QUERY)
+        has_queries = is_query[0] if has_queries is None else has_queries
+        if (is_odd := is_query != has_queries).any():
+            raise InputError(f"{rows.labels.place(is_odd.argmax())}: only some rows have a `qid:`")
+        count += len(rows.labels)
+        yield rows if has_queries else rows._replace(queries=None)
     if has_queries is None:
         raise empty_file(path)
     if promised not in (None, count):
         raise InputError(f"{path}, line 1: it promises {promised:,} rows, but {count:,} follow")
+
+
+def _parse(
+    path: Path, options: Options, is_counted: bool, is_small: bool, block: tuple[int, bytes]
+) -> Rows | None:
+    """With `is_counted`, the file says how many rows it has, and an empty line is one."""
+    first_line, content = block
+    if not content.isascii():
+        # No-break spaces come with copied text, and byte-order marks with joined files.
+        content = re.sub("[\xa0\ufeff]", " ", content.decode()).encode()
+    scanned: Scanned | int | None = scan_plain(content) if is_small else None
+    if scanned is None:
+        from adaprox.data.readers.scanners.any_libsvm import scan  # Numba is slow to import
+
+        scanned = scan(content)
+    if isinstance(scanned, int):
+        line = first_line + content.count(b"\n", 0, scanned)
+        raise InputError(f"{path}, line {line}: {_explain(content[scanned:].decode())}")
+    parts, lines, queries, names = scanned
+    cells = as_cells(names.decode().split("\n")[:-1])
+    labels = Column(cells, str(path), first_line + lines, holds_lists=True)
+    is_blank = labels.equals("") & (np.diff(parts[2]) == 0) & (queries == NO_QUERY)
+    if is_blank.any() and (options.multilabel or is_counted):
+        has_spaces = np.array(list(map(bool, content.split(b"\n"))))[lines]
+        is_blank &= ~has_spaces & (not is_counted)
+    if is_blank.all():
+        return None
+    if is_blank.any():
+        labels, queries = labels[~is_blank], queries[~is_blank]
+        parts = *parts[:2], parts[2][np.append(True, ~is_blank)]
+    features = _features(parts, labels, options.hash_bits)
+    return Rows(features, labels, queries, first_line + lines[is_blank])
 
 
 def read(path: Path, options: Options) -> Rows:
