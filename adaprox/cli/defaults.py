@@ -15,6 +15,7 @@ from adaprox.data.sources import Source, labels_of, read_source
 from adaprox.data.spelling import split_tokens
 from adaprox.data.stream import streamed_paths
 from adaprox.linear import default_plan as plan
+from adaprox.linear.engines.head_start import compile_kernel_while_reading
 from adaprox.linear.linear_keys import LOSSES_OF, TaskName
 from adaprox.linear.loss_names import REGRESSION_LOSSES
 from adaprox.runner.launch import Config, read_config
@@ -33,6 +34,8 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
     """`data` holds the keys that the flags set. Whatever the overrides set stays as they set it."""
     asked = _asked(data, overrides)
     assert asked.data
+    if asked.cpu_kernel:
+        compile_kernel_while_reading(asked.data.files())
     source = None if asked.stream else read_source(asked.data)
     records = source.train if source else _first_rows(asked)
     is_libsvm = not source or (
@@ -66,7 +69,17 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
 
 def _asked(data: dict[str, Any], overrides: Sequence[str]) -> Config:
     """The overrides that bear on the plan. They are checked against each other only later."""
-    bearing = ("data", "stream", "loss", "task", "validation", "folds", "tune_on", "passes")
+    bearing = (
+        "data",
+        "stream",
+        "loss",
+        "task",
+        "validation",
+        "folds",
+        "tune_on",
+        "passes",
+        "cpu_kernel",
+    )
     keys = {"data": data, "algorithms": [{"name": "ogd"}]}
     chosen = [each for each in overrides if re.split("[.=]", each)[0] in bearing]
     for task, losses in LOSSES_OF.items():

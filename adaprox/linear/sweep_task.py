@@ -28,6 +28,7 @@ from adaprox.linear.engines.choice import (
     require_suitable,
     require_weighable,
 )
+from adaprox.linear.engines.head_start import compile_kernel_while_reading
 from adaprox.linear.feed import Chunk, feed
 from adaprox.linear.figures import MEASURES
 from adaprox.linear.linear_keys import LinearKeys
@@ -72,6 +73,8 @@ class LinearTask:
                 raise InputError("stream needs a file, named by `data:` in the config")
             assert self._given
             return self._given
+        if keys.cpu_kernel and keys.batch_size == 1:
+            compile_kernel_while_reading(keys.data.files())
         if self.earlier:
             return self.earlier.data
         if keys.stream:

@@ -9,6 +9,7 @@ from adaprox.algorithms.family import Family, Numbers
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import numba_loop
 from adaprox.linear.engines.engine import Weights
+from adaprox.linear.engines.head_start import wait_for_kernel
 from adaprox.linear.engines.vectors import WIDTH
 from adaprox.linear.feed import Chunk
 from adaprox.linear.problem import Problem
@@ -109,6 +110,7 @@ class CpuEngine:
         form, problem = self._form(_settings(numbers)), self.problem
         room = (longest // CACHE_LINE + 2) * CACHE_LINE * form.lanes + CACHE_LINE
         work, places = _aligned_zeros(numba_loop.BUFFERS * room), np.arange(0, room, WIDTH)
+        wait_for_kernel()
         numba_loop.compiled(form.rule in IMPLICIT)(
             *(*state, self._tiles(numbers), work, places, *data),
             *(tuple(form), problem.loss_parameter, float(problem.has_bias), out.ravel()),
@@ -128,7 +130,7 @@ class CpuEngine:
         width, shape = self.problem.width, (self.problem.outputs, _settings(numbers))
         run = max(FLOATS_READ_AT_ONCE // math.prod(shape), 1)
         indptr = np.append(np.arange(0, width, run), width).astype(np.int32)
-        matrix = indptr, np.arange(width, dtype=np.int32), np.ones(width, np.float32)
+        matrix = indptr, np.arange(width, dtype=np.int32), np.ones(1, np.float32)
         out = np.empty((width + 1, *shape), np.float32)
         self._run(
             state, numbers, run, *matrix, np.arange(len(indptr) - 1), NOTHING, NOTHING, out=out

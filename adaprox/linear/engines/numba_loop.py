@@ -7,17 +7,17 @@ into a buffer. One program serves every number of lanes, and rounds alike for al
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from numba import float32, types
 
-from adaprox.core.system.native import helper, native
+from adaprox.core.system.native import Native, helper
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import vectors
 from adaprox.linear.engines.kernel_formulas import AROW, DIAGONAL, MIRROR, MULTICLASS_HINGE, TIME
 from adaprox.linear.engines.vectors import (
     WIDTH,
+    all_of,
     copy,
     load,
     prefetch,
@@ -33,6 +33,7 @@ from adaprox.linear.engines.vectors import (
 RATE, DELTA, INITIAL, SUMS, SLOPES, VALUES, GAINS, BENDS, L1, _, L2, _ = range(TILES := 12)
 # `work` holds these in turn.
 MEMORY, SQUARES, IDLE, FEATURE, WEIGHT, METRIC = range(BUFFERS := 6)
+CACHED_FLOATS = 2**18  # a smaller table stays near the core, and is not asked for
 AHEAD = 3  # examples, for which the indices are asked for
 
 
@@ -47,6 +48,13 @@ class Form(NamedTuple):
     @property
     def columns(self) -> int:
         return self.lanes * (1 + (self.metric == DIAGONAL)) + 2 * self.stamped
+
+
+@helper
+def _ask_for_row(table: Any, index: int, columns: int) -> None:
+    prefetch(table, index * columns)
+    if columns > 16:
+        prefetch(table, index * columns + 16)
 
 
 @helper
@@ -70,7 +78,7 @@ def _repeat(tiles: Any, start: int, lanes: int) -> None:
 
 
 @functools.cache
-def compiled(implicit: bool) -> Callable[..., None]:
+def compiled(implicit: bool) -> Native:
     """The loop over a chunk. With no targets, it instead writes out each non-zero's weights.
 
     The implicit steps have a program of their own, so that the others do not wait for it.
@@ -99,37 +107,38 @@ def compiled(implicit: bool) -> Callable[..., None]:
         tile, room, last = WIDTH * lanes, len(work) // BUFFERS, len(table) - columns
         rows, to_squares = (table, lanes) if in_place else (work, room)
         labels = len(targets) // len(order)
+        stride = min(labels, 1)  # of the values: with no targets, one stands for all
         slopes, rounds, dose = tiles[SLOPES * tile :], clock[0], clock[1]
         for example in range(len(order)):
             row = read(order, example)
             start = read(indptr, row) - 1
             count = read(indptr, row + 1) - start
             size = count * lanes
+            coming = stop = 0  # the next example's non-zeros whose rows are yet to be asked for
             if example + AHEAD < len(order):
                 prefetch(indptr, read(order, min(example + 2 * AHEAD, len(order) - 1)))
                 row = read(order, example + AHEAD)
                 for p in range(read(indptr, row), read(indptr, row + 1) + 15, 16):
                     prefetch(indices, p)
                     prefetch(values, p)
-                row = read(order, example + 1)
-                for p in range(read(indptr, row), read(indptr, row + 1)):
-                    line = read(indices, p) * columns
-                    prefetch(table, line)
-                    if columns > 16:
-                        prefetch(table, line + 16)
+                if labels and len(table) > CACHED_FLOATS:
+                    row = read(order, example + 1)
+                    coming, stop = read(indptr, row), read(indptr, row + 1)
 
             high = float32(dose)
             low = float32(dose - high)
             if lanes == 1:
                 for j in range(count):
                     line = read(indices, start + j) * columns if j else last
-                    write(work, FEATURE * room + j, read(values, start + j) if j else bias)
+                    write(
+                        work, FEATURE * room + j, read(values, (start + j) * stride) if j else bias
+                    )
                     write(work, j, read(table, line))
                     write(work, room + j, read(table, line + is_diagonal))
             else:
                 for j in range(count):
                     line = read(indices, start + j) * columns if j else last
-                    z = splat(read(values, start + j) if j else bias)
+                    z = splat(read(values, (start + j) * stride) if j else bias)
                     for k in range(0, lanes, WIDTH):
                         store(work, FEATURE * room + j * lanes + k, z)
                         if in_place:
@@ -147,25 +156,32 @@ def compiled(implicit: bool) -> Callable[..., None]:
 
             paid = splat(min(rounds, 1.0) if once else rounds)
             h = splat(math.sqrt(rounds) if metric == TIME and rule != MIRROR else 1.0)
+            owed = 0
+            # Vectors that lie a tile apart have the same settings, which so stay in registers.
             for k in range(0, tile, WIDTH):
-                store(tiles, SUMS * tile + k, 0)
-            k = 0
-            for i in range(0, size, WIDTH):
-                place = read(places, i >> 3)
-                x = load(rows, place)
-                if not implicit:
-                    if is_diagonal:
-                        squares = load(tiles, INITIAL * tile + k) + load(rows, place + to_squares)
-                        h = load(tiles, DELTA * tile + k) + sqrt(squares)
-                    due = load(work, IDLE * room + i) if rule == MIRROR else paid
-                    own = i if i < tile else tile + k
-                    l1, l2 = load(tiles, L1 * tile + own), load(tiles, L2 * tile + own)
-                    x = formulas.weight_of(rule, x, h, due * l1, due * l2)
-                    store(work, METRIC * room + i, h)
-                store(work, WEIGHT * room + i, x)
-                term = x * load(work, FEATURE * room + i)
-                store(tiles, SUMS * tile + k, load(tiles, SUMS * tile + k) + term)
-                k = k + WIDTH if k + WIDTH < tile else 0
+                initial, delta = load(tiles, INITIAL * tile + k), load(tiles, DELTA * tile + k)
+                l1, l2, total = load(tiles, L1 * tile + k), load(tiles, L2 * tile + k), splat(0)
+                past_bias = load(tiles, (L1 + 1) * tile + k), load(tiles, (L2 + 1) * tile + k)
+                for i in range(k, size, tile):
+                    # Asked for in step with the arithmetic, the rows arrive while that runs.
+                    owed += WIDTH
+                    while owed >= lanes and coming < stop:
+                        _ask_for_row(table, read(indices, coming), columns)
+                        coming, owed = coming + 1, owed - lanes
+                    place = read(places, i >> 3)
+                    x = load(rows, place)
+                    if not implicit:
+                        if is_diagonal:
+                            h = delta + sqrt(initial + load(rows, place + to_squares))
+                        due = load(work, IDLE * room + i) if rule == MIRROR else paid
+                        x = formulas.weight_of(rule, x, h, due * l1, due * l2)
+                        l1, l2 = past_bias
+                        store(work, METRIC * room + i, h)
+                    store(work, WEIGHT * room + i, x)
+                    total = total + x * load(work, FEATURE * room + i)
+                store(tiles, SUMS * tile + k, total)
+            for p in range(coming, stop):
+                _ask_for_row(table, read(indices, p), columns)
             if not labels:
                 copy(out, (start + 1) * lanes, work, WEIGHT * room + lanes, size - lanes)
                 copy(out, len(out) - lanes, work, WEIGHT * room, lanes)
@@ -210,41 +226,36 @@ def compiled(implicit: bool) -> Callable[..., None]:
             if implicit:
                 sharing = labels if loss >= MULTICLASS_HINGE else 1
                 _plan(tiles, work, rows, places, to_squares, size, form, sharing, weight)
-            k = 0
-            for i in range(0, size, WIDTH):
-                place = read(places, i >> 3)
-                g, x = (
-                    load(slopes, k) * load(work, FEATURE * room + i),
-                    load(work, WEIGHT * room + i),
+            for k in range(0, tile, WIDTH):
+                slope, rate = (
+                    load(slopes, k),
+                    load(tiles, (VALUES if implicit else RATE) * tile + k),
                 )
-                if implicit:
-                    if rule == AROW:
-                        variance = load(rows, place + to_squares)
-                        gain, bend = load(tiles, GAINS * tile + k), load(tiles, BENDS * tile + k)
-                        store(
-                            rows,
-                            place + to_squares,
-                            formulas.variance_after(variance, g, gain, bend),
-                        )
-                        g = g * variance
-                    store(rows, place, x - load(tiles, VALUES * tile + k) * g)
-                else:
-                    if is_diagonal:
-                        g = formulas.squarable(g)
-                        squares = (
-                            min(load(rows, place + to_squares), formulas.LARGEST_SQUARE) + g * g
-                        )
-                        store(rows, place + to_squares, squares)
-                        pace = load(tiles, DELTA * tile + k) + sqrt(
-                            load(tiles, INITIAL * tile + k) + squares
-                        )
-                    step, h = load(tiles, RATE * tile + k) * g, load(work, METRIC * room + i)
-                    store(
-                        rows,
-                        place,
-                        formulas.memory_after(rule, load(rows, place), x, step, h, pace),
-                    )
-                k = k + WIDTH if k + WIDTH < tile else 0
+                if is_diagonal and not stamped and all_of(slope == 0):
+                    continue
+                initial, delta = load(tiles, INITIAL * tile + k), load(tiles, DELTA * tile + k)
+                for i in range(k, size, tile):
+                    place, x = read(places, i >> 3), load(work, WEIGHT * room + i)
+                    g, second = slope * load(work, FEATURE * room + i), place + to_squares
+                    if implicit:
+                        if rule == AROW:
+                            gain, bend = (
+                                load(tiles, GAINS * tile + k),
+                                load(tiles, BENDS * tile + k),
+                            )
+                            variance = load(rows, second)
+                            store(rows, second, formulas.variance_after(variance, g, gain, bend))
+                            g = g * variance
+                        x = x - rate * g
+                    else:
+                        if is_diagonal:
+                            g = formulas.squarable(g)
+                            squares = min(load(rows, second), formulas.LARGEST_SQUARE) + g * g
+                            store(rows, second, squares)
+                            pace = delta + sqrt(initial + squares)
+                        h = load(work, METRIC * room + i)
+                        x = formulas.memory_after(rule, load(rows, place), x, rate * g, h, pace)
+                    store(rows, place, x)
 
             if lanes == 1:
                 for j in range(count):
@@ -270,7 +281,7 @@ def compiled(implicit: bool) -> Callable[..., None]:
     examples = fixed(types.int64), fixed(float32), fixed(float32)
     form = types.UniTuple(types.int64, len(Form._fields))
     signature = (*state, *matrix, *examples, form, float32, float32, floats)
-    return native(loop, signature, formulas, vectors)
+    return Native(loop, signature, formulas, vectors)
 
 
 @helper
@@ -289,13 +300,12 @@ def _plan(
     rule, _, _, _, lanes, loss = form
     tile, room, apart = WIDTH * lanes, len(work) // BUFFERS, lanes // sharing
     for k in range(0, tile, WIDTH):
-        store(tiles, SUMS * tile + k, 0)
-    k = 0
-    for i in range(0, size, WIDTH):
-        g = load(tiles, SLOPES * tile + k) * load(work, FEATURE * room + i)
-        direction = g * load(rows, read(places, i >> 3) + to_squares) if rule == AROW else g
-        store(tiles, SUMS * tile + k, load(tiles, SUMS * tile + k) + g * direction)
-        k = k + WIDTH if k + WIDTH < tile else 0
+        total = splat(0)
+        for i in range(k, size, tile):
+            g = load(tiles, SLOPES * tile + k) * load(work, FEATURE * room + i)
+            direction = g * load(rows, read(places, i >> 3) + to_squares) if rule == AROW else g
+            total = total + g * direction
+        store(tiles, SUMS * tile + k, total)
     _fold(tiles, SUMS * tile, lanes)
     for lane in range(lanes):
         gain, value = 0.0, weight * read(tiles, VALUES * tile + lane)

@@ -85,6 +85,14 @@ def _where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
     return VECTOR(FLAGS, VECTOR, VECTOR), lambda _, builder, __, given: builder.select(*given)
 
 
+def _all_of(_: Any, flags: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(WIDTH))
+        return builder.icmp_signed("==", bits, bits.type(-1))
+
+    return types.boolean(FLAGS), generate
+
+
 def _sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _call(builder, f"llvm.sqrt.v{WIDTH}f32", _FLOATS, *arguments)
@@ -157,6 +165,6 @@ def _prefetch(_: Any, array: Any, position: Any) -> Any:
 
 _all: list[Any] = [
     intrinsic(each)
-    for each in (_splat, _where, _sqrt, _load, _store, _read, _write, _copy, _prefetch)
+    for each in (_splat, _where, _all_of, _sqrt, _load, _store, _read, _write, _copy, _prefetch)
 ]
-splat, where, sqrt, load, store, read, write, copy, prefetch = _all
+splat, where, all_of, sqrt, load, store, read, write, copy, prefetch = _all

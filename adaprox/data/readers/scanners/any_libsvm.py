@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from adaprox.core.system.native import helper, native
+from adaprox.core.system.native import Native, helper
 from adaprox.data.files import count_lines
 from adaprox.data.readers.scanners import digits
 from adaprox.data.readers.scanners.digits import (
@@ -69,8 +69,8 @@ def _scan(
                 and byte_at(text, at + 1) == _I
                 and byte_at(text, at + 2) == _D
             ):
-                sign, digits = sign_at(text, at + 4) if byte_at(text, at + 3) == COLON else (1, at)
-                query, at = integer_at(text, digits)
+                sign, first = sign_at(text, at + 4) if byte_at(text, at + 3) == COLON else (1, at)
+                query, at = integer_at(text, first)
                 if query < 0 or not _ends_token(byte_at(text, at)):
                     fault = start
                     break
@@ -100,4 +100,4 @@ def _scan(
 
 
 _OUTPUTS = map(array_of, (types.float32, *[types.int64] * 4, types.uint8))
-_compiled = native(_scan, (TEXT, *_OUTPUTS), digits)
+_compiled = Native(_scan, (TEXT, *_OUTPUTS), digits)
