@@ -26,11 +26,21 @@ def as_cells(texts: Any) -> pa.Array:
     return pa.array(texts, pa.large_string())
 
 
+def trimmed(cells: pa.Array) -> pa.Array:
+    """Coded cells stay coded, by their distinct values in order of appearance."""
+    if not isinstance(cells, pa.DictionaryArray):
+        return pc.utf8_trim_whitespace(cells)
+    values = pc.utf8_trim_whitespace(cells.dictionary).dictionary_encode()
+    if len(values.dictionary) < len(values):
+        return values.take(cells.indices)
+    return pa.DictionaryArray.from_arrays(cells.indices, values.dictionary, safe=False)
+
+
 @dataclass(frozen=True)
 class Column:
     """Cells, and where each came from."""
 
-    cells: pa.Array
+    cells: pa.Array  # strings; or, where they recur, codes as `trimmed` leaves them
     source: str
     lines: np.ndarray | None = None  # None where the source is an array
     name: str = ""
@@ -63,7 +73,7 @@ class Column:
 
     def _with_decimal(self, mark: str) -> pa.Array:
         if mark == self.decimal:
-            return self.cells
+            return self.strings
         cells, codes = self.distinct
         swap = str.maketrans(".,", ",.")
         respelt = [x if parse_amount(x, self.decimal) is None else x.translate(swap) for x in cells]
@@ -75,7 +85,27 @@ class Column:
     def __getitem__(self, rows: np.ndarray) -> Self:
         lines = None if self.lines is None else self.lines[rows]
         cells = self.cells.filter(rows) if rows.dtype == bool else self.cells.take(rows)
+        if isinstance(cells, pa.DictionaryArray):
+            used = cells.indices.dictionary_encode()
+            cells = pa.DictionaryArray.from_arrays(
+                used.indices, cells.dictionary.take(used.dictionary)
+            )
         return replace(self, cells=cells, lines=lines)
+
+    @property
+    def strings(self) -> pa.Array:
+        return self.cells.cast(pa.large_string())
+
+    @cached_property
+    def compact(self) -> tuple[Self, np.ndarray] | None:
+        """If cells recur: a column of the first row with each, and each row's place in that."""
+        if not isinstance(self.cells, pa.DictionaryArray):
+            return None
+        codes, cells = self.cells.indices.to_numpy(), self.cells.dictionary
+        so_far = np.maximum.accumulate(codes[: codes.argmax() + 1] if len(codes) else codes)
+        firsts = np.searchsorted(so_far, np.arange(len(cells), dtype=np.int32))
+        assert self.lines is not None
+        return replace(self, cells=cells, lines=self.lines[firsts]), codes
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
@@ -86,6 +116,8 @@ class Column:
         return str(self.cells[int(row)].as_py())
 
     def equals(self, cell: str) -> np.ndarray:
+        if self.compact:
+            return self.compact[0].equals(cell).take(self.compact[1])
         return pc.equal(self.cells, cell).to_numpy(zero_copy_only=False)
 
     @property
@@ -111,6 +143,9 @@ class Column:
     @cached_property
     def plain_numbers(self) -> np.ndarray | None:
         """The cells as numbers if each is empty or as a program writes one: the fast case."""
+        if self.compact:
+            numbers = self.compact[0].plain_numbers
+            return None if numbers is None else numbers.take(self.compact[1])
         if self.decimal == ".":
             with suppress(pa.ArrowInvalid):
                 _as_floats(self.cells[:100])  # to fail early

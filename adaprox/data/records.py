@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import Column
+from adaprox.data.cells import Column, as_cells
 from adaprox.data.spelling import fold
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
@@ -33,6 +33,12 @@ class Table:
         if name not in self.columns:
             raise InputError(f"{self.source}: no column {name!r}, which the training file had")
         return self.columns[name]
+
+    def with_columns(self, names: Sequence[str]) -> Self:
+        """Those that it lacks are empty."""
+        blank = replace(next(iter(self.columns.values())), cells=as_cells([""] * len(self)))
+        missing = {name: replace(blank, name=name) for name in names if name not in self.columns}
+        return replace(self, columns=self.columns | missing)
 
     def find(self, name: str) -> str:
         """The table's name for a column that a config names."""

@@ -37,7 +37,8 @@ def test_chunks_are_the_loaded_rows(write, assert_same, last, keys, regression, 
 
 
 def test_memory_does_not_grow_with_the_file(write, monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_SIZE", 2**15)
+    monkeypatch.setattr(files, "BLOCK_SIZE", 2**13)
+    monkeypatch.setattr("adaprox.core.system.overlap.cores", lambda: 1)  # each reads ahead
 
     def peak(copies):
         config = DataConfig(train=write(LINES * copies))

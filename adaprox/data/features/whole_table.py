@@ -13,7 +13,7 @@ from adaprox.core.schema import Schema
 from adaprox.data.cells import Column
 from adaprox.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.data_keys import ColumnKind, DataConfig, HashBits
-from adaprox.data.features.hashing import hash_columns
+from adaprox.data.features.assembly import Part, side_by_side
 from adaprox.data.features.ngrams import Ngrams
 from adaprox.data.features.one_column import Bins, Category, Number, Text
 from adaprox.data.features.products import Factor, Product, choose_products, full_product
@@ -51,10 +51,9 @@ class TableFeatures(Schema):
         entries = len(table) * (len(self.columns) + len(self.products))
         check_entries(entries, f"{table.source}: the features", "use fewer columns or products")
         codes = {factor.name: factor.codes(table.column(factor.name)) for factor in self.factors}
-        blocks = [features.transform(table.column(features.name)) for features in self.columns]
-        blocks += [product.transform(codes) for product in self.products]
-        matrix = sparse.hstack(blocks, format="csr")
-        return hash_columns(matrix, self.hash_bits) if self.hash_bits else matrix
+        parts = [_part(features, table.column(features.name)) for features in self.columns]
+        parts += [Part(product.transform(codes), None) for product in self.products]
+        return side_by_side(parts, self.hash_bits)
 
     def feature_name(self, position: int) -> str:
         if self.hash_bits:
@@ -83,6 +82,11 @@ class TableFeatures(Schema):
         widths = [old.width for old in self.columns] + [sum(p.width for p in self.products)]
         shifts = np.repeat(np.cumsum([0, *gains]), widths)
         return self.model_copy(update={"columns": columns}), np.arange(self.width) + shifts
+
+
+def _part(features: ColumnFeatures, column: Column) -> Part:
+    distinct, codes = column.compact or (column, None)
+    return Part(features.transform(distinct), codes)
 
 
 def fit_table_features(

@@ -1,7 +1,9 @@
 """Tables that know their own columns: Parquet, JSON Lines and DataFrames."""
 
 import json
+import math
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,38 +14,46 @@ import pyarrow.compute as pc
 from adaprox.core.errors import InputError
 from adaprox.data.cells import Column
 from adaprox.data.data_keys import File, Frame
-from adaprox.data.files import empty_file, open_binary, text_lines
+from adaprox.data.files import BLOCK_SIZE, empty_file, open_binary, text_lines
 from adaprox.data.records import Table
 from adaprox.data.spelling import fold
 
 
 def read_columnar(file: File, found: str | None) -> Table:
-    """A struct gives a column for each field, and a list of numbers one for each place."""
-    source, lines = str(file), None
+    [table] = columnar_blocks(file, found, math.inf)
+    return table
+
+
+def columnar_blocks(file: File, found: str | None, size: float) -> Iterator[Table]:
+    """Tables of about `size` bytes."""
     try:
         if isinstance(file, Frame):
-            table = _from_frame(file.table)
-        elif found == "parquet":
-            table = _from_parquet(file)
+            yield _as_table(_from_frame(file.table), str(file))
         else:
-            table, lines = _from_json_lines(file)
-        if not table.num_rows or not table.num_columns:
-            raise empty_file(source)
-        named = [
-            each
-            for name, values in zip(table.column_names, table.columns, strict=True)
-            for each in _flattened(fold(name), values.combine_chunks())
-            if not name.startswith("__index_level_")  # pandas keeps its index there
-        ]
-        columns = {
-            name: Column(_spelt(x), source, lines, name, holds_lists=_is_list(x))
-            for name, x in named
-        }
+            yield from (_from_parquet if found == "parquet" else _from_json_lines)(file, size)
     except (pa.ArrowException, UnicodeError, OverflowError) as error:
-        raise InputError(f"{source}: not a usable table: {error}") from None
+        raise InputError(f"{file}: not a usable table: {error}") from None
+
+
+def _as_table(
+    table: pa.Table, source: str, lines: np.ndarray | None = None, unit: str = "line"
+) -> Table:
+    """A struct gives a column for each field, and a list of numbers one for each place."""
+    if not table.num_rows or not table.num_columns:
+        raise empty_file(source)
+    named = [
+        each
+        for name, values in zip(table.column_names, table.columns, strict=True)
+        for each in _flattened(fold(name), values.combine_chunks())
+        if not name.startswith("__index_level_")  # pandas keeps its index there
+    ]
     name, count = Counter(name for name, _ in named).most_common(1)[0]
     if count > 1:
         raise InputError(f"{source}: {count} columns are named {name!r}")
+    columns = {
+        name: Column(_spelt(x), source, lines, name, holds_lists=_is_list(x), unit=unit)
+        for name, x in named
+    }
     return Table(columns, source)
 
 
@@ -66,31 +76,50 @@ def _from_frame(frame: Any) -> pa.Table:
     return pa.table([pa.array(x) for x in columns], list(map(str, frame.columns)))
 
 
-def _from_parquet(path: Path) -> pa.Table:
+def _from_parquet(path: Path, size: float) -> Iterator[Table]:
     from pyarrow import parquet
 
     with open_binary(path) as file:
-        return parquet.ParquetFile(pa.BufferReader(file.read())).read()
+        if size == math.inf:
+            yield _as_table(parquet.ParquetFile(pa.BufferReader(file.read())).read(), str(path))
+            return
+        stored, first = parquet.ParquetFile(file, buffer_size=BLOCK_SIZE, pre_buffer=False), 0
+        if not stored.metadata.num_rows:
+            raise empty_file(path)
+        group = stored.metadata.row_group(0)
+        # Its bytes are encoded ones, and each cell is about to be spelt out.
+        row_size = group.total_byte_size / max(group.num_rows, 1) + 16 * group.num_columns
+        for batch in stored.iter_batches(math.ceil(size / row_size)):
+            rows, first = first + np.arange(len(batch)), first + len(batch)
+            yield _as_table(pa.table(batch), str(path), rows, "row")
 
 
-def _from_json_lines(path: Path) -> tuple[pa.Table, np.ndarray]:
+def _from_json_lines(path: Path, size: float) -> Iterator[Table]:
+    rows, held = dict[int, str](), 0
+    for number, line in enumerate(text_lines(path, "utf-8"), 1):
+        if line.strip():
+            if held >= size:
+                yield _as_table(_json_table(path, rows), str(path), np.array(list(rows)))
+                rows, held = {}, 0
+            rows[number], held = line, held + len(line)
+    yield _as_table(_json_table(path, rows), str(path), np.array(list(rows)))
+
+
+def _json_table(path: Path, rows: dict[int, str]) -> pa.Table:
     from pyarrow import json as arrow_json
 
-    rows = {n: line for n, line in enumerate(text_lines(path, "utf-8"), 1) if line.strip()}
     content = "".join(rows.values()).encode()
     try:
         options = arrow_json.ReadOptions(block_size=max(2**22, 8 * max(map(len, rows.values()))))
         table = arrow_json.read_json(pa.py_buffer(content), options)
         if len(table) == len(rows):
-            return table, np.array(list(rows))
+            return table
     except pa.ArrowInvalid:
         pass
     # Arrow names no line, and refuses a column that mixes numbers and words.
     objects = [_json_object(path, *row) for row in rows.items()]
     names = dict.fromkeys(name for each in objects for name in each)
-    return pa.table({name: [each.get(name) for each in objects] for name in names}), np.array(
-        list(rows)
-    )
+    return pa.table({name: [each.get(name) for each in objects] for name in names})
 
 
 def _json_object(path: Path, number: int, line: str) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """Files whose columns are named: CSV and its kin, and through `columnar`, other tables."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -17,8 +18,9 @@ from adaprox.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.data_keys import DataConfig, DecimalMark, Encoding, File, Frame, Separator
 from adaprox.data.files import BLOCK_SIZE, empty_file, find_encoding, text_lines
 from adaprox.data.readers import layout
-from adaprox.data.readers.columnar import read_columnar
-from adaprox.data.readers.csv_body import Dialect, read_body
+from adaprox.data.readers.columnar import columnar_blocks
+from adaprox.data.readers.csv_body import read_body
+from adaprox.data.readers.csv_pieces import Dialect
 from adaprox.data.readers.formats import binary_format
 from adaprox.data.readers.layout import Row
 from adaprox.data.records import Records, Table
@@ -47,13 +49,23 @@ class TableReader(Schema):
 
     def read(self, file: File, every_row: bool = False) -> Records:
         """With `every_row`, as for a prediction, a row of empty cells is a row."""
-        if isinstance(file, Frame) or (found := binary_format(file)) in ("parquet", "jsonl"):
-            return self.to_records(read_columnar(file, None if isinstance(file, Frame) else found))
-        if found:
+        [records] = self.blocks(file, math.inf, every_row)
+        return records
+
+    def blocks(self, file: File, size: float, every_row: bool = False) -> Iterator[Records]:
+        """Of about `size` bytes each."""
+        found = None if isinstance(file, Frame) else binary_format(file)
+        if isinstance(file, Frame) or found in ("parquet", "jsonl"):
+            for table in columnar_blocks(file, found, size):
+                # JSON leaves out what is missing, and so may a whole block.
+                is_sparse = found == "jsonl" and size < math.inf
+                yield self.to_records(table.with_columns(self.names) if is_sparse else table)
+        elif found:
             raise InputError(f"{file}: this is {found}, but the training file was a table")
-        dialect = self._dialect(file)
-        table, skipped = read_body(dialect, every_row)
-        return self.to_records(table, dialect, skipped)
+        else:
+            dialect = self._dialect(file)
+            for table, skipped in read_body(dialect, every_row, size):
+                yield self.to_records(table, dialect, skipped)
 
     def _dialect(self, path: Path) -> Dialect:
         encoding = find_encoding(path, self.encoding, self.code_page)
@@ -84,7 +96,7 @@ class TableReader(Schema):
         """The table with its labels and weights, if it has them, and notes on how it was read."""
         labels, weights = table.columns.get(self.label), table.columns.get(self.weight or "")
         if labels is not None and self.lists_labels:
-            cells = pc.replace_substring_regex(labels.cells, r"\s*[,;|]\s*", ",")
+            cells = pc.replace_substring_regex(labels.strings, r"\s*[,;|]\s*", ",")
             labels = replace(labels, cells=cells, holds_lists=True)
         facts = [
             *(self._facts(dialect) if dialect else [f"{len(table.columns)} columns"]),
@@ -130,12 +142,13 @@ class TableReader(Schema):
 
 
 def read_training_table(
-    file: File, found: str | None, config: DataConfig
+    file: File, found: str | None, config: DataConfig, size: float = math.inf
 ) -> tuple[TableReader, Records]:
+    """The reader, and the rows in about the first `size` bytes."""
     dialect, skipped, layout_keys = None, list[str](), dict[str, Any]()
     if isinstance(file, Path) and found == "csv":
         dialect = _training_dialect(file, config)
-        table, skipped = read_body(dialect, every_row=False)
+        table, skipped = next(read_body(dialect, False, size))
         layout_keys = {
             "header": bool(dialect.header),
             "separator": dialect.separator,
@@ -146,7 +159,7 @@ def read_training_table(
             "fixed_decimal": bool(config.decimal),
         }
     else:
-        table = read_columnar(file, found)
+        table = next(columnar_blocks(file, found, size))
     weight = config.weight and table.find(config.weight)
     label = table.find(config.label) if config.label else _guess_label(table, weight)
     if label == weight:

@@ -35,7 +35,13 @@ class Row(NamedTuple):
 
 
 def split_rows(
-    lines: Iterable[str], separator: str, source: str, *, quotes: bool = True, strict: bool = True
+    lines: Iterable[str],
+    separator: str,
+    source: str,
+    *,
+    quotes: bool = True,
+    strict: bool = True,
+    first_line: int = 1,
 ) -> Iterator[Row]:
     """The rows, each with the line on which it starts."""
     csv.field_size_limit(MAX_LINE_LENGTH)
@@ -51,11 +57,11 @@ def split_rows(
         skipinitialspace=True,
         strict=strict,
     )
-    line = 1
+    line = first_line
     try:
         for cells in reader:
             yield Row(line, cells)
-            line = reader.line_num + 1
+            line = reader.line_num + first_line
     except csv.Error as error:
         raise InputError(
             f"{source}, line {line}: a quoted cell is not closed properly ({error}); "
