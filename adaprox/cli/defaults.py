@@ -8,12 +8,11 @@ import numpy as np
 
 from adaprox.cli.task_guess import Guess, guess_classes, guess_task
 from adaprox.data.column_kinds import guess_kind, reason_to_ignore
-from adaprox.data.readers import MatrixReader, libsvm
-from adaprox.data.readers.numbered import libsvm_options
+from adaprox.data.readers import MatrixReader
 from adaprox.data.records import Indicators, Records, Table
 from adaprox.data.sources import Source, labels_of, read_source
 from adaprox.data.spelling import split_tokens
-from adaprox.data.stream import streamed_paths
+from adaprox.data.survey.input_surveys import LibsvmSurvey, survey_for
 from adaprox.linear import default_plan as plan
 from adaprox.linear.engines.head_start import compile_kernel_while_reading
 from adaprox.linear.linear_keys import LOSSES_OF, TaskName
@@ -37,10 +36,12 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
     if asked.cpu_kernel:
         compile_kernel_while_reading(asked.data.files())
     source = None if asked.stream else read_source(asked.data)
-    records = source.train if source else _first_rows(asked)
-    is_libsvm = not source or (
-        isinstance(source.reader, MatrixReader) and not source.reader.from_arrays
-    )
+    if source:
+        records, reader = source.train, source.reader
+        is_libsvm = isinstance(reader, MatrixReader) and not reader.from_arrays
+    else:
+        survey = survey_for(asked.data)
+        records, is_libsvm = next(survey.blocks()), isinstance(survey, LibsvmSurvey)
     task, reason = _task(asked, records, is_libsvm)
     loss = asked.loss if "loss" in asked.model_fields_set else LOSSES_OF[task or "ranking"][0]
     words = _words_in_texts(asked, records)
@@ -86,13 +87,6 @@ def _asked(data: dict[str, Any], overrides: Sequence[str]) -> Config:
         if f"task={task}" in chosen:
             keys["loss"] = losses[0]
     return read_config(keys, chosen)
-
-
-def _first_rows(asked: Config) -> Records:
-    assert asked.data
-    paths = streamed_paths(asked.data)
-    block = next(libsvm.read_blocks(paths[0], libsvm_options(paths, asked.data)))
-    return Records(str(paths[0]), block.features, block.labels, block.queries)
 
 
 def _task(asked: Config, records: Records, is_libsvm: bool) -> tuple[TaskName | None, str]:

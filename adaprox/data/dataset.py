@@ -97,7 +97,7 @@ def from_arrays(
 
 
 def encode_records(records: Records, labels: Labels, encoder: Encoder) -> Examples:
-    targets, weights = labels.encode(labels_of(records)), _weights_of(records)
+    targets, weights = labels.encode(labels_of(records)), _unequal_weights(records)
     return Examples(encoder.encode(records.inputs), targets, records.queries, weights)
 
 
@@ -137,16 +137,20 @@ def prepare(
         encoder, features = replace(encoder, kernel=kernel), kernel.transform(features)
         notes.append(f"features: a Gaussian kernel against {encoder.width:,} training rows")
 
-    examples = Examples(features, targets, train.queries, _weights_of(train))
+    examples = Examples(features, targets, train.queries, _unequal_weights(train))
     held = None if test is None else encode_records(test, labels, encoder)
     return Dataset(examples, held, labels, encoder, tuple(notes))
 
 
-def _weights_of(records: Records) -> np.ndarray | None:
+def weights_of(records: Records) -> np.ndarray:
     if (column := records.weights) is None:
-        return None
+        return np.ones(records.rows, np.float32)
     weights = column.numbers()
     column.refuse(~(weights >= 0), "is not a weight, which is a number of at least 0")
-    if not weights.any():
-        raise InputError(f"{column.origin}: every weight is 0")
-    return None if (weights == 1).all() else weights.astype(np.float32)
+    return weights.astype(np.float32)
+
+
+def _unequal_weights(records: Records) -> np.ndarray | None:
+    if not (weights := weights_of(records)).any() and records.weights:
+        raise InputError(f"{records.weights.origin}: every weight is 0")
+    return None if (weights == 1).all() else weights

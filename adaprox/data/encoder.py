@@ -1,7 +1,7 @@
 """The whole way from a file to features, as fitted on the training rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -87,7 +87,7 @@ class Encoder:
         description = _Description(reader=self.reader, table=self.table, kernel_width=width)
         arrays = {"kernel_centers": self.kernel.centers} if self.kernel else {}
         if self.scaling:
-            arrays |= dict(zip(_SCALING, vars(self.scaling).values(), strict=True))
+            arrays |= dict(zip(_SCALING, astuple(self.scaling), strict=True))
         return description.model_dump(mode="json"), arrays
 
     @classmethod

@@ -172,6 +172,18 @@ def byte_blocks(path: Path, encoding: str) -> Iterator[tuple[int, bytes]]:
     yield from ((first, text.encode()) for first, text in text_blocks(path, encoding, start, line))
 
 
+def in_groups(pieces: Iterator[Any], size: float) -> Iterator[list[Any]]:
+    """Runs of pieces whose `size` adds up to about this much."""
+    group, held = [], 0
+    for piece in pieces:
+        group.append(piece)
+        if (held := held + piece.size) >= size:
+            yield group
+            group, held = [], 0
+    if group:
+        yield group
+
+
 def count_lines(content: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))  # `count` is slower
 

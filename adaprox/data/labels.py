@@ -127,12 +127,6 @@ class LabelTally:
             return Labels("multilabel", names), note
         return Labels("binary" if len(names) == 2 else "multiclass", names), note
 
-    def totals(self, labels: Labels) -> np.ndarray:
-        """The number of rows with each of these labels."""
-        names = [name for name in self.counts if name]
-        positions = [labels._positions[_meaning(name)] for name in names]
-        return np.bincount(positions, [self.counts[name] for name in names], len(labels.names))
-
     def _check_word(self, name: str, *, among_numbers: bool) -> None:
         place, word = self.first_places[name], fold(name)
         if word in ("", "?", ".") or (among_numbers and word in MISSING):

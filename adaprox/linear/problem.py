@@ -167,8 +167,10 @@ class Problem:
 
     @cached_property
     def _mean_given_weight(self) -> float:
-        given = self._labelled.weights if isinstance(self.data, Dataset) else None
-        mean = 1.0 if given is None else given.mean(dtype=float)
+        if isinstance(self.data, StreamedDataset):
+            mean = self.data.mean_weight or 1.0
+        else:
+            mean = 1.0 if (given := self._labelled.weights) is None else given.mean(dtype=float)
         if mean and self.options.class_weights:
             mean *= self._class_weights @ self._spread.means
         if not mean:

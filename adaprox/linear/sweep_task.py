@@ -79,7 +79,10 @@ class LinearTask:
             return self.earlier.data
         if keys.stream:
             return load_stream(
-                keys.data, regression=keys.has_numeric_label, units=label_units(keys.loss)
+                keys.data,
+                regression=keys.has_numeric_label,
+                units=label_units(keys.loss),
+                label_lists=keys.task == "multilabel",
             )
         config = with_defaults(keys.data)
         source = self._source or read_source(config)
@@ -112,6 +115,10 @@ class LinearTask:
     @property
     def rows(self) -> int:
         return self.problem.rows
+
+    @property
+    def is_streamed(self) -> bool:
+        return self.keys.stream
 
     @property
     def parts(self) -> list[int | None]:

@@ -46,6 +46,10 @@ class SweepTask(Protocol[Model]):
         """The examples in a full pass."""
 
     @property
+    def is_streamed(self) -> bool:
+        """Whether each job reads the data for itself, on all of its host's cores."""
+
+    @property
     def parts(self) -> Sequence[int | None]:
         """The parts of the model that are trained apart, or one None."""
 

@@ -63,12 +63,12 @@ class Scheduler:
         for setting in settings:
             families[setting.algorithm, setting.family].append(setting)
         repeats = list(itertools.product(lengths, config.seeds, self.task.parts))
-        jobs = []
+        jobs, to_fill = [], len(set(self.owners) if self.task.is_streamed else self.owners)
         for (_, family), members in families.items():
             fitting = min(
                 max(int(self.budget // self.trainers[family].bytes_per_lane), 1), MAX_LANES
             )
-            to_occupy_all = math.ceil(len(self.owners) / (len(repeats) * len(families)))
+            to_occupy_all = math.ceil(to_fill / (len(repeats) * len(families)))
             lanes = math.ceil(len(members) / max(math.ceil(len(members) / fitting), to_occupy_all))
             # Groups of one size share one compiled program.
             padded = members + members[-1:] * (-len(members) % lanes)

@@ -39,7 +39,7 @@ class ModelTask:
     first_columns = ("train_loss", "validation_loss", "test_loss")
     unlisted = frozenset({online_figure})
     error_name = "loss"
-    is_refitted = False
+    is_refitted = is_streamed = False
 
     def __init__(self, task: Task, keys: TaskKeys, seeds: Sequence[int], passes: int) -> None:
         given = {"train": task.train, "validation": task.validation, "test": task.test}

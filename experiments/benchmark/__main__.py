@@ -8,11 +8,15 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-# Vowpal Wabbit and scikit-learn learn and read on one core, so beside them adaprox gets one too.
-ONE_CORE = ("passes", "reading")
+# Vowpal Wabbit and scikit-learn learn on one core, so beside them adaprox gets one too.
+ONE_CORE = ("passes",)
 SECTIONS = (
     *ONE_CORE,
+    "starting",
+    "reading",
     "command",
+    "best_model",
+    "streams",
     "dense",
     "networks",
     "sweeps",

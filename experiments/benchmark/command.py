@@ -12,8 +12,17 @@ import numpy as np
 from experiments.benchmark.generated import FEATURES, ROWS, ROWS_IN_300_MB, document_files
 from experiments.benchmark.learners import L1, sgd_classifier
 from experiments.benchmark.passes import ALGORITHM, RATES
-from experiments.benchmark.timing import Usage, at_least, at_most, in_new_process, medians, show
+from experiments.benchmark.timing import (
+    Usage,
+    adaprox_command,
+    at_least,
+    at_most,
+    in_new_process,
+    medians,
+    show,
+)
 
+TARGETS = {"adaprox, CPU kernel": 6, "adaprox, first run": 3}
 # Its fits release the interpreter's lock, so threads let it use every core too.
 SCIKIT_LEARN = """
 from pathlib import Path
@@ -35,18 +44,20 @@ def measure(options: Namespace) -> None:
     rounds, out = 1 if options.quick else 3, options.work / "error.txt"
     models = [sgd_classifier(rate) for rate in RATES]
     code = SCIKIT_LEARN.format(files=list(map(str, files)), models=models, out=str(out))
-    with tempfile.TemporaryDirectory() as cache:
-        ours = functools.partial(_sweep, files, options.work, cache)
+    with tempfile.TemporaryDirectory() as caches:
+        ours = functools.partial(_sweep, files, options.work)
+        cache = str(Path(caches, "warm"))
         works = {
             "scikit-learn": lambda: (in_new_process(code), float(out.read_text())),
-            "adaprox, CPU kernel": lambda: ours(kernel=True),
-            "adaprox, JAX": lambda: ours(kernel=False),
+            "adaprox, CPU kernel": lambda: ours(cache, kernel=True),
+            "adaprox, first run": lambda: ours(tempfile.mkdtemp(dir=caches), kernel=True),
+            "adaprox, JAX": lambda: ours(cache, kernel=False),
         }
-        first = {"adaprox, CPU kernel, the first time after installing": ours(kernel=True)}
-        found = dict(zip(works, medians(works.values(), rounds), strict=True)) | first
+        ours(cache, kernel=True)
+        found = dict(zip(works, medians(works.values(), rounds), strict=True))
         peer = found["scikit-learn"][0].seconds
         rows = [
-            (name, *usage, error, at_least(3, peer / usage.seconds) if "adaprox" in name else "")
+            (name, *usage, error, at_least(TARGETS.get(name), peer / usage.seconds))
             for name, (usage, error) in found.items()
         ]
         title = f"From {files[0].stat().st_size / 1e6:.0f} MB to {len(RATES)} models"
@@ -74,9 +85,7 @@ def _sweep(files: tuple[Path, Path], folder: Path, cache: str, kernel: bool) -> 
         "cpu_kernel": kernel,
     }
     config.write_text(json.dumps(keys))
-    words = ["adaprox", "run", str(config), "--out", str(out), "--overwrite"]
-    code = f"import sys; sys.argv = {words}; from adaprox.__main__ import main; sys.exit(main())"
-    usage = in_new_process(code, NUMBA_CACHE_DIR=cache)
+    usage = adaprox_command("run", config, "--out", out, "--overwrite", NUMBA_CACHE_DIR=cache)
     with (out / "results.csv").open() as file:
         [chosen] = (row for row in csv.DictReader(file) if row["selected"] == "true")
     return usage, float(chosen["test_error"])

@@ -1,5 +1,6 @@
-"""Documents of RCV1's shape: ragged rows of about 80 words, whose frequencies follow Zipf's law."""
+"""The benchmark's files. Generated documents have RCV1's shape: about 80 words, by Zipf's law."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,13 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 from sklearn.preprocessing import normalize
 
+from adaprox.core.storage import replacing
+from adaprox.data.files import open_binary
+from adaprox.data.public.catalogue import census_file
+
 ROWS, FEATURES = 800_000, 2**21
 ROWS_IN_300_MB = 235_000
+CENSUS_ROWS = 199_523
 ROWS_AT_ONCE = 20_000
 TELLING_WORDS = 5000
 
@@ -36,14 +42,12 @@ def documents(rows: int, features: int = FEATURES) -> tuple[sparse.csr_array, np
 def libsvm_text(matrix: sparse.csr_array, labels: np.ndarray, path: Path) -> Path:
     """Written once: a file that is there is taken to hold these rows."""
     if not path.exists():
-        partial = path.with_suffix(".partial")
-        with partial.open("wb") as file:
+        with replacing(path) as file:
             for first in range(0, len(labels), ROWS_AT_ONCE):
                 rows = slice(first, first + ROWS_AT_ONCE)
                 part = matrix[rows].astype(float)
                 part.data = part.data.round(4)  # or each would be written with 16 digits
                 dump_svmlight_file(part, labels[rows], file, zero_based=False)
-        partial.replace(path)
     return path
 
 
@@ -55,3 +59,24 @@ def document_files(rows: int, folder: Path) -> tuple[Path, Path]:
         libsvm_text(matrix[:rows], labels[:rows], train)
         libsvm_text(matrix[rows:], labels[rows:], test)
     return train, test
+
+
+def vowpal_text(libsvm: Path) -> Path:
+    path = libsvm.with_suffix(".vw")
+    if not path.exists():
+        with libsvm.open("rb") as lines, replacing(path) as file:
+            file.writelines(line.replace(b" ", b" | ", 1) for line in lines)
+    return path
+
+
+def census_csv(rows: int, folder: Path, quick: bool) -> Path:
+    """The census's training rows, over and over; or, if `quick`, a few that need no download."""
+    path = folder / f"census_{rows}.csv"
+    if not path.exists():
+        lines = [f"{n}, city {n % 7}, {n % 7 > 3}\n".encode() for n in range(100)]
+        if not quick:
+            with open_binary(census_file("data")) as source:
+                lines = source.readlines()
+        with replacing(path) as file:
+            file.writelines(itertools.islice(itertools.cycle(lines), rows))
+    return path

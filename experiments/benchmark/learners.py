@@ -1,8 +1,8 @@
 """One pass of the hinge loss over the same rows in the same order, by adaprox and by its peers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,15 +16,15 @@ from adaprox.runner import from_arrays
 from adaprox.runner.job import Job, train
 from adaprox.runner.launch import read_config
 from adaprox.runner.settings import settings_of
-from experiments.benchmark.generated import libsvm_text
+from experiments.benchmark.generated import libsvm_text, vowpal_text
 from experiments.benchmark.timing import seconds
 
 L1 = 1e-6  # in every round
 
 
 class Pass(NamedTuple):
-    seconds: float
-    errors: list[float]  # on the test rows, for each learning rate
+    seconds: Callable[[], float]
+    errors: Callable[[], list[float]]  # on the test rows, for each learning rate
 
 
 @dataclass
@@ -52,35 +52,43 @@ class Task:
         caches = [Path(f"{self.stem}_{len(y)}.cache") for _, y in parts]
         for part, cache in zip(parts, caches, strict=True):
             if not cache.exists():
-                source, text = (
-                    libsvm_text(*part, cache.with_suffix(".svm")),
-                    cache.with_suffix(".vw"),
-                )
-                with source.open() as lines, text.open("w") as file:
-                    file.writelines(line.replace(" ", " | ", 1) for line in lines)
-                _vw(f"{self.bits} --noop", "-d", text, "--cache_file", cache)
-                source.unlink()
-                text.unlink()
+                source = libsvm_text(*part, cache.with_suffix(".svm"))
+                vw(f"{self.bits} --noop", "-d", vowpal_text(source), "--cache_file", cache)
         return caches
 
 
-def _vw(flags: str, *more: str | Path) -> None:
-    words = ["--quiet", "--passes", "1", *flags.split(), *map(str, more)]
+def vw(flags: str, *more: str | Path) -> None:
+    words = [
+        "--quiet",
+        *["--passes", "1"] * ("--passes" not in flags),
+        *flags.split(),
+        *map(str, more),
+    ]
     vowpalwabbit.Workspace(arg_list=words).finish()
 
 
-def vowpal_wabbit(task: Task, rate: float, *, ftrl: bool) -> Pass:
-    """`--adaptive` has no ℓ1 that gives zeros at no cost, so it is spared the penalty."""
+def vowpal_wabbit(task: Task, rate: float, *, update: str) -> Pass:
+    """Only `--ftrl` has an ℓ1 that gives zeros at no cost, so the others are spared the penalty."""
     training, test = task.caches
-    method = f"--adaptive -l {rate}"
-    if ftrl:  # it pays its penalty once, not in every round
-        method = f"--ftrl --ftrl_alpha {rate} --ftrl_beta 0.01 --l1 {L1 * len(task.labels)}"
-    flags = f"{task.bits} {method} --loss_function hinge"
-    took = seconds(lambda: _vw(flags, "--cache_file", training))
-    model, scores = Path(f"{task.stem}.model"), Path(f"{task.stem}.scores")
-    _vw(flags, "--cache_file", training, "-f", model)
-    _vw("-t", "--cache_file", test, "-i", model, "-p", scores)
-    return Pass(took, [np.mean((np.loadtxt(scores) > 0) != (task.test_labels > 0))])
+    method = {
+        "": f"-l {rate}",
+        "--adaptive": f"--adaptive -l {rate}",
+        "--coin": "--coin",
+        # It pays its penalty once, not in every round.
+        "--ftrl": f"--ftrl --ftrl_alpha {rate} --ftrl_beta 0.01 --l1 {L1 * len(task.labels)}",
+    }[update]
+    flags, model = f"{task.bits} {method} --loss_function hinge", Path(f"{task.stem}.model")
+
+    def errors() -> list[float]:
+        vw(flags, "--cache_file", training, "-f", model)
+        return [float(np.mean((vw_scores(model, test) > 0) != (task.test_labels > 0)))]
+
+    return Pass(lambda: seconds(lambda: vw(flags, "--cache_file", training)), errors)
+
+
+def vw_scores(model: Path, cache: Path) -> np.ndarray:
+    vw("-t", "--cache_file", cache, "-i", model, "-p", scores := model.with_suffix(".scores"))
+    return np.loadtxt(scores)
 
 
 def sgd_classifier(rate: float) -> SGDClassifier:
@@ -89,23 +97,19 @@ def sgd_classifier(rate: float) -> SGDClassifier:
 
 
 def scikit_learn(task: Task, rate: float) -> Pass:
-    model = sgd_classifier(rate)
-    took = seconds(lambda: model.fit(task.features, task.labels))
-    return Pass(took, [1 - model.score(task.test_features, task.test_labels)])
+    fit = partial(sgd_classifier(rate).fit, task.features, task.labels)
+    return Pass(
+        lambda: seconds(fit), lambda: [1 - fit().score(task.test_features, task.test_labels)]
+    )
 
 
-class Adaprox:
+def adaprox(task: Task, name: str, rates: Sequence[float], *, kernel: bool) -> Pass:
     """A job of the runner: its time covers making the table, the pass, and reading the weights."""
-
-    def __init__(self, task: Task, name: str, rates: Sequence[float], *, kernel: bool) -> None:
-        algorithm = {"name": name, "learning_rate": rates, "penalty": {"l1": L1}}
-        config = read_config({"algorithms": [algorithm], "shuffle": False, "cpu_kernel": kernel})
-        data = from_arrays(task.features, task.labels, task.test_features, task.test_labels)
-        self.task = LinearTask(config, data)
-        settings = settings_of(config, self.task)
-        self.trainer = self.task.trainer(settings[0].family)
-        self.job = Job(tuple(settings), 0, None, self.task.rows, 1, keeps_weights=False)
-
-    def __call__(self) -> Pass:
-        outcome = train(self.task, self.trainer, self.job, None, 0, lambda _: None)
-        return Pass(float(outcome["seconds"]), outcome["figure:test_error"].tolist())
+    algorithm = {"name": name, "learning_rate": rates, "penalty": {"l1": L1}}
+    config = read_config({"algorithms": [algorithm], "shuffle": False, "cpu_kernel": kernel})
+    data = from_arrays(task.features, task.labels, task.test_features, task.test_labels)
+    linear = LinearTask(config, data)
+    settings = settings_of(config, linear)
+    job = Job(tuple(settings), 0, None, linear.rows, 1, keeps_weights=False)
+    run = partial(train, linear, linear.trainer(settings[0].family), job, None, 0, lambda _: None)
+    return Pass(lambda: float(run()["seconds"]), lambda: run()["figure:test_error"].tolist())

@@ -1,29 +1,29 @@
 """One sparse pass at batch size 1, beside Vowpal Wabbit and scikit-learn."""
 
 import functools
-import tempfile
+import itertools
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 
 from adaprox.data import DataConfig, load
-from adaprox.linear.engines import numba_loop
 from experiments.benchmark.generated import FEATURES, ROWS, documents
-from experiments.benchmark.learners import Adaprox, Pass, Task, scikit_learn, vowpal_wabbit
+from experiments.benchmark.learners import Pass, Task, adaprox, scikit_learn, vowpal_wabbit
 from experiments.benchmark.timing import at_least, at_most, medians, show
 
 RATES = np.geomspace(0.003, 100, 16).tolist()
 TUNING_ROWS = 50_000
-TARGETS = {1: 1.5, len(RATES): 4}
+TARGETS = {1: 3, len(RATES): 10}
 PATHS = {"CPU kernel": True, "JAX": False}
 ALGORITHM = "ftrl_proximal"
 PEERS: dict[str, Callable[[Task, float], Pass]] = {
-    "Vowpal Wabbit --adaptive": functools.partial(vowpal_wabbit, ftrl=False),
-    "Vowpal Wabbit --ftrl": functools.partial(vowpal_wabbit, ftrl=True),
+    **{
+        f"Vowpal Wabbit {update}".strip(): functools.partial(vowpal_wabbit, update=update)
+        for update in ("", "--adaptive", "--coin", "--ftrl")
+    },
     "scikit-learn": scikit_learn,
 }
 
@@ -31,10 +31,10 @@ PEERS: dict[str, Callable[[Task, float], Pass]] = {
 def measure(options: Namespace) -> None:
     rows, features = (2000, 2**14) if options.quick else (ROWS, FEATURES)
     rounds = 1 if options.quick else 3
-    tasks = [_generated(options.work, rows, features)]
+    tasks = [generated_task(options.work, rows, features)]
     if not options.quick:
-        tasks[:0] = _real(options.work)
-    headings = "learner", "settings", "µs", "test error", "compile, s", "speed over the best peer"
+        tasks[:0] = real_tasks(options.work)
+    headings = "learner", "settings", "µs", "test error", "speed over the best peer"
     for task in tasks:
         shape = "{:,} rows, {:,} features".format(*task.features.shape)
         title = f"{task.stem.name}: {shape}; µs for each example and setting"
@@ -42,25 +42,23 @@ def measure(options: Namespace) -> None:
         show(title, headings, _compare(task, rounds * (5 if task.stem.name == "reuters" else 1)))
 
     smaller = {
-        "ten times the rows": (_generated(options.work, rows // 10, features), 12),
-        "ten times the features": (_generated(options.work, rows, features // 10), 2),
+        "ten times the rows": (generated_task(options.work, rows // 10, features), 12),
+        "ten times the features": (generated_task(options.work, rows, features // 10), 2),
     }
     growth = []
-    for path, on in PATHS.items():
-        for change, (small, limit) in smaller.items():
-            works = [Adaprox(task, ALGORITHM, [1], kernel=on) for task in (small, tasks[-1])]
-            medians(works, 1)  # compiles them
-            before, after = (each.seconds for each in medians(works, rounds))
-            growth.append((change, path, before, after, at_most(limit, after / before)))
-    show("Growth of one pass", ["change", "path", "before, s", "after, s", "ratio"], growth)
+    for change, (small, limit) in smaller.items():
+        works = [adaprox(task, ALGORITHM, [1], kernel=True).seconds for task in (small, tasks[-1])]
+        before, after = medians(works, rounds)
+        growth.append((change, before, after, at_most(limit, after / before)))
+    show("Growth of one pass in the kernel", ["change", "before, s", "after, s", "ratio"], growth)
 
 
-def _generated(folder: Path, rows: int, features: int) -> Task:
+def generated_task(folder: Path, rows: int, features: int) -> Task:
     x, y = documents(rows + rows // 10, features)
     return Task(folder / "generated", x[:rows], y[:rows], x[rows:], y[rows:])
 
 
-def _real(folder: Path) -> Iterator[Task]:
+def real_tasks(folder: Path) -> Iterator[Task]:
     for config in DataConfig(name="reuters", topics=("earn", "acq")), DataConfig(name="census"):
         data = load(config)
         assert data.test
@@ -73,27 +71,18 @@ def _real(folder: Path) -> Iterator[Task]:
 
 def _compare(task: Task, rounds: int) -> Iterator[tuple[Any, ...]]:
     """Each learner runs at the rate that did best on held-out training rows."""
-    tuning, microseconds = task.for_tuning(TUNING_ROWS), 1e6 / len(task.labels)
-    peers = [
-        functools.partial(peer, task, min(RATES, key=lambda rate: peer(tuning, rate).errors[0]))
-        for peer in PEERS.values()
-    ]
-    best = RATES[np.argmin(Adaprox(tuning, ALGORITHM, RATES, kernel=True)().errors)]
-    ours = [(path, rates) for path in PATHS for rates in ([best], RATES)]
-    works = [Adaprox(task, ALGORITHM, rates, kernel=PATHS[path]) for path, rates in ours]
-    with tempfile.TemporaryDirectory() as empty:
-        numba.config.CACHE_DIR = empty  # type: ignore[attr-defined]
-        numba_loop.compiled.cache_clear()
-        firsts = medians(works, 1)
-    passes = medians([*peers, *works], rounds)
+    tuning, learners = task.for_tuning(TUNING_ROWS), {}
+    for name, peer in PEERS.items():
+        rates = RATES[:1] if name.endswith("--coin") else RATES  # it has no rate
+        learners[name, 1] = peer(task, min(rates, key=lambda rate: peer(tuning, rate).errors()))
+    best = int(np.argmin(adaprox(tuning, ALGORITHM, RATES, kernel=True).errors()))
+    for (path, on), rates in itertools.product(PATHS.items(), ([RATES[best]], RATES)):
+        learners[f"adaprox, {path}", len(rates)] = adaprox(task, ALGORITHM, rates, kernel=on)
 
-    theirs = passes[: len(peers)]
-    for name, (took, [error]) in zip(PEERS, theirs, strict=True):
-        yield name, "1", took * microseconds, error, "", ""
-    for (path, rates), first, (took, errors) in zip(
-        ours, firsts, passes[len(peers) :], strict=True
-    ):
-        each, compiling = took / len(rates), max(first.seconds - took, 0.0)
-        ratio = at_least(TARGETS[len(rates)], min(theirs).seconds / each)
-        figures = each * microseconds, errors[rates.index(best)], compiling, ratio
-        yield f"adaprox, {path}", str(len(rates)), *figures
+    errors = [learner.errors() for learner in learners.values()]  # which compiles ours
+    times = medians([learner.seconds for learner in learners.values()], rounds)
+    for (name, lanes), took, error in zip(learners, times, errors, strict=True):
+        target = TARGETS[lanes] if name.endswith("kernel") else None
+        ratio = at_least(target, min(times[: len(PEERS)]) / (took / lanes))
+        microseconds = 1e6 * took / lanes / len(task.labels)
+        yield name, str(lanes), microseconds, error[best if lanes > 1 else 0], ratio

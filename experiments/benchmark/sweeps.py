@@ -74,7 +74,7 @@ def measure(options: argparse.Namespace) -> None:
                 return seconds(lambda: found.update({work: work(*given)}))
 
             works = [functools.partial(timed, work) for work in (by_sweep, by_hand)]
-            ours, theirs = medians(works, 1 if options.quick else 3)
+            ours, theirs = medians(works, 1 if options.quick else 3 if len(rates) > 1 else 7)
             ratio = at_most(1.1, ours / theirs) if len(rates) == 1 else f"{theirs / ours:.2f}"
             ratio = at_least(3, theirs / ours) if len(rates) == 16 else ratio
             gap = np.abs(np.divide(found[by_sweep], found[by_hand]) - 1).max()

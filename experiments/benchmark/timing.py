@@ -74,7 +74,15 @@ def in_new_process(code: str, **environment: str) -> Usage:
     return Usage(time.perf_counter() - began, int(done.stdout.split()[-1]) * 1024 / 1e9)
 
 
-def at_least(target: float, value: float) -> str:
+def adaprox_command(*words: object, **environment: str) -> Usage:
+    code = f"import sys; sys.argv = {['adaprox', *map(str, words)]}"
+    code += "; from adaprox.__main__ import main; sys.exit(main())"
+    return in_new_process(code, **environment)
+
+
+def at_least(target: float | None, value: float) -> str:
+    if target is None:
+        return f"{value:,.2f}"
     return f"{value:,.2f} ({'holds' if value >= target else 'MISSES'} ≥ {target:.3g})"
 
 

@@ -1,10 +1,14 @@
 import gzip
 import tracemalloc
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, files, load, load_stream
+from adaprox.data.readers import csv_pieces, vowpal
+from adaprox.data.stream import concatenate
 
 LINES = "".join(f"{n % 3} qid:{n // 4} {n % 7 + 1}:{n} 9:1 {n + 10}:2\n" for n in range(50))
 
@@ -12,6 +16,9 @@ LINES = "".join(f"{n % 3} qid:{n // 4} {n % 7 + 1}:{n} 9:1 {n + 10}:2\n" for n i
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(files, "BLOCK_SIZE", 200)
+    monkeypatch.setattr(csv_pieces, "BYTES_FOR_A_COLUMN", 1)
+    for module in "stream", "survey.input_surveys":
+        monkeypatch.setattr(f"adaprox.data.{module}.BLOCK_BYTES", 4000)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +57,7 @@ def test_memory_does_not_grow_with_the_file(write, monkeypatch):
             tracemalloc.stop()
 
     peak(1)  # loads the scanner
-    assert peak(1500) < 1.2 * peak(150)
+    assert peak(5000) - peak(150) < len(LINES) * 5000 / 20
 
 
 def test_a_file_that_changes_is_noticed(write):
@@ -65,7 +72,7 @@ def test_a_file_that_changes_is_noticed(write):
     [
         (LINES, {"holdout": 0.1}, "`holdout` cannot be used"),
         (LINES, {"kernel": {"centers": 1, "width": 1}}, "`kernel` cannot be used"),
-        ("x,y\n1,a\n2,b\n", {}, "only LIBSVM files can be streamed, and this is csv"),
+        (LINES, {"format": "npz"}, "npz files cannot be streamed"),
         (LINES + "qid:1 1:1", {}, "line 51: the label is missing"),
     ],
     ids=range(4),
@@ -73,3 +80,69 @@ def test_a_file_that_changes_is_noticed(write):
 def test_what_cannot_be_streamed_is_refused_at_once(write, content, keys, message):
     with pytest.raises(InputError, match=message):
         load_stream(DataConfig(train=write(content), **keys))
+
+
+def table(rows=600):
+    """Its gaps, its third class and its weights come only after the first block."""
+    rng, late = np.random.default_rng(0), np.arange(rows) > 400
+    words = np.array(["red", 'a "b"', "two\nlines", "x,y", "5", "grün"])
+    return pd.DataFrame(
+        {
+            "size": np.where(late & (rng.random(rows) < 0.1), np.nan, np.arange(rows) + 1e9),
+            "city": rng.choice(["rome", "oslo"], rows),
+            "text": [" ".join(rng.choice(words, 4)) for _ in range(rows)],
+            "w": np.where(late, 2.5, 1),
+            "label": rng.integers(0, 2 + late),
+        }
+    )
+
+
+def assert_streams_as_it_loads(config, **options):
+    stream, loaded = load_stream(config, **options), load(config, **options)
+    rows = concatenate(list(stream.chunks(70)))
+    assert stream.labels.names == loaded.labels.names
+    assert abs(rows.features - loaded.train.features).max() < 1e-6 < rows.features.max()
+    np.testing.assert_allclose(rows.targets, loaded.train.targets, atol=1e-6)
+    np.testing.assert_array_equal(rows.weights, loaded.train.weights)
+    assert stream.mean_weight == pytest.approx(loaded.train.weights.mean(dtype=float))
+    assert stream.longest_row >= np.diff(rows.features.indptr).max()
+    return stream, loaded.train
+
+
+@pytest.mark.parametrize("regression", [False, True])
+@pytest.mark.parametrize("form", ["csv", "parquet", "jsonl"])
+def test_a_table_streams_as_it_loads(tmp_path, form, regression):
+    path, frame = tmp_path / f"train.{form}", table()
+    if form == "jsonl":
+        frame.to_json(path, orient="records", lines=True)
+    else:
+        getattr(frame, f"to_{form}")(path, index=False)
+    config = DataConfig(train=path, weight="w", hash_bits=12, scale=True, text={})
+    stream, rows = assert_streams_as_it_loads(config, regression=regression)
+    assert any("some missing" in note for note in stream.notes)
+    assert "600 rows settled" not in stream.notes[-1] + stream.notes[-2]
+    targets = rows.targets[:, None] if regression else rows.targets[:, None] == np.arange(3)
+    np.testing.assert_allclose(stream.spread.means, np.average(targets, 0, rows.weights), 1e-5)
+
+
+@pytest.mark.parametrize("small_file", [0, 2**22])
+def test_vowpal_wabbits_text_streams_as_it_loads(write, monkeypatch, small_file):
+    monkeypatch.setattr(vowpal, "SMALL_FILE", small_file)
+    lines = (f"{n % 2} {1 + n // 400} 'tag|a:2 w{n % 17} x:{n} | y\n" for n in range(500))
+    config = DataConfig(train=write("".join(lines), "train.vw"), hash_bits=8, scale=True)
+    assert_streams_as_it_loads(config)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("oops,,1", "line 1002, column 'x': 'oops' is not a number"),
+        ("1,5,1", "column 'z': it has no values in the first"),
+        ('1,"5,1', "line 1002: a quoted cell is not closed"),
+        ("x,z,y", "line 1002: the header is repeated"),
+    ],
+)
+def test_a_late_fault_in_a_table_is_named(write, last, message):
+    content = "x,z,y\n" + "".join(f"{n},,{n % 2}\n" for n in range(1000)) + last
+    with pytest.raises(InputError, match=message):
+        load_stream(DataConfig(train=write(content, "train.csv")))

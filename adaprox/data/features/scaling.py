@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -22,14 +23,41 @@ class Moments:
     sums: np.ndarray = field(default_factory=lambda: np.zeros((3, 0)))  # of 1, x and x²
 
     def add(self, matrix: Matrix) -> Self:
-        width = max(matrix.shape[1], self.sums.shape[1])
-        self.sums = np.pad(self.sums, [(0, 0), (0, width - self.sums.shape[1])])
+        if (gain := matrix.shape[1] - self.sums.shape[1]) > 0:
+            self.sums = np.pad(self.sums, [(0, 0), (0, gain)])
         for block in _blocks(matrix):
-            values = block.data.astype(float)
-            for total, terms in zip(self.sums, (values != 0, values, values**2), strict=True):
-                total += np.bincount(block.indices, terms, width)
+            columns, values = block.indices.astype(np.intp), block.data.astype(float)
+            terms = (values != 0).astype(float), values, values**2
+            for total, term in zip(self.sums, terms, strict=True):
+                np.add.at(total, columns, term)
         self.rows += matrix.shape[0]
         return self
+
+
+@dataclass
+class RunningMoments:
+    """Of numbers that come in blocks. Sums are from the first one, so that no offset cancels."""
+
+    origin: float | None = None
+    count: float = 0
+    total: float = 0
+    squares: float = 0
+
+    def add(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> None:
+        if len(values):
+            self.origin = float(values[0]) if self.origin is None else self.origin
+            shifts = values - self.origin
+            self.count += np.broadcast_to(weights, values.shape).sum(dtype=float)
+            self.total += np.sum(weights * shifts)
+            self.squares += np.sum(weights * shifts**2)
+
+    @property
+    def mean(self) -> float:
+        return float((self.origin or 0) + self.total / self.count)
+
+    @property
+    def deviation(self) -> float:
+        return float(max(self.squares / self.count - (self.total / self.count) ** 2, 0) ** 0.5)
 
 
 @dataclass(frozen=True)
@@ -63,9 +91,15 @@ class Scaling:
 
     def by_column(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """The offsets and the units."""
-        offsets, units = np.zeros(width), np.ones(width)
-        offsets[self.columns], units[self.columns] = self.offsets, self.units
-        return offsets, units
+        if width not in self._by_width:
+            offsets, units = self._by_width[width] = np.zeros(width), np.ones(width)
+            offsets[self.columns], units[self.columns] = self.offsets, self.units
+        return self._by_width[width]
+
+    @cached_property
+    def _by_width(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Each block of a streamed file would else pay for the whole width."""
+        return {}
 
     def transform(self, matrix: Matrix) -> Matrix:
         if not isinstance(matrix, np.ndarray):
@@ -77,7 +111,7 @@ class Scaling:
     def to_sparse(self, matrix: Matrix) -> sparse.csr_array:
         """A block at a time, so that only the result takes memory."""
         offsets, units = self.by_column(matrix.shape[1])
-        full = np.flatnonzero(offsets).astype(np.int32)
+        full = self.columns[self.offsets != 0].astype(np.int32)
         row = sparse.csr_array(
             (offsets[full], full, np.array([0, len(full)], np.int32)), (1, len(offsets))
         )
@@ -96,8 +130,7 @@ class Scaling:
 
 
 def _blocks(matrix: Matrix) -> Iterator[sparse.csr_array]:
-    entries = max(BLOCK_ENTRIES, matrix.shape[1] // 8)
-    step = max(entries * matrix.shape[0] // max(matrix.size, 1), 1)
+    step = max(BLOCK_ENTRIES * matrix.shape[0] // max(matrix.size, 1), 1)
     for first in range(0, matrix.shape[0], step):
         block = sparse.csr_array(matrix[first : first + step], copy=True)
         block.sum_duplicates()

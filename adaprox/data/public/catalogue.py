@@ -116,11 +116,12 @@ def _mnist() -> Source:
 
 def _census() -> Source:
     reader = TableReader(names=tuple(_CENSUS_COLUMNS.split()), label="income", header=False)
-    train, test = (
-        reader.read(find_local(f"census/{name}.gz") or _unpack_census(name))
-        for name in ("census-income.data", "census-income.test")
-    )
-    return reader, train, test
+    return reader, reader.read(census_file("data")), reader.read(census_file("test"))
+
+
+def census_file(part: str) -> Path:
+    name = f"census-income.{part}"
+    return find_local(f"census/{name}.gz") or _unpack_census(name)
 
 
 def _unpack_census(name: str) -> Path:

@@ -1,13 +1,14 @@
 """The table in a delimited file: all of it, or a block at a time."""
 
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from adaprox.core.errors import InputError
 from adaprox.data.cells import Column, trimmed
-from adaprox.data.files import empty_file, skipped_note
+from adaprox.data.files import empty_file, in_groups, skipped_note
 from adaprox.data.limits import MAX_COLUMNS
 from adaprox.data.readers.csv_pieces import Dialect, Piece, pieces
 from adaprox.data.records import Table
@@ -25,24 +26,12 @@ def read_body(file: Dialect, every_row: bool, size: float) -> Iterator[tuple[Tab
             "save data this wide as LIBSVM or .npz"
         )
     found = False
-    for block, is_last in _blocks(file, size):
-        if read := _table(file, block, every_row, is_last):
+    for block, following in pairwise(chain(in_groups(pieces(file), size), [None])):
+        if block and (read := _table(file, block, every_row, is_last=not following)):
             found = True
             yield read
     if not found:
         raise empty_file(file.path)
-
-
-def _blocks(file: Dialect, size: float) -> Iterator[tuple[list[Piece], bool]]:
-    block, held = list[Piece](), 0
-    for piece in pieces(file):
-        if held >= size:
-            yield block, False
-            block, held = [], 0
-        block.append(piece)
-        held += piece.size
-    if block:
-        yield block, True
 
 
 def _table(

@@ -68,7 +68,7 @@ def read_blocks(path: Path, options: Options) -> Iterator[Rows]:
     for rows in on_all_cores(parse, chain([(1, b"#" + head if sizes else head)], blocks)):
         if rows is None:
             continue
-        is_query = np.not_equal(rows.queries, NO_QUERY)
+        is_query = np.asarray(rows.queries) != NO_QUERY
         has_queries = is_query[0] if has_queries is None else has_queries
         if (is_odd := is_query != has_queries).any():
             raise InputError(f"{rows.labels.place(is_odd.argmax())}: only some rows have a `qid:`")

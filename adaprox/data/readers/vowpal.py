@@ -4,22 +4,33 @@ import math
 import zlib
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from pathlib import Path
 from reprlib import repr as brief
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
+from adaprox.core.system.overlap import on_all_cores
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import Encoding, File, Frame, HashBits
-from adaprox.data.files import empty_file, find_encoding, skipped_note, text_lines
+from adaprox.data.files import (
+    byte_blocks,
+    empty_file,
+    find_encoding,
+    in_groups,
+    skipped_note,
+    stored_size,
+)
 from adaprox.data.readers.arrays import first_non_finite_row
 from adaprox.data.readers.formats import binary_format
 from adaprox.data.records import Records, join
+
+SMALL_FILE = 2**22  # bytes, which Python reads before Numba would have loaded
 
 
 class VowpalReader(Schema):
@@ -62,47 +73,104 @@ class VowpalReader(Schema):
         records.inputs.resize((records.rows, self.width))
         return records
 
+    def blocks(self, file: File, size: float) -> Iterator[Records]:
+        """Of about `size` bytes each."""
+        for group in in_groups(self._pieces(file, self._positions.get), size):
+            yield self._sized(_joined(file, group))
+
     def _parse(self, file: File, column_of: Callable[[str], int | None]) -> Records:
+        return _joined(file, list(self._pieces(file, column_of)))
+
+    def _pieces(self, file: File, column_of: Callable[[str], int | None]) -> Iterator["_Piece"]:
         if isinstance(file, Frame) or binary_format(file):
             raise InputError(f"{file}: the model reads only Vowpal Wabbit's text")
-        mask = self.width - 1 if self.hash_bits else None
-        values, indices, ends = array("f"), array("i"), array("i", [0])
-        heads, lines, blanks = [], [], []
-        for number, line in enumerate(text_lines(file, find_encoding(file, self.encoding)), 1):
-            if not line.strip():
-                blanks.append(number)
-                continue
-            try:
-                head, *spaces = line.split("|")
-                if not spaces:
-                    raise ValueError("it has no `|`, after which Vowpal Wabbit's features stand")
-                heads.append(_label_and_weight(head))
-                for name, value in _features(spaces):
-                    column = column_of(name) if mask is None else zlib.crc32(name.encode()) & mask
-                    if column is not None:
-                        indices.append(column)
-                        values.append(value)
-            except ValueError as error:
-                raise InputError(f"{file}, line {number}: {error}") from None
-            lines.append(number)
-            ends.append(len(values))
-        if not lines:
+        blocks = byte_blocks(file, find_encoding(file, self.encoding))
+        if self.hash_bits:
+            is_small = stored_size(file) < SMALL_FILE
+            pieces = on_all_cores(partial(_hashed, file, self.hash_bits, is_small), blocks)
+        else:  # in turn, as names get their columns in order of appearance
+            pieces = (_by_lines(file, column_of, *block) for block in blocks)
+        blanks, found = list[int](), False
+        for piece in pieces:
+            blanks += piece.blanks
+            if len(piece.lines):
+                yield piece._replace(blanks=blanks)
+                blanks, found = [], True
+        if not found:
             raise empty_file(file)
-        shape = len(lines), max(indices, default=0) + 1
-        matrix = sparse.csr_array(tuple(map(np.array, (values, indices, ends))), shape)
-        matrix.sum_duplicates()
-        names, weights = (as_cells(each) for each in zip(*heads, strict=True))
-        labels = Column(names, str(file), np.array(lines), holds_lists=True)
-        if (row := first_non_finite_row(matrix)) is not None:
-            raise InputError(f"{labels.place(row)}: a value is too large for float32")
-        return Records(
-            str(file),
-            matrix,
-            labels,
-            notes=(f"{Path(file).name}: Vowpal Wabbit's text",),
-            weights=Column(weights, str(file), labels.lines),
-            doubts=tuple(skipped_note(file, [n for n in blanks if n < lines[-1]])),
-        )
+
+
+class _Piece(NamedTuple):
+    parts: tuple[np.ndarray, ...]  # CSR: the values, indices and ends
+    heads: list[tuple[str, str]]  # each row's label and weight
+    lines: np.ndarray
+    blanks: list[int]
+    size: int  # of its text
+
+
+def _hashed(file: Path, bits: int, is_small: bool, block: tuple[int, bytes]) -> _Piece:
+    first, content = block
+    if not is_small and content.isascii():
+        from adaprox.data.readers.scanners.hashed_vowpal import scan_hashed  # it loads Numba
+
+        if scanned := scan_hashed(content, bits):
+            parts, heads = scanned
+            with suppress(ValueError):  # reading by lines will name it
+                known = {head: _label_and_weight(head) for head in set(heads)}
+                lines = first + np.arange(len(heads))
+                return _Piece(parts, [known[head] for head in heads], lines, [], len(content))
+    return _by_lines(file, lambda name: zlib.crc32(name.encode()) % 2**bits, first, content)
+
+
+def _by_lines(
+    file: Path, column_of: Callable[[str], int | None], first: int, content: bytes
+) -> _Piece:
+    values, indices, ends = array("f"), array("i"), array("i", [0])
+    heads, lines, blanks = [], [], []
+    for number, line in enumerate(content.decode().split("\n")[:-1], first):
+        if not line.strip():
+            blanks.append(number)
+            continue
+        try:
+            head, *spaces = line.split("|")
+            if not spaces:
+                raise ValueError("it has no `|`, after which Vowpal Wabbit's features stand")
+            heads.append(_label_and_weight(head))
+            for name, value in _features(spaces):
+                if (column := column_of(name)) is not None:
+                    indices.append(column)
+                    values.append(value)
+        except ValueError as error:
+            raise InputError(f"{file}, line {number}: {error}") from None
+        lines.append(number)
+        ends.append(len(values))
+    parts = tuple(map(np.array, (values, indices, ends)))
+    return _Piece(parts, heads, np.array(lines), blanks, len(content))
+
+
+def _joined(file: File, pieces: list[_Piece]) -> Records:
+    def summed(piece: _Piece) -> sparse.csr_array:
+        block = sparse.csr_array(piece.parts, (len(piece.lines), width))
+        block.sum_duplicates()
+        return block
+
+    width = max(int(piece.parts[1].max(initial=0)) for piece in pieces) + 1
+    matrix = sparse.vstack(list(on_all_cores(summed, pieces)), format="csr")
+    lines, path = np.concatenate([piece.lines for piece in pieces]), Path(str(file))
+    heads = (head for piece in pieces for head in piece.heads)
+    names, weights = map(as_cells, zip(*heads, strict=True))
+    labels = Column(names, str(file), lines, holds_lists=True)
+    if (row := first_non_finite_row(matrix)) is not None:
+        raise InputError(f"{labels.place(row)}: a value is too large for float32")
+    blanks = [line for piece in pieces for line in piece.blanks if line < lines[-1]]
+    return Records(
+        str(file),
+        matrix,
+        labels,
+        notes=(f"{path.name}: Vowpal Wabbit's text",),
+        weights=Column(weights, str(file), lines),
+        doubts=tuple(skipped_note(path, blanks)),
+    )
 
 
 def _label_and_weight(head: str) -> tuple[str, str]:

@@ -16,6 +16,13 @@ CLEAN = "1 1:0.5 3:-2\n-1 2:1e-3\n1\n-1 1:4 4:1\n"
 MATRIX = np.float32([[0.5, 0, -2, 0], [0, 1e-3, 0, 0], [0, 0, 0, 0], [4, 0, 0, 1]])
 
 
+@pytest.fixture(autouse=True, scope="module", params=[0, 2**25], ids=["large", "small"])
+def either_scanner(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("adaprox.data.readers.libsvm.SMALL_FILE", request.param)
+        yield
+
+
 @pytest.mark.parametrize(
     "content",
     [

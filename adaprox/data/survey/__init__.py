@@ -1,0 +1,1 @@
+"""What one scan of streamed files learns, a block at a time."""

@@ -1,0 +1,167 @@
+"""The features of streamed rows: their number, their units, and how many a row has."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adaprox.core.errors import InputError
+from adaprox.data.column_kinds import reason_to_ignore
+from adaprox.data.data_keys import DataConfig, listed
+from adaprox.data.encoder import Encoder
+from adaprox.data.features.one_column import Number
+from adaprox.data.features.scaling import Moments, RunningMoments, Scaling
+from adaprox.data.features.whole_table import TableFeatures, fit_table_features
+from adaprox.data.labels import Labels
+from adaprox.data.readers import MatrixReader, VowpalReader, find_format, libsvm
+from adaprox.data.readers.delimited import read_training_table
+from adaprox.data.readers.numbered import libsvm_options
+from adaprox.data.records import Records, Table
+from adaprox.data.sources import labels_of, refuse_table_keys
+
+BLOCK_BYTES = 2**23
+HASH_BITS = 20  # a vocabulary would grow with the file
+Conclusion = tuple[Encoder, int, list[str]]  # with the most non-zeros in a row, and notes
+
+
+class _MatrixSurvey:
+    def __init__(self, paths: list[Path], config: DataConfig) -> None:
+        refuse_table_keys(config, str(paths[0]))
+        self.paths, self.config = paths, config
+        self.columns, self.longest_row = Moments(), 0
+
+    def add(self, records: Records) -> None:
+        features: Any = records.inputs
+        if self.config.scale:
+            self.columns.add(features)
+        self.longest_row = max(self.longest_row, _longest(features))
+
+    def _scaled(self, reader: Any, first: int, notes: list[str]) -> Conclusion:
+        if not self.config.scale:
+            return Encoder(reader), self.longest_row, notes
+        scaling = Scaling.fit(Moments(self.columns.rows, self.columns.sums[:, first:]))
+        shifted = int(np.count_nonzero(scaling.offsets))
+        return Encoder(reader, scaling=scaling), self.longest_row + shifted, notes
+
+
+class VowpalSurvey(_MatrixSurvey):
+    def blocks(self) -> Iterator[Records]:
+        if self.config.weight:
+            raise InputError(f"{self.paths[0]}: Vowpal Wabbit's weights need no `weight`")
+        return (block for path in self.paths for block in self._reader.blocks(path, BLOCK_BYTES))
+
+    @property
+    def _reader(self) -> VowpalReader:
+        bits = self.config.hash_bits or HASH_BITS
+        return VowpalReader(hash_bits=bits, encoding=self.config.encoding)
+
+    def conclude(self, labels: Labels) -> Conclusion:
+        return self._scaled(self._reader, 0, [f"names hashed to {self._reader.width:,} features"])
+
+
+class LibsvmSurvey(_MatrixSurvey):
+    """Its width and its first index are known only at the end."""
+
+    end, uses_zero = 0, False
+
+    def blocks(self) -> Iterator[Records]:
+        self.options = libsvm_options(self.paths, self.config)
+        for path in self.paths:
+            for block in libsvm.read_blocks(path, self.options):
+                self.end = max(self.end, block.features.shape[1])
+                self.uses_zero |= not block.features.indices.all()
+                yield Records(str(path), block.features, block.labels, block.queries)
+
+    def conclude(self, labels: Labels) -> Conclusion:
+        source, base = str(self.paths[0]), self.config.index_base
+        reader = MatrixReader.for_libsvm(
+            source, self.options, base, uses_zero=self.uses_zero, end=self.end
+        )
+        notes = list(map(reader.describe_libsvm, self.paths))
+        return self._scaled(reader, reader.first_index, notes)
+
+
+class TableSurvey:
+    """The first block settles the columns' kinds, bins and products; all rows, their units."""
+
+    def __init__(self, paths: list[Path], config: DataConfig, found: str, lists: bool) -> None:
+        self.paths = paths
+        self.config = config.model_copy(update={"hash_bits": config.hash_bits or HASH_BITS})
+        reader, head = read_training_table(paths[0], found, config, BLOCK_BYTES)
+        assert isinstance(head.inputs, Table)
+        self.reader, self.head = reader.model_copy(update={"lists_labels": lists}), head.inputs
+        self.draft, _ = self._fit(np.zeros(0), self.config.model_copy(update={"products": None}))
+        self.numbers = {
+            c.name: RunningMoments() for c in self.draft.columns if isinstance(c, Number)
+        }
+        named = {self.head.find(name) for name in config.columns or ()}
+        self.empty = {
+            name
+            for name, column in self.head.columns.items()
+            if name not in named and reason_to_ignore(column) == "no values"
+        }
+        self.rows = self.longest_row = 0
+
+    def _fit(self, targets: np.ndarray, config: DataConfig) -> tuple[TableFeatures, list[str]]:
+        reserved = self.reader.label, self.reader.weight
+        return fit_table_features(self.head, reserved, targets, config)
+
+    def blocks(self) -> Iterator[Records]:
+        return (block for path in self.paths for block in self.reader.blocks(path, BLOCK_BYTES))
+
+    def add(self, records: Records) -> None:
+        table = records.inputs
+        assert isinstance(table, Table)
+        for name, column in table.columns.items():
+            is_new = name not in self.head.columns and table.source == self.head.source
+            if (is_new or name in self.empty) and reason_to_ignore(column) != "no values":
+                raise InputError(
+                    f"{column.origin}: it has no values in the first {len(self.head):,} rows, "
+                    "which settle a streamed table's columns; move some of its rows to the top"
+                )
+        self.rows += len(table)
+        self.longest_row = max(self.longest_row, _longest(self.draft.transform(table)))
+        for name, moments in self.numbers.items():
+            values = table.column(name).numbers()
+            moments.add(values[~np.isnan(values)])
+
+    def conclude(self, labels: Labels) -> Conclusion:
+        targets = labels.encode(labels_of(self.reader.to_records(self.head)))
+        fitted, notes = self._fit(targets, self.config)
+        exact = {
+            name: Number(
+                name=name, mean=x.mean, scale=x.deviation or 1.0, has_gaps=x.count < self.rows
+            )
+            for name, x in self.numbers.items()
+        }
+        described = {f"column {name!r}": number.describe() for name, number in exact.items()}
+        parted = (note.rpartition(": ") for note in notes)
+        notes = [subject + colon + described.get(subject, rest) for subject, colon, rest in parted]
+        notes.append(
+            f"the first {len(self.head):,} rows settled the kinds of the columns, "
+            f"whose features are hashed to {fitted.width:,}"
+        )
+        columns = tuple(exact.get(features.name, features) for features in fitted.columns)
+        encoder = Encoder(self.reader, fitted.model_copy(update={"columns": columns}))
+        # The draft has no products, and may put at 0 a number that is not.
+        return encoder, self.longest_row + len(exact) + len(fitted.products), notes
+
+
+def survey_for(
+    config: DataConfig, label_lists: bool = False
+) -> VowpalSurvey | LibsvmSurvey | TableSurvey:
+    paths = [file for file in listed(config.train) if isinstance(file, Path)]
+    if len(paths) < max(len(listed(config.train)), 1) or config.first_set("holdout", "kernel"):
+        key = config.first_set("name", "holdout", "kernel", "train")
+        raise InputError(f"`{key}` cannot be used when streaming; give `train` and `test` files")
+    found = config.format or find_format(paths[0], config.encoding)
+    if found in ("npz", "idx"):
+        raise InputError(f"{paths[0]}: {found} files cannot be streamed; save the rows as LIBSVM")
+    if found in ("libsvm", "vw"):
+        return (LibsvmSurvey if found == "libsvm" else VowpalSurvey)(paths, config)
+    return TableSurvey(paths, config, found, label_lists)
+
+
+def _longest(features: Any) -> int:
+    return int(np.diff(features.indptr).max())
