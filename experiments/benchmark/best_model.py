@@ -118,7 +118,7 @@ def _vowpal_wabbit(task: Task, updates: list[str]) -> Iterator[Attempt]:
     def attempt(task: Task, passes: int, update: str) -> Attempt:
         model, cache = Path(f"{task.stem}.model"), Path(f"{task.stem}.passes")
         flags = f"{task.bits} {update} --loss_function logistic --holdout_off --passes {passes}"
-        files = [
+        files: list[Any] = [
             "-d",
             vowpal_text(_text(task)),
             "-f",

@@ -55,7 +55,7 @@ def measure(options: Namespace) -> None:
 
 def generated_task(folder: Path, rows: int, features: int) -> Task:
     x, y = documents(rows + rows // 10, features)
-    return Task(folder / "generated", x[:rows], y[:rows], x[rows:], y[rows:])
+    return Task(folder / f"generated_{rows}x{features}", x[:rows], y[:rows], x[rows:], y[rows:])
 
 
 def real_tasks(folder: Path) -> Iterator[Task]:
