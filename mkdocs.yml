@@ -13,7 +13,6 @@ nav:
       - tables.md
       - full-matrix.md
       - soap.md
-      - flax.md
       - recipes.md
       - migrating.md
       - regret.md
@@ -29,6 +28,7 @@ nav:
       - scaling.md
       - architecture.md
       - api.md
+      - changelog.md
 
 validation:
   omitted_files: warn

@@ -9,7 +9,7 @@ def main() -> int:
     except ModuleNotFoundError as error:
         sys.exit(
             f"adaprox: the command needs {error.name}. "
-            'In a clone of the project, run: pip install ".[experiments]"'
+            'In a clone of the project, run: pip install ".[cli]"'
         )
     return command()
 

@@ -1,5 +1,7 @@
 """Real processes, which meet on the loopback address."""
 
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -9,22 +11,33 @@ from pathlib import Path
 import pytest
 
 from adaprox.cli.main import main
+from adaprox.core.storage import read_archive
 from adaprox.runner import load_model, load_weights
 from tests.tasks.networks import TASK_FILE
+
+# The command, which here misses a dead process sooner.
+IMPATIENT = """import sys, adaprox.__main__, adaprox.runner.cluster as cluster
+cluster.HEARTBEAT_SECONDS, cluster.PIECE_BYTES = 10, 1000
+sys.exit(adaprox.__main__.main())"""
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"127.0.0.1:{free.getsockname()[1]}"
 
 
 @pytest.fixture
 def start(workspace):
     started = []
 
-    def pair(*arguments, second=()):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        for number, own in enumerate([(), second]):
+    def pair(*arguments, second=(), environment=None):
+        """`second` and `environment` are for process 1 alone."""
+        address = free_address()
+        for number, (own, variables) in enumerate([((), None), (second, environment)]):
             cluster = f"--coordinator {address} --processes 2 --process-id {number}".split()
-            command = [sys.executable, "-m", "adaprox", "run", *arguments, *own, *cluster]
+            command = [sys.executable, "-c", IMPATIENT, "run", *arguments, *own, *cluster]
             pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-            started.append(subprocess.Popen(command, **pipes))
+            started.append(subprocess.Popen(command, env=os.environ | (variables or {}), **pipes))
         return started[-2:]
 
     yield pair
@@ -46,6 +59,54 @@ def test_two_processes_give_the_results_of_one(start, optimized):
     assert "adagrad_da" in table and "adagrad_da" not in silence
     assert main(["run", *sweep, "--out", "one"]) == 0
     assert_same_run("one", "two")
+
+
+def test_unequal_processes_one_of_them_40_seconds_late(start):
+    os.mkfifo("slow.svm")
+    sweep = "sweep.yaml", "seeds=[0, 1, 2]", "plots=[]"
+    early, late = start(
+        *sweep,
+        "--out",
+        "two",
+        second=["data.train=slow.svm"],
+        environment={"JAX_NUM_CPU_DEVICES": "2"},
+    )
+    with Path("slow.svm").open("wb") as pipe:  # it opens once the process asks for its data
+        opened = time.monotonic()
+        assert main(["run", *sweep, "--out", "one"]) == 0
+        time.sleep(max(opened + 40 - time.monotonic(), 0))
+        pipe.write(Path("train.svm").read_bytes())
+    for process in early, late:
+        errors = process.communicate(timeout=300)[1]
+        assert process.returncode == 0, errors
+    assert_same_run("one", "two")
+
+
+@pytest.mark.parametrize("told", [[0, 1], [1]], ids=["both", "one"])
+def test_at_sigterm_all_write_a_checkpoint_and_exit(start, told):
+    # Each process has one job, whose first checkpoint shows that it is training.
+    keys = "passes=1000000", "algorithms.learning_rate=1", "algorithms.penalty.l1=0"
+    processes = start("sweep.yaml", *keys, "checkpoint_seconds=2")
+    while len(paths := list(Path().glob("runs/sweep/checkpoints/*/*.npz"))) < 2:
+        assert all(process.poll() is None for process in processes)
+        time.sleep(0.01)
+    time.sleep(0.2)
+    before = [read_archive(path)[0]["seen"] for path in paths]
+    for number in told:
+        processes[number].send_signal(signal.SIGTERM)
+    for process in processes:
+        assert "goes on from the last checkpoint" in process.communicate(timeout=60)[1]
+        assert process.returncode == 143
+    assert all(read_archive(p)[0]["seen"] > seen for p, seen in zip(paths, before, strict=True))
+
+
+def test_under_slurm_a_process_keeps_all_its_devices():
+    code = f"""import jax; from adaprox.runner import cluster
+with cluster.joined("{free_address()}", 1, 0): print(jax.config.read("jax_cuda_visible_devices"))"""
+    slurm = {f"SLURM_{key}": "1" for key in ("JOB_ID", "NTASKS", "LOCALID", "STEP_NUM_NODES")}
+    slurm |= {"SLURM_PROCID": "0", "SLURM_STEP_NODELIST": "127.0.0.1"}
+    command = [sys.executable, "-c", code]
+    assert subprocess.check_output(command, env=os.environ | slurm, text=True).strip() == "all"
 
 
 @pytest.mark.parametrize("victim", [0, 1])

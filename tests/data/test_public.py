@@ -26,15 +26,25 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.fixture
 def server(cache, monkeypatch):
-    """Answers on the loopback address with its `content`, or with 404 if that is None."""
+    """Answers on the loopback address with its `content`, or with 404 if that is None.
+
+    Its `mishaps` come first: each is a status, and a body whose length is not given.
+    """
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
+            if server.mishaps:
+                status, content = server.mishaps.pop(0)
+                self.send_response(status)
+                self.end_headers()
+                self.wfile.write(content)
+                return
             self.send_response(404 if server.content is None else 200)
             self.send_header("Content-Length", str(len(server.content or b"") + server.withheld))
             self.end_headers()
             self.wfile.write(server.content or b"")
 
+    monkeypatch.setattr("adaprox.data.public.download.PAUSES", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.url, server.content, server.withheld = (
@@ -42,6 +52,7 @@ def server(cache, monkeypatch):
             None,
             0,
         )
+        server.mishaps = []
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.shutdown()
@@ -80,6 +91,21 @@ def test_a_failed_download_says_where_to_put_the_file(
     with pytest.raises(InputError, match=f"{cause}.* at set/file in .*ADAPROX_DATA"):
         fetch(RemoteFile("set/file", server.url, checksum))
     assert not list((cache / "set").iterdir())
+
+
+def test_a_busy_server_and_a_cut_off_archive_are_tried_again(server, cache):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr("table", "rows")
+    remote, whole = replace(catalogue.CENSUS, url=server.url), packed.getvalue()
+    server.mishaps = [(200, whole[:-9])] * 3
+    with pytest.raises(InputError, match="it is damaged"):
+        fetch(remote)
+    assert not list((cache / "census").iterdir())
+
+    (cache / remote.path).write_bytes(whole[:-9])  # as an earlier release could leave it
+    server.content, server.mishaps = whole, [(503, b""), (200, whole[:-9])]
+    assert fetch(remote).read_bytes() == whole
 
 
 def test_the_users_own_copy_comes_first_and_is_not_checked(server, write, monkeypatch):

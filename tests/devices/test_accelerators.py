@@ -11,7 +11,7 @@ from adaprox.linear.engines.batches import in_batches
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.linear.engines.lazy_engine import LazyEngine
 from adaprox.linear.feed import feed
-from tests.linear.test_engines import L1, RATES, pose
+from tests.linear.test_engines import L1, RATES, assert_same, one_pass, pose
 from tests.registry import REGISTRY
 from tests.synthetic import WIDTH, dataset
 
@@ -58,3 +58,27 @@ def test_the_runners_passes(batch_size):
     dense, features = DenseEngine(problem, family), np.zeros((2, batch_size, WIDTH), np.float32)
     batches = features, *in_batches(chunk.targets[:2], 2, batch_size), None
     assert_portable(dense._scan, jax.eval_shape(dense.start, numbers), numbers, batches)
+
+
+@pytest.mark.parametrize(
+    ("kind", "batch_size"), [(LazyEngine, 1), (LazyEngine, 7), (DenseEngine, 7)]
+)
+def test_off_the_cpu_a_pass_has_no_branch(monkeypatch, kind, batch_size):
+    """A GPU would ask the host at each one. A scan's turns are counted beforehand."""
+    algorithm = {"name": "ftrl_proximal", **RATES, **L1}
+    problem, family, numbers = pose(dataset("binary"), algorithm, batch_size=batch_size)
+    programs = []
+
+    def noting(scan):
+        def noted(*arguments):
+            programs.append(str(jax.make_jaxpr(scan)(*arguments)))
+            return scan(*arguments)
+
+        return jax.jit(noted)
+
+    monkeypatch.setattr(f"{kind.__module__}.compiled_scan", noting)
+    on_cpu = one_pass(kind(problem, family), problem, numbers)
+    assert "while[" in programs.pop()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert_same(one_pass(kind(problem, family), problem, numbers), on_cpu)
+    assert programs and not re.search(r"while\[|cond\[", "".join(programs))

@@ -18,4 +18,4 @@ def test_every_section_gives_its_tables(tmp_path, monkeypatch):
     printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
     assert printed.count("; cores: ") >= len(SECTIONS)
     learners = re.findall(r"(?m)^\| (?:Vowpal|scikit|adaprox,).*?\| 1 .*?\|.*?\| ([\d.]+)", printed)
-    assert len(learners) == 5 and all(float(error) < 0.4 for error in learners)
+    assert len(learners) == 7 and all(float(error) < 0.4 for error in learners)

@@ -32,7 +32,8 @@ def sweep(data_folder, optimized, tmp_path):
 
 
 def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
-    dense, sparse = sweep("mlp", "passes=1 algorithms.learning_rate=0.3")
+    stronger = "algorithms.1.penalty.group_l2=0.006"  # as one pass must do the work of ten
+    dense, sparse = sweep("mlp", f"passes=1 algorithms.learning_rate=0.3 {stronger}")
     dead = round(float(sparse["test_dead"]))
     assert float(sparse["test_accuracy"]) > 0.9 and float(dense["test_dead"]) == 0 and dead >= 64
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from adaprox.algorithms.family import Family
-from adaprox.linear.engines.choice import engine_for
+from adaprox.algorithms.family import FACTORIES, Family, parameters_of
+from adaprox.linear.engines.choice import KERNEL_KEYS, engine_for
 from adaprox.linear.engines.cpu_engine import CpuEngine
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.linear.engines.lazy_engine import LazyEngine
@@ -223,3 +223,21 @@ def test_an_engine_needs_no_config():
     config = {"loss": "logistic", "algorithms": [{"name": "adagrad", "learning_rate": 0.2}]}
     assert weights.any()
     assert_allclose(weights[..., 0], run(config, data).model.weights.toarray(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", KERNEL_KEYS)
+def test_the_library_takes_all_that_the_kernel_takes_unchecked(name):
+    words = {"shared_axes": "none", "penalty_once": True, "anytime": False, "full": False}
+    for keys in KERNEL_KEYS[name]:
+        numbers = {key: float(key == "regularization") for key in keys if key not in words}
+        options = tuple((key, words[key]) for key in keys if key in words)
+        family = Family(name, options, tuple(numbers))
+        task = LinearTask(read_config({"algorithms": [{"name": name}]}))
+        assert task.is_known_to_run(family)
+        task.check(family, numbers)
+    assert [key for key, x in parameters_of(name).items() if x.default is x.empty] == [keys[0]]
+
+
+def test_the_implicit_families_are_those_that_take_a_loss():
+    for name in FACTORIES:
+        assert Family(name, (), ()).is_implicit == ("loss" in parameters_of(name))
