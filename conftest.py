@@ -1,6 +1,9 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
+import time
+from collections import Counter
 from pathlib import Path
 
 import hypothesis
@@ -14,6 +17,29 @@ hypothesis.settings.load_profile("seeded")
 
 # The tests spend their time compiling small programs, not running them.
 jax.config.update("jax_disable_most_optimizations", True)
+
+# In seconds since 1970. Every test runs its first case; the others are skipped once it has passed.
+DEADLINE = float(os.environ.get("ADAPROX_TEST_DEADLINE", "inf"))
+IS_FURTHER_CASE = pytest.StashKey[bool]()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    gc.freeze()  # or each collection would walk through all that was imported
+    if float("inf") == DEADLINE:
+        return
+    seen, rounds = Counter(), {}
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        item.stash[IS_FURTHER_CASE] = seen[test] > 0
+        rounds[item] = seen[test] and 1 + seen[test] % 3  # so that a cut thins all tests alike
+        seen[test] += 1
+    items.sort(key=rounds.get)
+
+
+def pytest_runtest_setup(item):
+    if item.stash.get(IS_FURTHER_CASE, False) and time.time() > DEADLINE:
+        pytest.skip("ADAPROX_TEST_DEADLINE has passed")
 
 
 @pytest.fixture

@@ -36,7 +36,9 @@ def interpret(
     traced: ClosedJaxpr | Jaxpr, inputs: Sequence[Any], look_up: LookUp, on_misuse: OnMisuse
 ) -> list[Any]:
     """The outputs. If `on_misuse` returns, the misused table counts as zeros."""
-    jaxpr, consts = (traced, []) if isinstance(traced, Jaxpr) else (traced.jaxpr, traced.consts)
+    # In newer releases of JAX the two kinds are one class.
+    jaxpr: Any
+    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def read(atom: Any) -> Any:

@@ -87,7 +87,7 @@ def compiled(optimizer: optax.GradientTransformation, params: Any, batches: list
 def measure(options: Namespace) -> None:
     rng, size = np.random.default_rng(0), (1, 12) if options.quick else (12, 192)
     params, batches = transformer(rng, 0.05, *size), [transformer(rng, 0.01, *size) for _ in "abc"]
-    cases = geometries(params)
+    cases = dict(list(geometries(params).items())[: 2 if options.quick else None])
     for name in ["adam"] if options.quick else OPTIMIZERS:
         rows = []
         for geometry, (arguments, step_target, compile_target) in cases.items():

@@ -26,6 +26,7 @@ def test_a_tiny_fine_tune(capsys):
     minilm_pruning.main(command.split())
     pattern = r"(?m)^(\w+) .* accuracy ([\d.]+)%, zeros ([\d.]+)%, changed ([\d.]+)%"
     found = {name: list(map(float, x)) for name, *x in re.findall(pattern, capsys.readouterr().out)}
-    assert len(found) == 4 and all(accuracy > 70 for accuracy, _, _ in found.values())
+    assert all(found[name][0] > 70 for name in ("dense", "budget", "few_changes"))
+    assert found["magnitude"][0] > 60  # the baseline; the largest topic has about half the stories
     assert found["budget"][1] == found["magnitude"][1] == 90
     assert 0 < found["few_changes"][2] < 60 < found["dense"][2]

@@ -18,6 +18,7 @@ from adaprox.regret import bounds
 pytestmark = pytest.mark.usefixtures("x64")
 
 D, T, R = 4, 400, 1.5
+TIE = 1e-12  # so that the adversary's moves do not turn on rounding
 ROUNDS = np.arange(1.0, T + 1)
 BOX, BALL, L1 = adaprox.box(-R, R), adaprox.l2_ball(R), adaprox.l1(0.02)
 P, P_MAP = 1.5, adaprox.p_norm_map(1.5)
@@ -247,7 +248,9 @@ def test_the_regret_stays_below_its_bound_and_comes_near_it(name):
     @jax.jit
     def play(factor, planned, spite):
         def adversary(t, x):
-            z = planned[t] + spite * jnp.where(x >= row.start, 1, -1) * _tie_break(x, row.start)
+            z = planned[t] + spite * jnp.where(x >= row.start - TIE, 1, -1) * _tie_break(
+                x, row.start
+            )
             return z / jnp.maximum(jnp.linalg.norm(z, row.dual), 1), jnp.asarray(curvatures)[t]
 
         return game.play_against(row.optimizer(factor), jnp.full(D, row.start), adversary, T)
@@ -272,7 +275,7 @@ def test_the_regret_stays_below_its_bound_and_comes_near_it(name):
 
 def _tie_break(x, start):
     """On the simplex, an equal pull on every weight would be no pull at all."""
-    return jnp.where((x == start).all(), (-1.0) ** jnp.arange(D), 1)
+    return jnp.where((abs(x - start) <= TIE).all(), (-1.0) ** jnp.arange(D), 1)
 
 
 def worst_of(slopes, offsets):

@@ -161,10 +161,11 @@ def grow_unit(unit: jax.Array, largest: jax.Array) -> tuple[jax.Array, jax.Array
     Sums of squares are kept in this unit, so that they neither overflow nor vanish. It is a
     power of two, so a change of unit rounds nothing.
     """
-    _, exponent = jnp.frexp(jax.lax.stop_gradient(largest))
-    grown = jnp.maximum(
-        unit, jnp.where(largest > 0, jnp.ldexp(jnp.ones_like(unit), exponent - 1), 0)
-    )
+    # By its bits: on a sharded array, `frexp` and `ldexp` can cost an all-gather.
+    form, largest = jnp.finfo(largest.dtype), jax.lax.stop_gradient(largest)
+    bits = jax.lax.bitcast_convert_type(largest, f"int{form.bits}") >> form.nmant << form.nmant
+    power = jax.lax.bitcast_convert_type(bits, largest.dtype)
+    grown = jnp.maximum(unit, jnp.where(jnp.isfinite(largest), power, 0).astype(unit.dtype))
     return grown, divide(unit, grown) ** 2
 
 

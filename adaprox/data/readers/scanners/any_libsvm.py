@@ -7,8 +7,8 @@ from numba import types
 
 from adaprox.core.system.native import Native, helper
 from adaprox.data.files import count_lines
-from adaprox.data.readers.scanners import digits
-from adaprox.data.readers.scanners.digits import (
+from adaprox.data.readers.scanners import numerals
+from adaprox.data.readers.scanners.numerals import (
     COLON,
     NEWLINE,
     SPACE,
@@ -100,4 +100,4 @@ def _scan(
 
 
 _OUTPUTS = map(array_of, (types.float32, *[types.int64] * 4, types.uint8))
-_compiled = Native(_scan, (TEXT, *_OUTPUTS), digits)
+_compiled = Native(_scan, (TEXT, *_OUTPUTS), numerals)
