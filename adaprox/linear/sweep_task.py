@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from scipy import sparse
 from adaprox.algorithms.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays
+from adaprox.core.system.overlap import meanwhile
 from adaprox.data import Dataset, StreamedDataset, load_stream
 from adaprox.data.data_keys import Frame, listed
 from adaprox.data.dataset import prepare
@@ -28,7 +30,7 @@ from adaprox.linear.engines.choice import (
     require_suitable,
     require_weighable,
 )
-from adaprox.linear.engines.head_start import compile_kernel_while_reading
+from adaprox.linear.engines.head_start import SLOW_TO_READ, compile_kernel_while_reading
 from adaprox.linear.feed import Chunk, feed
 from adaprox.linear.figures import MEASURES
 from adaprox.linear.linear_keys import LinearKeys
@@ -58,6 +60,7 @@ class LinearTask:
     ) -> None:
         """`source` is what `keys.data` names, if that has been read already."""
         self.keys, self._given, self._source = keys, data, source
+        self._digests: dict[Path, Future[bytes]] = {}
 
     @cached_property
     def earlier(self) -> Earlier | None:
@@ -73,6 +76,9 @@ class LinearTask:
                 raise InputError("stream needs a file, named by `data:` in the config")
             assert self._given
             return self._given
+        # A core is free for this while Numba loads. A pipe must wait until it has been read.
+        large = (x for x in keys.data.files() if x.is_file() and x.stat().st_size > SLOW_TO_READ)
+        self._digests = {path: meanwhile(partial(file_digest, path)) for path in large}
         if keys.cpu_kernel and keys.batch_size == 1:
             compile_kernel_while_reading(keys.data.files())
         if self.earlier:
@@ -181,7 +187,8 @@ class LinearTask:
     def contents(self) -> Iterator[Any]:
         keys, data = self.keys.data, self.problem.data
         files = *(keys.files() if keys else ()), *(self.earlier.files if self.earlier else ())
-        yield from map(file_digest, files)
+        for path in files:
+            yield self._digests[path].result() if path in self._digests else file_digest(path)
         in_memory = not keys or any(
             isinstance(x, Frame) for x in listed(keys.train) + listed(keys.test)
         )

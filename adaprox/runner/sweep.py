@@ -1,5 +1,6 @@
 """A whole run: train every setting, choose among them, and report."""
 
+import importlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,8 @@ def sweep(
     terminal.introduce(console, notes, paths)
     folder = None if out is None else _open_folder(config, task, Path(out), overwrite)
     main.checkpoints = folder.checkpoints if folder else None
+    if folder and config.plots and cluster.is_leader():
+        main.scheduler.while_waiting = _load_matplotlib
 
     with progress:
         tuning = _tune(main, folded, settings)
@@ -87,6 +90,10 @@ def sweep(
             )
         terminal.say(console, f"Results are in {folder.path}")
     return results
+
+
+def _load_matplotlib() -> None:
+    importlib.import_module("adaprox.runner.report.canvas")
 
 
 def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: bool) -> RunFolder:

@@ -1,5 +1,6 @@
 """Keeps the cores busy ahead of a loop, in bounded memory. The work must release Python's lock."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -38,6 +39,20 @@ def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
         while (item := coming.result()) is not None:
             coming = pool.submit(lambda: next(items, None))
             yield item
+
+
+def meanwhile(work: Callable[[], Item]) -> Future[Item]:
+    """Starts work that an exit need not wait for."""
+    future: Future[Item] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The first run after installing compiles the kernel on another core while it reads its data."""
 
 import atexit
+import os
 import subprocess
 import sys
 from collections.abc import Iterable
@@ -11,7 +12,13 @@ from adaprox.core.system.resources import cores, runs_on_cpu
 
 SLOW_TO_READ = 2**25  # bytes
 # A process, since a thread would take turns with the reader. It hands its work over in the cache.
-_CODE = "from adaprox.linear.engines.numba_loop import compiled; compiled(False).load()"
+_CODE = """import gc, os
+gc.disable()
+from adaprox.linear.engines.numba_loop import compiled
+compiled(False).load()
+os._exit(0)"""
+# The kernel is vectorised by hand, and as fast without LLVM's slowest passes.
+_BRISK = {"NUMBA_OPT": "2", "NUMBA_LOOP_VECTORIZE": "0"}
 _compiling: list[subprocess.Popen[bytes]] = []
 
 
@@ -25,7 +32,8 @@ def compile_kernel_while_reading(files: Iterable[Path]) -> None:
         with suppress(OSError):  # the kernel is then compiled here, when it is needed
             quiet = subprocess.DEVNULL
             command = [sys.executable, "-P", "-c", _CODE]
-            _compiling.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+            process = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=_BRISK | os.environ)
+            _compiling.append(process)
 
 
 def wait_for_kernel() -> None:
