@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adaprox.core.system.resources import runs_on_cpu
 from adaprox.linear.feed import Chunk
 
 
@@ -25,19 +26,15 @@ def labels_in_batches(chunk: Chunk, span: slice, steps: int, batch: int) -> tupl
     return *in_batches(chunk.targets[span], steps, batch), weights
 
 
-def branches_are_cheap() -> bool:
-    """A GPU sends the condition of each branch, and of each turn of such a loop, to the host."""
-    return jax.default_backend() == "cpu"
-
-
 def run_if(
     flag: jax.Array, step: Callable[[Any], tuple[Any, jax.Array]], state: Any, scores: jax.Array
 ) -> tuple[Any, jax.Array]:
     """`step(state)` if `flag`, else `state` and `scores` as they are.
 
-    A loop of at most one turn updates the state in place, where `lax.cond` would copy it.
+    A loop of at most one turn updates the state in place, where `lax.cond` would copy it. A GPU
+    would send each turn's condition to the host, so off the CPU the step always runs.
     """
-    if not branches_are_cheap():
+    if not runs_on_cpu():
         return optax.tree.where(flag, step(state), (state, scores))
     turns = flag.astype(jnp.int32)
     return jax.lax.fori_loop(0, turns, lambda _, carry: step(carry[0]), (state, scores))

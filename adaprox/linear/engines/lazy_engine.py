@@ -17,11 +17,12 @@ import optax
 
 from adaprox.algorithms.family import Family, Numbers
 from adaprox.core.memory import tree_bytes
+from adaprox.core.system.resources import runs_on_cpu
 from adaprox.lazy.derive import row_optimizer
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeats import merge_repeats
 from adaprox.lazy.rows import RowOptimizer
-from adaprox.linear.engines.batches import branches_are_cheap, labels_in_batches, run_if
+from adaprox.linear.engines.batches import labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
 from adaprox.linear.engines.learner import LinearLearner
 from adaprox.linear.engines.xla_options import compiled_scan
@@ -138,7 +139,7 @@ class LazyEngine:
         return jax.lax.scan(step, state, batches)
 
     def scan_for(self, batches: Any) -> Any:
-        if branches_are_cheap():
+        if runs_on_cpu():
             return self.scan
         return self.scans_at[min(width for width in self.widths if width >= batches[1].max())]
 
