@@ -4,13 +4,16 @@ import functools
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import nnx
 
 import adaprox
+from adaprox.runner import Task
 from tests.registry import REGISTRY
 
-STORED = Path(__file__).with_name("v1")
+RELEASES = {version: Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0")}
 START = np.float32([[1, 2], [4, 1], [3, 5]]) / 16
 GRADIENTS = np.float32([np.cos(np.arange(6) * t + 1).reshape(3, 2) for t in (1, 2, 3, 4)])
 ROWS = np.int32([[0, 1, 1], [2, 0, 2], [1, 1, 1], [0, 2, 1]])
@@ -60,6 +63,81 @@ class Lazy(Dense):
         return self.optimizer.materialize(carry)
 
 
+class HalfPrecision(Dense):
+    def begin(self):
+        params = START.astype(jnp.bfloat16)
+        return params, self.optimizer.init(params)
+
+    def step(self, carry, gradients, rows):
+        return super().step(carry, gradients.astype(jnp.bfloat16), rows)
+
+    def weights(self, carry):
+        return carry[0].astype(np.float32)
+
+
+class Skipping(Dense):
+    """Every other step has a loss of NaN. The weights end with the count of those."""
+
+    def begin(self):
+        return self.optimizer.init(START), np.float32(1), optax.sgd(0.1).init(np.float32(1))
+
+    def step(self, carry, gradients, rows):
+        def loss(found, scale):
+            return jnp.where(rows[1] == 1, jnp.nan, scale * jnp.vdot(found, gradients))
+
+        return self.optimizer.step_with(optax.sgd(0.1), loss, skip_nonfinite=True)(carry, rows)[0]
+
+    def weights(self, carry):
+        return np.append(self.optimizer.materialize(carry[0]), carry[0].skipped)
+
+
+class Words(nnx.Module):
+    def __init__(self):
+        self.words = nnx.Embed(3, 2, embedding_init=lambda *_: START, rngs=nnx.Rngs(0))
+        self.norm = nnx.BatchNorm(2, rngs=nnx.Rngs(0))
+
+
+class Training(Dense):
+    def __init__(self, model, rows_of):
+        self.model, self.rows_of = model, rows_of
+        self.training = adaprox.flax.lazy_training(
+            lambda model, gradients, rows: jnp.vdot(rows_of(model, rows), gradients),
+            tables=adaprox.lazy.ftrl_proximal(0.1, penalty=adaprox.l1(0.01)),
+            dense=optax.sgd(0.1, 0.9),
+        )
+
+    def begin(self):
+        return self.training.init(self.model(), GRADIENTS[0], ROWS[0])
+
+    def step(self, carry, gradients, rows):
+        return self.training.step(carry, gradients, rows)[0]
+
+    def weights(self, carry):
+        return self.rows_of(self.training.params(carry), np.arange(3))
+
+
+class Hinge(adaprox.Penalty):
+    """A user's own penalty, on the positive part of each weight."""
+
+    separable = True
+
+    def prox(self, point, metric, strength):
+        return jax.tree.map(lambda v, h, s: v - jnp.clip(v, 0, s / h), point, metric, strength)
+
+
+class AtLeast(adaprox.Constraint):
+    """A user's own set."""
+
+    separable = True
+
+    def __init__(self, floor):
+        super().__init__()
+        self.floor = floor
+
+    def project(self, point, metric):
+        return jax.tree.map(lambda v: jnp.maximum(v, self.floor), point)
+
+
 def _lazy(name):
     arguments = {k: x for k, x in REGISTRY[name].arguments.items() if k != "constraint"}
     return Lazy(getattr(adaprox.lazy, name)(**arguments), REGISTRY[name].extra)
@@ -70,10 +148,43 @@ def _adam_chain(*geometry):
     return Dense(optax.chain(*pieces, *geometry, adaprox.to_updates()))
 
 
-OPTIMIZERS = {
+_FIRST = {
     **{name: Dense(REGISTRY[name].build(), REGISTRY[name].extra) for name in _DENSE.split()},
     **{f"lazy_{name}": _lazy(name) for name in _LAZY.split()},
     "adam_scheduled": _adam_chain(adaprox.proximal_step(adaprox.group_l2(lambda t: 0.125 * t))),
     "adam_l1_ball": _adam_chain(adaprox.project(adaprox.l1_ball(0.5))),
     "group_linf": Dense(adaprox.ftrl_proximal(0.1, penalty=adaprox.group_linf(0.25))),
 }
+
+_SECOND = {
+    **{name: Dense(REGISTRY[name].build()) for name in ("adam", "adamw", "soap", "soap_on_units")},
+    "master_weights": HalfPrecision(
+        adaprox.with_master_weights(adaprox.adam(0.1, constraint=adaprox.box(0.1, 0.3)))
+    ),
+    "scheduled_top_k": Dense(
+        adaprox.adam(0.1, constraint=adaprox.top_k(optax.linear_schedule(1.0, 0.5, 3)))
+    ),
+    "top_groups": Dense(adaprox.adagrad(0.1, constraint=adaprox.top_groups(2, center="init"))),
+    "n_of_m": Dense(adaprox.adamw(0.1, constraint=adaprox.n_of_m(1, 2, axis=1))),
+    "own_terms": Dense(adaprox.adagrad(0.1, penalty=Hinge(0.1), constraint=AtLeast(0.05))),
+    "sparse_adam": Lazy(adaprox.lazy.sparse_adam(0.1)),
+    "skipping": Skipping(adaprox.lazy.adagrad(0.1, penalty=adaprox.l1(0.01))),
+    "plain_training": Training(
+        lambda: {"embedding": START, "scale": np.float32(2)},
+        lambda params, rows: params["scale"] * jnp.take(params["embedding"], rows, axis=0),
+    ),
+    "nnx_training": Training(Words, lambda model, rows: model.norm(model.words(rows))),
+}
+OPTIMIZERS = {"0.1.0": _FIRST, "0.2.0": _FIRST | _SECOND}
+
+_X = np.float32(np.cos(np.arange(240) ** 2).reshape(60, 4))
+_Y = _X[:, :2] - _X[:, 2:]
+ESTIMATOR_ROWS = _X, _Y[:, 0]
+TASK = Task(
+    lambda key: {"layer": {"kernel": jnp.full((4, 2), 0.1), "bias": jnp.zeros(2)}},
+    lambda params, batch: jnp.mean(
+        (batch[0] @ params["layer"]["kernel"] + params["layer"]["bias"] - batch[1]) ** 2
+    ),
+    (_X[:48], _Y[:48]),
+    (_X[48:], _Y[48:]),
+)

@@ -1,9 +1,11 @@
-"""Wrote the folder v1, as `python -m tests.release.record`, with the package of commit ff2e255."""
+"""Pins the installed release: `python -m tests.release.record VERSION` writes its folder."""
 
+import itertools
 import json
 import pickle
 import pkgutil
 import shutil
+import sys
 import tempfile
 from contextlib import suppress
 from unittest import mock
@@ -14,79 +16,99 @@ import orbax.checkpoint as ocp
 from flax import serialization
 
 import adaprox
-from adaprox.runner import run
+from adaprox.cli.main import main
+from adaprox.runner import job, load_model, load_weights, run
+from adaprox.sklearn import AdaptiveRegressor
 from tests.release import surface
-from tests.release.cases import AFTER, BEFORE, OPTIMIZERS, STORED
+from tests.release.cases import AFTER, BEFORE, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES, TASK
 
-SWEEP = """\
-data: {train: fruit.csv, label: state, holdout: 0.25}
-loss: logistic
+TASK_SWEEP = """\
+batch_size: 8
 passes: 4
-bias: true
-shuffle: false
-validation: 0.2
+plots: []
 checkpoint_seconds: 0
 algorithms:
-  - {name: adagrad_da, learning_rate: 0.5, penalty: {l1: 1e-3}}
-  - {name: arow, regularization: 1}
-  - {name: adagrad, learning_rate: 0.5, average: uniform}
-  - {name: ogd, learning_rate: 0.5, constraint: {box: {lower: -.inf, upper: 1}}}
+  - {name: adam, learning_rate: [0.01, 0.1], constraint: {top_k: 0.5, ramp: 0.5, mask: kernel}}
+  - {name: optax.sgd, learning_rate: 0.1}
 """
 
 
-def record_surface():
+def record_surface(folder):
     modules = [module.name for module in pkgutil.walk_packages(adaprox.__path__, "adaprox.")]
     lines = {
         "modules": modules,
+        "homes": list(surface.homes()),
         "names": [f"{name}({'; '.join(each)})" for name, each in surface.names().items()],
         "flags": sorted(surface.flags()),
         "config_keys": sorted(surface.config_keys()),
+        "task_keys": sorted(surface.task_keys()),
     }
-    (STORED / "surface.json").write_text(json.dumps(lines, indent=0) + "\n")
+    (folder / "surface.json").write_text(json.dumps(lines, indent=0) + "\n")
 
 
-def record_states():
-    states = {name: case.advance(case.begin(), BEFORE) for name, case in OPTIMIZERS.items()}
-    ends = {name: c.weights(c.advance(states[name], AFTER)) for name, c in OPTIMIZERS.items()}
-    np.savez_compressed(STORED / "weights.npz", **ends)
+def record_states(folder):
+    cases = OPTIMIZERS[folder.name]
+    states = {name: case.advance(case.begin(), BEFORE) for name, case in cases.items()}
+    ends = {name: c.weights(c.advance(states[name], AFTER)) for name, c in cases.items()}
+    np.savez_compressed(folder / "weights.npz", **ends)
     states = jax.device_get(states)
-    (STORED / "states.pickle").write_bytes(pickle.dumps(states))
-    (STORED / "states.msgpack").write_bytes(serialization.to_bytes(states))
-    with tempfile.TemporaryDirectory() as folder:
+    (folder / "states.pickle").write_bytes(pickle.dumps(states))
+    (folder / "states.msgpack").write_bytes(serialization.to_bytes(states))
+    with tempfile.TemporaryDirectory() as scratch:
         with ocp.StandardCheckpointer() as checkpointer:
-            checkpointer.save(f"{folder}/states", states)
-        shutil.make_archive(STORED / "states.orbax", "xztar", f"{folder}/states")
+            checkpointer.save(f"{scratch}/states", states)
+        shutil.make_archive(folder / "states.orbax", "xztar", f"{scratch}/states")
 
 
-def record_runs():
-    """A finished run; and one in which a job on each engine is half done, and a fourth is over."""
-    from adaprox.runner import training
+def run_halfway(*arguments, **keywords):
+    """Leaves each job's checkpoint at its second chunk, but for one job that is over."""
+    finished = itertools.count()
 
-    colours = ["red", "green", "brown"]
-    rows = [
-        f"{i * 7 % 11},{colours[i % 3]},{'ripe' if i % 3 + i % 2 < 2 else 'raw'}" for i in range(40)
-    ]
-    (STORED / "fruit.csv").write_text("\n".join(["size,colour,state", *rows, ""]))
-    (STORED / "sweep.yaml").write_text(SWEEP)
-    results = run(STORED / "sweep.yaml", out=STORED / "finished")
-    np.save(STORED / "scores.npy", results.model.scores(STORED / "fruit.csv"))
-    (STORED / "results.pickle").write_bytes(pickle.dumps(results))
-
-    def save_early(path, header, arrays, save=training._save, finished=[]):  # noqa: B006
-        if header.get("chunks", 9) <= 2 or (header.get("finished") and not finished):
-            finished += [path] * ("finished" in header)
+    def save_early(path, header, arrays, save=job._save):
+        if header.get("chunks", 9) <= 2 or (header.get("finished") and next(finished) == 0):
             save(path, header, arrays)
 
-    stop = mock.patch("adaprox.runner.sweep.trials_of", side_effect=KeyboardInterrupt)
-    with stop, mock.patch.object(training, "_save", save_early), suppress(KeyboardInterrupt):
-        run(STORED / "sweep.yaml", out=STORED / "stopped")
-    (STORED / "finished/learning_curves.png").unlink()
-    for config in STORED.glob("*/config.yaml"):
-        config.write_text(config.read_text().replace(str(STORED), ".."))
+    stop = mock.patch("adaprox.runner.sweep.ranked", side_effect=KeyboardInterrupt)
+    with stop, mock.patch.object(job, "_save", save_early), suppress(KeyboardInterrupt):
+        run(*arguments, **keywords)
+
+
+def record_linear_runs(folder):
+    for name in "fruit.csv", "sweep.yaml":
+        shutil.copy(RELEASES["0.1.0"] / name, folder)
+    results = run(folder / "sweep.yaml", out=folder / "finished")
+    np.save(folder / "scores.npy", results.model.scores(folder / "fruit.csv"))
+    (folder / "results.pickle").write_bytes(pickle.dumps(results))
+    run_halfway(folder / "sweep.yaml", out=folder / "stopped")
+    (folder / "finished/learning_curves.png").unlink()
+    with tempfile.TemporaryDirectory() as scratch:
+        assert main(["update", f"{folder}/finished", f"{folder}/fruit.csv", "--out", scratch]) == 0
+        np.save(folder / "updated_scores.npy", load_model(scratch).scores(folder / "fruit.csv"))
+    for config in folder.glob("*/config.yaml"):
+        config.write_text(config.read_text().replace(str(folder), ".."))
+
+
+def record_task_runs(folder):
+    (folder / "jax_version.txt").write_text(jax.__version__)
+    (folder / "task.yaml").write_text(TASK_SWEEP)
+    run(folder / "task.yaml", TASK, out=folder / "finished_task")
+    np.savez(folder / "task_weights.npz", **load_weights(folder / "finished_task")["layer"])
+    run_halfway(folder / "task.yaml", TASK, out=folder / "stopped_task")
+    for note in folder.glob("*/weights/commit_success.txt"):
+        note.write_text(note.read_text().replace(f"{folder}/", ""))
+
+
+def record_estimator(folder):
+    estimator = AdaptiveRegressor(random_state=0).partial_fit(*ESTIMATOR_ROWS)
+    (folder / "estimator.pickle").write_bytes(pickle.dumps(estimator))
+    np.save(folder / "estimator_coef.npy", estimator.partial_fit(*ESTIMATOR_ROWS).coef_)
 
 
 if __name__ == "__main__":
-    STORED.mkdir()
-    record_surface()
-    record_states()
-    record_runs()
+    release = RELEASES[sys.argv[1]]
+    release.mkdir()
+    record_surface(release)
+    record_states(release)
+    record_linear_runs(release)
+    record_task_runs(release)
+    record_estimator(release)

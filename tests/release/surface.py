@@ -8,18 +8,24 @@ import itertools
 import typing
 from unittest import mock
 
-from adaprox.runner.cli import main
-from adaprox.runner.config_file import read_config
 from pydantic import BaseModel
+
+from adaprox.cli.main import main
+from adaprox.runner.config.task_config import TaskConfig
+from adaprox.runner.launch import Config
 
 DOCUMENTED = [
     "adaprox",
+    "adaprox.data",
+    "adaprox.flax",
     "adaprox.lazy",
     "adaprox.regret",
     "adaprox.regret.bounds",
     "adaprox.runner",
     "adaprox.runner.data",
+    "adaprox.sklearn",
 ]
+BUILT_BY_USERS = ("adaprox", "adaprox.runner", "adaprox.sklearn")  # their classes, that is
 
 
 def arguments(function):
@@ -45,9 +51,20 @@ def names():
             path, value = f"{module.__name__}.{name}", getattr(module, name)
             reached = {path: value}
             if inspect.isclass(value):
+                if inspect.isfunction(made := value.__init__) and module.__name__ in BUILT_BY_USERS:
+                    reached[f"{path}.__init__"] = made
                 reached |= {f"{path}.{k}": getattr(value, k, None) for k in members(value)}
             found |= {k: arguments(x) if inspect.isfunction(x) else [] for k, x in reached.items()}
     return found
+
+
+def homes():
+    """Where each documented function and class is defined. Pickles and imports name that module."""
+    for module in map(importlib.import_module, DOCUMENTED):
+        for name in getattr(module, "__all__", []):
+            home = getattr(getattr(module, name), "__module__", None)
+            if home and hasattr(importlib.import_module(home), name):
+                yield f"{module.__name__}.{name} {home}"
 
 
 def flags():
@@ -68,9 +85,8 @@ def flags():
                 yield f"{name} {flag} {action.nargs}"
 
 
-def config_keys(model=None, prefix=""):
+def config_keys(model=Config, prefix=""):
     """Each dotted key with its default, and each word that it may take."""
-    model = model or type(read_config("quickstart"))
     for key, field in model.model_fields.items():
         yield f"{prefix}{key} = {'required' if field.is_required() else repr(field.default)}"
         waiting = [field.annotation]
@@ -82,3 +98,8 @@ def config_keys(model=None, prefix=""):
                 yield from config_keys(kind, f"{prefix}{key}.")
             else:
                 waiting += typing.get_args(kind)
+
+
+def task_keys():
+    """Without the names of Optax's optimisers, which are those of the installed Optax."""
+    return (key for key in config_keys(TaskConfig) if ": optax." not in key)

@@ -1,22 +1,36 @@
-"""Run folders that the first release wrote: one finished, and one stopped in mid-run."""
+"""Run folders that each release wrote: finished ones, and ones stopped in mid-run."""
 
 import csv
+import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import yaml
 
-from adaprox.runner import InputError, load_model, run
-from tests.release.cases import STORED
+from adaprox.cli.main import main
+from adaprox.core.storage import read_archive, write_archive
+from adaprox.runner import InputError, load_model, load_weights, run, sweep
+from tests.release.cases import RELEASES, TASK
 
-CHECKPOINTS = sorted(path.relative_to(STORED) for path in STORED.glob("stopped/checkpoints/*/*"))
+first_release = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+since_second_release = pytest.mark.parametrize("release", list(RELEASES)[1:], indirect=True)
 
 
-@pytest.fixture(autouse=True)
-def in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "v1"))
+@pytest.fixture(params=RELEASES)
+def release(request, tmp_path, monkeypatch):
+    """The current folder is a copy of the release's."""
+    monkeypatch.chdir(shutil.copytree(RELEASES[request.param], tmp_path / "release"))
+
+
+@pytest.fixture
+def same_task(release, monkeypatch):
+    """A task is known by its jaxpr's text, which another release of JAX prints differently."""
+    if Path("jax_version.txt").read_text() != jax.__version__:
+        stored = json.loads(Path("stopped_task/run.json").read_text())["fingerprint"]
+        monkeypatch.setattr(sweep, "fingerprint", lambda *_: stored)
 
 
 def cells(folder, number=float):
@@ -27,16 +41,27 @@ def cells(folder, number=float):
         return [read(cell) for row in csv.reader(file) for cell in row]
 
 
-def assert_predicts_as_it_did(folder):
-    scores = load_model(folder).scores("fruit.csv")
-    np.testing.assert_allclose(scores, np.load("scores.npy"), atol=1e-5)
+def assert_same_results(folder, released):
+    assert cells(folder) == cells(released, lambda cell: pytest.approx(float(cell), rel=1e-4))
 
 
-def test_a_finished_run_predicts_as_it_did():
+def assert_predicts_as_it_did(folder, scores="scores.npy"):
+    np.testing.assert_allclose(load_model(folder).scores("fruit.csv"), np.load(scores), atol=1e-5)
+
+
+def assert_has_the_released_weights(layer):
+    with np.load("task_weights.npz") as expected:
+        assert set(layer) == set(expected)
+        for name, x in layer.items():
+            np.testing.assert_allclose(x, expected[name], atol=1e-5)
+
+
+def test_a_finished_run_predicts_as_it_did(release):
     assert_predicts_as_it_did("finished")
 
 
-def test_a_model_file_alone_opens():
+@first_release
+def test_a_model_file_alone_opens(release):
     model = load_model("first_model/model_v1.npz")
     assert model.predict("first_model/fruit.csv") == ["ripe", "raw"] * 4
 
@@ -44,9 +69,9 @@ def test_a_model_file_alone_opens():
 @pytest.mark.parametrize(
     ("config", "out"), [("sweep.yaml", "stopped"), ("finished/config.yaml", "new")]
 )
-def test_a_run_ends_with_the_results_that_it_had(config, out):
+def test_a_run_ends_with_the_results_that_it_had(release, config, out):
     run(config, out=out)
-    assert cells(out) == cells("finished", lambda cell: pytest.approx(float(cell), rel=1e-4))
+    assert_same_results(out, "finished")
     assert_predicts_as_it_did(out)
     written, released = (Path(x, "config.yaml").read_text() for x in (out, "finished"))
     keys = list(yaml.safe_load(released))
@@ -54,7 +79,45 @@ def test_a_run_ends_with_the_results_that_it_had(config, out):
 
 
 @pytest.mark.parametrize("position", range(4))
-def test_each_checkpoint_is_read_and_not_merely_redone(position):
-    CHECKPOINTS[position].write_bytes(b"")
-    with pytest.raises(InputError, match=f"{CHECKPOINTS[position].name}: the file is damaged"):
+def test_each_checkpoint_is_read(release, position):
+    checkpoint = sorted(Path().glob("stopped/checkpoints/*/*"))[position]
+    checkpoint.write_bytes(b"")
+    with pytest.raises(InputError, match=f"{checkpoint.name}: the file is damaged"):
         run("sweep.yaml", out="stopped")
+
+
+@since_second_release
+def test_an_update_goes_on_from_the_stored_optimiser(release):
+    assert main(["update", "finished", "fruit.csv", "--out", "updated"]) == 0
+    assert_predicts_as_it_did("updated", "updated_scores.npy")
+
+
+@since_second_release
+@pytest.mark.parametrize("task", [None, TASK], ids=["alone", "with_its_task"])
+def test_a_task_s_weights_open(release, task):
+    assert_has_the_released_weights(load_weights("finished_task", task)["layer"])
+
+
+@since_second_release
+def test_a_task_s_run_ends_with_the_results_that_it_had(same_task):
+    run("task.yaml", TASK, out="stopped_task")
+    assert_same_results("stopped_task", "finished_task")
+    assert_has_the_released_weights(load_weights("stopped_task")["layer"])
+
+
+@since_second_release
+@pytest.mark.parametrize(
+    ("config", "task", "out"),
+    [("sweep.yaml", None, "stopped"), ("task.yaml", TASK, "stopped_task")],
+)
+def test_a_half_done_job_goes_on_and_is_not_redone(same_task, config, task, out):
+    """Each gets a NaN in its record of errors, which a job that started again would lose."""
+    marked = 0
+    for path in Path(out).glob("checkpoints/*/*"):
+        header, arrays = read_archive(path)
+        if "totals" in arrays:
+            marked += arrays["totals"].shape[1]
+            with path.open("wb") as file:
+                write_archive(file, header, arrays | {"totals": arrays["totals"] * np.nan})
+    rows = run(config, task, out=out).rows
+    assert 0 < marked == sum(row["status"] == "diverged" for row in rows)

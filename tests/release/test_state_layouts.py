@@ -7,11 +7,11 @@ import pytest
 from flax import serialization, traverse_util
 
 import adaprox
-from tests.release.cases import STORED
+from tests.release.cases import RELEASES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* will erase this table")
 
-RECORD = STORED / "state_layouts.txt"
+RECORD = RELEASES["0.1.0"] / "state_layouts.txt"
 
 # A lazy table's columns have no names. These are the row's values after the step below.
 COLUMNS = {

@@ -1,7 +1,9 @@
-"""States that the first release stored go on to the weights that it reached."""
+"""States that each release stored go on to the weights that it reached."""
 
+import functools
 import pickle
 import tarfile
+import tempfile
 
 import jax
 import numpy as np
@@ -9,38 +11,53 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
-from tests.release.cases import AFTER, OPTIMIZERS, STORED
+from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES
+
+LIBRARIES = ("adaprox", "ml_dtypes", "numpy", "optax", "scipy")
+pytestmark = pytest.mark.filterwarnings("ignore:.* will erase this table")
 
 
 class FixtureReader(pickle.Unpickler):
     """Users pickle their states, which then name their classes' modules. adaprox reads none."""
 
     def find_class(self, module, name):
-        assert module.split(".")[0] in ("adaprox", "numpy", "optax", "scipy"), module
+        assert module.split(".")[0] in LIBRARIES, module
         return super().find_class(module, name)
 
 
-def unpickled(name):
-    with (STORED / name).open("rb") as file:
+def unpickled(path):
+    with path.open("rb") as file:
         return FixtureReader(file).load()
 
 
-@pytest.fixture(scope="module")
-def restored(tmp_path_factory):
-    blank = jax.device_get(jax.jit(lambda: {k: case.begin() for k, case in OPTIMIZERS.items()})())
-    folder = tmp_path_factory.mktemp("orbax")
-    with tarfile.open(STORED / "states.orbax.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
-    with ocp.StandardCheckpointer() as checkpointer:
-        from_orbax = checkpointer.restore(folder, blank)
-    from_flax = serialization.from_bytes(blank, (STORED / "states.msgpack").read_bytes())
-    return blank, {"orbax": from_orbax, "flax": from_flax, "pickle": unpickled("states.pickle")}
+def from_orbax(release, blank):
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(RELEASES[release] / "states.orbax.tar.xz") as archive:
+            archive.extractall(folder, filter="data")
+        with ocp.StandardCheckpointer() as checkpointer:
+            return checkpointer.restore(folder, blank)
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_a_state_resumes(name, restored):
-    case, (blank, stores) = OPTIMIZERS[name], restored
-    with np.load(STORED / "weights.npz") as expected:
+def from_flax(release, blank):
+    return serialization.from_bytes(blank, (RELEASES[release] / "states.msgpack").read_bytes())
+
+
+def from_pickle(release, blank):
+    return unpickled(RELEASES[release] / "states.pickle")
+
+
+@functools.cache
+def restored(release):
+    cases = OPTIMIZERS[release]
+    blank = jax.device_get(jax.jit(lambda: {name: case.begin() for name, case in cases.items()})())
+    readers = from_orbax, from_flax, from_pickle
+    return blank, {read.__name__: read(release, blank) for read in readers}
+
+
+@pytest.mark.parametrize(("release", "name"), [(r, n) for r in RELEASES for n in OPTIMIZERS[r]])
+def test_a_state_resumes(release, name):
+    case, (blank, stores) = OPTIMIZERS[release][name], restored(release)
+    with np.load(RELEASES[release] / "weights.npz") as expected:
         for store, states in stores.items():
             assert jax.tree.structure(states[name]) == jax.tree.structure(blank[name]), store
             weights = case.weights(case.advance(states[name], AFTER))
@@ -48,6 +65,14 @@ def test_a_state_resumes(name, restored):
             np.testing.assert_allclose(weights, expected[name], atol=2e-5, err_msg=store)
 
 
-def test_pickled_results_still_predict():
-    scores = unpickled("results.pickle").model.scores(STORED / "fruit.csv")
-    np.testing.assert_allclose(scores, np.load(STORED / "scores.npy"), rtol=1e-6)
+@pytest.mark.parametrize("folder", RELEASES.values(), ids=RELEASES)
+def test_pickled_results_still_predict(folder):
+    scores = unpickled(folder / "results.pickle").model.scores(folder / "fruit.csv")
+    np.testing.assert_allclose(scores, np.load(folder / "scores.npy"), rtol=1e-6)
+
+
+@pytest.mark.parametrize("release", list(RELEASES)[1:])
+def test_a_pickled_estimator_goes_on_learning(release):
+    estimator = unpickled(RELEASES[release] / "estimator.pickle").partial_fit(*ESTIMATOR_ROWS)
+    expected = np.load(RELEASES[release] / "estimator_coef.npy")
+    np.testing.assert_allclose(estimator.coef_, expected, atol=1e-5)

@@ -1,14 +1,18 @@
-"""A program written against the first release keeps working."""
+"""A program written against any release keeps working."""
 
 import importlib
 import json
+import pkgutil
 
 import pytest
 
 from tests.release import surface
-from tests.release.cases import STORED
+from tests.release.cases import RELEASES
 
-RELEASED = json.loads((STORED / "surface.json").read_text())
+
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return json.loads((RELEASES[request.param] / "surface.json").read_text())
 
 
 def still_takes(now, then):
@@ -21,9 +25,9 @@ def still_takes(now, then):
     )
 
 
-def test_names_and_their_arguments():
+def test_names_and_their_arguments(released):
     names = surface.names()
-    for line in RELEASED["names"]:
+    for line in released["names"]:
         name, _, listed = line[:-1].partition("(")
         assert still_takes(names[name], listed.split("; ") if listed else []), name
 
@@ -33,14 +37,21 @@ def test_a_broken_signature_would_be_seen(now):
     assert not still_takes(now, ["a", "b=1"])
 
 
-def test_every_module_can_be_imported():
-    for name in RELEASED["modules"]:
-        assert importlib.import_module(name).__doc__, name
+def test_every_module_still_holds_its_names(released):
+    """A name is the very object that its public path gives."""
+    for name in released["modules"]:
+        importlib.import_module(name)
+    assert len(released["homes"]) > 60
+    for line in released["homes"]:
+        public, home = line.split()
+        found = getattr(importlib.import_module(home), public.rpartition(".")[2])
+        assert found is pkgutil.resolve_name(public), line
 
 
-def test_flags():
-    assert set(RELEASED["flags"]) <= set(surface.flags())
+def test_flags(released):
+    assert set(released["flags"]) <= set(surface.flags())
 
 
-def test_config_keys_with_their_defaults_and_words():
-    assert set(RELEASED["config_keys"]) <= set(surface.config_keys())
+def test_config_keys_with_their_defaults_and_words(released):
+    assert set(released["config_keys"]) <= set(surface.config_keys())
+    assert set(released.get("task_keys", [])) <= set(surface.task_keys())
