@@ -1,9 +1,7 @@
-"""Settings shared by the tests and the docstring examples."""
+"""Settings shared by the tests and the docstring examples, and the two tiers of tests."""
 
 import gc
 import os
-import time
-from collections import Counter
 from pathlib import Path
 
 import hypothesis
@@ -15,39 +13,55 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# The tests spend their time compiling small programs, not running them.
-jax.config.update("jax_disable_most_optimizations", True)
+# The tests spend their time compiling, so their processes share what any of them has compiled.
+for option, value in {
+    "jax_compilation_cache_dir": str(Path(__file__).with_name(".cache") / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}.items():
+    jax.config.update(option, value)
+    os.environ[option.upper()] = str(value)
 
-# In seconds since 1970. Every test runs its first case; the others are skipped once it has passed.
-DEADLINE = float(os.environ.get("ADAPROX_TEST_DEADLINE", "inf"))
-IS_FURTHER_CASE = pytest.StashKey[bool]()
+# Their tests of the second tier check no step's arithmetic, and compile faster unoptimised.
+UNOPTIMIZED = ("cli", "data", "devices", "experiments", "runner", "sklearn", "tasks")
 
 
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
-    gc.freeze()  # or each collection would walk through all that was imported
-    if float("inf") == DEADLINE:
-        return
-    seen, rounds = Counter(), {}
+def pytest_addoption(parser):
+    parser.addoption(
+        "--tier",
+        choices=["quick", "rest", "all"],
+        help="by default quick, or all if files are named",
+    )
+
+
+def quick_tier(items):
+    """The first case of each test that is not marked slow, and each case that is marked quick."""
+    first = {}
     for item in items:
-        test = item.nodeid.partition("[")[0]
-        item.stash[IS_FURTHER_CASE] = seen[test] > 0
-        rounds[item] = seen[test] and 1 + seen[test] % 3  # so that a cut thins all tests alike
-        seen[test] += 1
-    items.sort(key=rounds.get)
+        if not item.get_closest_marker("slow"):
+            first.setdefault(item.nodeid.partition("[")[0], item)
+    return {*first.values(), *(item for item in items if item.get_closest_marker("quick"))}
 
 
-def pytest_runtest_setup(item):
-    if item.stash.get(IS_FURTHER_CASE, False) and time.time() > DEADLINE:
-        pytest.skip("ADAPROX_TEST_DEADLINE has passed")
-
-
-@pytest.fixture
-def optimized():
-    """Compile as users do, for tests that run long loops or depend on rounding."""
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    quick = quick_tier(items)  # before any plugin or `-k` reorders or drops them
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    gc.freeze()  # or each collection would walk through all that was imported
+    for item in set(items) - quick:
+        if item.path.parent.name in UNOPTIMIZED and not item.get_closest_marker("optimized"):
+            item.add_marker("unoptimized")
+    tier = config.option.tier or ("all" if config.option.file_or_dir else "quick")
+    chosen = [item for item in items if tier == "all" or (item in quick) == (tier == "quick")]
+    config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+    # Unoptimised tests go last, so that no other test meets a function that they compiled.
+    items[:] = sorted(chosen, key=lambda item: bool(item.get_closest_marker("unoptimized")))
+
+
+@pytest.fixture(autouse=True)
+def xla_options(request, monkeypatch):
+    is_off = bool(request.node.get_closest_marker("unoptimized"))
+    jax.config.update("jax_disable_most_optimizations", is_off)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_off))
 
 
 @pytest.fixture

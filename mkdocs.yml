@@ -16,6 +16,7 @@ nav:
       - recipes.md
       - migrating.md
       - regret.md
+      - extending.md
   - The command:
       - command.md
       - sklearn.md

@@ -1,6 +1,6 @@
 """The names that `adaprox` exports."""
 
-from adaprox import flax, lazy, regret
+from adaprox import extend, flax, lazy, regret
 from adaprox.algorithms.adagrad import adagrad, adagrad_da, ftrl_proximal
 from adaprox.algorithms.adam import adam, adamw
 from adaprox.algorithms.adaptive_ogd import Regularizer, adaptive_ogd
@@ -16,14 +16,16 @@ from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.algorithms.wrappers.master_weights import with_master_weights
 from adaprox.flax.sparsity import sparsity
-from adaprox.geometry.budgets import n_of_m, top_groups, top_k
-from adaprox.geometry.constraints import box, l1_ball, l2_ball, simplex
-from adaprox.geometry.landing import to_updates
+from adaprox.geometry.iterative_solve import solve_iteratively
 from adaprox.geometry.penalties import elastic_net, group_l2, group_linf, l1, l2, l2_squared, linf
-from adaprox.geometry.pieces import project, proximal_step
-from adaprox.geometry.single_step import prox
-from adaprox.geometry.solving import solve_iteratively
+from adaprox.geometry.prox import prox
+from adaprox.geometry.proximal_step import project, proximal_step
+from adaprox.geometry.sets.balls import l1_ball, l2_ball
+from adaprox.geometry.sets.box import box
+from adaprox.geometry.sets.budgets import n_of_m, top_groups, top_k
+from adaprox.geometry.sets.simplex import simplex
 from adaprox.geometry.terms import Constraint, Penalty
+from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.metrics.diagonal import accumulate_squared_gradients
 from adaprox.metrics.matrix.kronecker import accumulate_kronecker_factors
@@ -60,6 +62,7 @@ __all__ = [
     "elastic_net",
     "entropic_dual_averaging",
     "entropic_map",
+    "extend",
     "flax",
     "ftrl_proximal",
     "full_matrix_adagrad",

@@ -10,17 +10,43 @@ from typing import Any
 MOVED = {
     "algorithms.averaging": "algorithms.wrappers.averaging",
     "algorithms.doubling": "algorithms.wrappers.doubling",
+    "algorithms.family": "algorithms.by_name.family",
+    "core.leaves": "core.trained_leaves",
+    "core.storable": "core.npz_arrays",
+    "core.system.native": "core.system.numba_cache",
+    "core.system.overlap": "core.system.prefetch",
+    "data.column_kinds": "data.features.column_kinds",
+    "flax.model_parts": "flax.model_graph",
+    "geometry.budgets": "geometry.sets.budgets",
+    "geometry.constraints": "geometry.sets.box geometry.sets.balls geometry.sets.simplex",
+    "geometry.grouping": "geometry.solve_groups",
     "geometry.interface": "geometry.terms",
-    "geometry.step": "geometry.single_step",
+    "geometry.joint": "geometry.joint_step",
+    "geometry.landing": "geometry.to_updates",
+    "geometry.pieces": "geometry.proximal_step",
+    "geometry.single_step": "geometry.prox",
+    "geometry.solving": "geometry.exact_solve geometry.iterative_solve",
+    "geometry.step": "geometry.prox",
+    "geometry.steps": "geometry.apply_terms",
     "handoff": "core.handoff",
-    "lazy.leaders": "lazy.on_read",
+    "lazy.derive": "lazy.from_dense",
+    "lazy.on_read": "lazy.leaders",
+    "lazy.pretrained": "lazy.erasure_warning",
+    "lazy.repeats": "lazy.repeated_indices",
+    "lazy.rows": "lazy.row_optimizer",
+    "lazy.touched_adam": "lazy.adam",
+    "linear.feed": "linear.engines.feed",
+    "linear.figures": "linear.evaluation",
+    "linear.linear_keys": "linear.config_keys",
     "memory": "core.system.resources core.memory",
     "metrics.blocks": "metrics.matrix.blocks",
     "metrics.covariance": "metrics.matrix.covariance",
-    "metrics.cutting": "metrics.matrix.cutting",
+    "metrics.cutting": "metrics.matrix.flattening",
     "metrics.full_matrix": "metrics.matrix.outer_products",
     "metrics.inputs": "core.validation",
     "metrics.interface": "metrics.accumulator core.metric",
+    "metrics.matrix.cutting": "metrics.matrix.flattening",
+    "metrics.matrix.two_sided": "metrics.matrix.kronecker_basis",
     "metrics.moving_average": "metrics.average_of_squares",
     "metrics.sketch": "metrics.matrix.sketch",
     "metrics.spectral": "metrics.matrix.spectral",
@@ -30,10 +56,14 @@ MOVED = {
     "rules.interface": "rules.rule",
     "rules.piece": "rules.precondition",
     "runner.cli": "cli.main",
-    "runner.config_file": "runner.config.loading runner.config.yaml_text runner.launch",
+    "runner.config.algorithm_keys": "algorithms.by_name.terms linear.algorithm_keys",
+    "runner.config.task_config": "runner.launch.task_config",
+    "runner.config.task_entries": "tasks.algorithm_keys",
+    "runner.config_file": "runner.config.loading runner.launch.linear_config",
+    "runner.data": "data",
     "runner.data.cells": "data.cells data.spelling",
     "runner.data.column_features": "data.features.one_column",
-    "runner.data.column_kinds": "data.column_kinds",
+    "runner.data.column_kinds": "data.features.column_kinds",
     "runner.data.config": "data.data_keys",
     "runner.data.dataset": "data.dataset",
     "runner.data.download": "data.public.download",
@@ -69,18 +99,39 @@ MOVED = {
     "runner.engines.lazy": "linear.engines.lazy_engine",
     "runner.engines.linear": "linear.engines.learner",
     "runner.errors": "core.errors",
-    "runner.evaluation": "linear.figures",
-    "runner.feed": "linear.feed",
+    "runner.evaluation": "linear.evaluation",
+    "runner.feed": "linear.engines.feed",
     "runner.losses": "linear.losses linear.loss_names",
     "runner.model": "linear.model",
     "runner.problem": "linear.problem",
     "runner.report.text": "runner.report.wording core.system.console_text",
     "runner.storage": "core.storage",
+    "runner.sweep": "runner.pipeline runner.launch",
     "runner.trainer": "runner.scheduler",
     "runner.training": "runner.job",
     "sharding": "core.sharding",
-    "solvers.implicit": "solvers.step_fraction",
+    "solvers.group": "solvers.coordinate_group",
+    "solvers.implicit": "solvers.implicit_step_size",
+    "solvers.norms": "solvers.norm_proxes",
+    "solvers.selection": "solvers.top_k",
+    "solvers.stacks": "solvers.stacked_leaves",
+    "solvers.step_fraction": "solvers.implicit_step_size",
+    "solvers.strip": "solvers.concatenated_group",
+    "solvers.water_level": "solvers.water_filling",
+    "solvers.whole_tree": "solvers.tree_norms",
+    "tasks.from_keys": "tasks.optimizers",
+    "tasks.learner_step": "tasks.learner",
+    "tasks.model_layout": "tasks.named_arrays",
+    "tasks.task_keys": "tasks.config_keys",
+    "tasks.task_sweep": "tasks.sweep_task",
+    "tasks.task_trainer": "tasks.trainer",
     "validation": "core.validation",
+}
+
+# The classes of states whose names changed too.
+RENAMED = {
+    "lazy.rows": {"Split": "RowsAndRest"},
+    "metrics.matrix.two_sided": {"Sides": "FactorPair"},
 }
 
 
@@ -99,10 +150,12 @@ class _OldPaths:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        for new in MOVED[module.__name__.removeprefix("adaprox.")].split():
-            names = vars(importlib.import_module(f"adaprox.{new}"))
-            vars(module).update({k: x for k, x in names.items() if not k.startswith("__")})
+        old, names = module.__name__.removeprefix("adaprox."), vars(module)
+        for new in MOVED[old].split():
+            found = vars(importlib.import_module(f"adaprox.{new}"))
+            names.update({k: x for k, x in found.items() if k == "__all__" or k[:2] != "__"})
             module.__doc__ = f"Moved to adaprox.{new}."
+        names.update({then: names[now] for then, now in RENAMED.get(old, {}).items()})
 
 
 def install() -> None:

@@ -13,8 +13,8 @@ import yaml
 
 from adaprox.cli.main import main
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.config.task_config import TaskConfig
-from adaprox.runner.launch import Config
+from adaprox.runner.launch.linear_config import Config
+from adaprox.runner.launch.task_config import TaskConfig
 from tests.documentation import PAGES, ROOT, blocks
 
 # Their own tests run them, and check that the docs give them: see tests/experiments, test_configs.

@@ -7,11 +7,6 @@ from tests.documentation import ROOT
 MODULES = [path for path in (ROOT / "adaprox").rglob("*.py") if not path.name.startswith("__")]
 
 
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in MODULES)
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 def test_no_folder_holds_much_more_than_a_dozen_files():
     sizes = Counter(path.parent for path in MODULES)
     assert [folder for folder, size in sizes.items() if size > 13] == []

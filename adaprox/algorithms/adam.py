@@ -4,12 +4,12 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.validation import require_decay, require_non_negative
-from adaprox.geometry.joint import Geometry
-from adaprox.geometry.landing import to_updates
+from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.masks import Mask
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.pieces import project, proximal_step
+from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.terms import Constraint
+from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition

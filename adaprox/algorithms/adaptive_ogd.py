@@ -11,7 +11,7 @@ from adaprox.algorithms.recipe import Recipe
 from adaprox.algorithms.strongly_convex import require_map_alone
 from adaprox.core.precision import PyTree, inner, root, scale
 from adaprox.core.validation import require_constant, require_positive
-from adaprox.geometry.constraints import l2_ball
+from adaprox.geometry.sets.balls import l2_ball
 from adaprox.geometry.terms import Constraint
 from adaprox.metrics.curvature import Curvature, ToppedUpCurvature
 from adaprox.rules.mirror_descent import MirrorDescent

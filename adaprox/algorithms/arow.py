@@ -5,9 +5,9 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.algorithms.recipe import StillWhenIdle
-from adaprox.core.leaves import on_trained_leaves
+from adaprox.algorithms.recipe import NoOpOnZeroGradient
 from adaprox.core.precision import PyTree, cast_like, inner, root, scale, squarable, widen
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import (
     refuse_complex,
     require_constant,
@@ -17,7 +17,7 @@ from adaprox.core.validation import (
 )
 from adaprox.metrics.matrix.covariance import DiagonalCovariance, FullCovariance
 from adaprox.rules.implicit_step import loss_value
-from adaprox.solvers.step_fraction import LossName, named_loss
+from adaprox.solvers.implicit_step_size import LossName, named_loss
 
 
 def arow(
@@ -68,4 +68,4 @@ def arow(
         return cast_like(scale(-fraction / r, direction), updates), state.observe(evidence, r)
 
     optimizer = on_trained_leaves(init, update, mixes_leaves=full)
-    return optimizer if full else StillWhenIdle(*optimizer)
+    return optimizer if full else NoOpOnZeroGradient(*optimizer)

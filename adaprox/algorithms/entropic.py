@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.precision import (
     PyTree,
     RunningTotal,
@@ -19,6 +18,7 @@ from adaprox.core.precision import (
     squarable,
     widen,
 )
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_constant, require_params, require_positive
 from adaprox.rules.mirror_maps import Entropy
 

@@ -4,8 +4,9 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
+from adaprox.geometry.exact_solve import is_isotropic, require_convex
+from adaprox.geometry.iterative_solve import solve_iteratively
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.solving import is_isotropic, refuse_budget, solve_iteratively
 from adaprox.geometry.terms import Constraint
 from adaprox.metrics.matrix.outer_products import outer_products
 from adaprox.rules import RuleName
@@ -57,6 +58,6 @@ def full_matrix_adagrad(
     """
     metric = outer_products(delta, block_size, sketch_rank, refresh_every)
     recipe = Recipe(metric, named_rule(rule, learning_rate, penalty_once), penalty, constraint)
-    refuse_budget(recipe.geometry, "a metric that mixes the weights")
+    require_convex(recipe.geometry, "a metric that mixes the weights")
     solver = solve_iteratively(tolerance=tolerance, max_iterations=max_iterations)
     return recipe.chain() if is_isotropic(recipe.geometry) else recipe.chain(solver)

@@ -3,11 +3,11 @@
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.algorithms.recipe import StillWhenIdle
+from adaprox.algorithms.recipe import NoOpOnZeroGradient
 from adaprox.metrics.diagonal import accumulate_squared_gradients
 from adaprox.metrics.uniform import constant_metric
 from adaprox.rules.implicit_step import implicit_step
-from adaprox.solvers.step_fraction import LossName
+from adaprox.solvers.implicit_step_size import LossName
 
 
 def passive_aggressive(
@@ -30,7 +30,9 @@ def passive_aggressive(
         >>> print(opt.update(-z, opt.init(x), x, value=1.0)[0])  # just enough for a margin of 1
         [ 0.5 -0.5]
     """
-    return StillWhenIdle(*optax.chain(constant_metric(), implicit_step(learning_rate, loss=loss)))
+    return NoOpOnZeroGradient(
+        *optax.chain(constant_metric(), implicit_step(learning_rate, loss=loss))
+    )
 
 
 def implicit_adagrad(
@@ -50,4 +52,4 @@ def implicit_adagrad(
         [ 0.25 -0.25]
     """
     metric = accumulate_squared_gradients(delta=delta)
-    return StillWhenIdle(*optax.chain(metric, implicit_step(learning_rate, loss=loss)))
+    return NoOpOnZeroGradient(*optax.chain(metric, implicit_step(learning_rate, loss=loss)))

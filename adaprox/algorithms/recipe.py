@@ -5,11 +5,11 @@ from typing import Any
 
 import optax
 
-from adaprox.geometry.joint import Geometry
-from adaprox.geometry.landing import to_updates
+from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.pieces import project, proximal_step
+from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.terms import Constraint
+from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.rules.rule import Rule
 
@@ -20,7 +20,7 @@ class Algorithm(optax.GradientTransformationExtraArgs):
     recipe: "Recipe"
 
 
-class StillWhenIdle(optax.GradientTransformationExtraArgs):
+class NoOpOnZeroGradient(optax.GradientTransformationExtraArgs):
     """An optimiser that changes nothing of a weight with no gradient, so it is lazy as it is."""
 
 

@@ -4,13 +4,13 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.validation import require_decay, require_non_negative
-from adaprox.geometry.joint import Geometry
-from adaprox.geometry.landing import to_updates
+from adaprox.geometry.exact_solve import no_step_when_rotated
+from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.masks import Mask
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.pieces import project, proximal_step
-from adaprox.geometry.solving import no_step_when_rotated
+from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.terms import Constraint
+from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.matrix.kronecker import SidesName, accumulate_kronecker_factors
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition

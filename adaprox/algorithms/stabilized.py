@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.precision import PyTree, widen
-from adaprox.geometry.landing import to_updates
-from adaprox.geometry.pieces import project
-from adaprox.geometry.solving import solve_exactly
+from adaprox.core.trained_leaves import on_trained_leaves
+from adaprox.geometry.exact_solve import solve_exactly
+from adaprox.geometry.proximal_step import project
 from adaprox.geometry.terms import Constraint
+from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.uniform import accumulate_time
 from adaprox.rules.precondition import precondition
 

@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.validation import require_constant, require_positive
-from adaprox.geometry.joint import Geometry
+from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.terms import Constraint
 from adaprox.metrics.curvature import Curvature

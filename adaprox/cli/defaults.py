@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaprox.cli.task_guess import Guess, guess_classes, guess_task
-from adaprox.data.column_kinds import guess_kind, reason_to_ignore
+from adaprox.data.examples import labels_of
+from adaprox.data.features.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.readers import MatrixReader
 from adaprox.data.records import Indicators, Records, Table
-from adaprox.data.sources import Source, labels_of, read_source
+from adaprox.data.sources import Source, read_source
 from adaprox.data.spelling import split_tokens
 from adaprox.data.survey.input_surveys import LibsvmSurvey, survey_for
 from adaprox.linear import default_plan as plan
+from adaprox.linear.config_keys import LOSSES_OF, TaskName
 from adaprox.linear.engines.head_start import compile_kernel_while_reading
-from adaprox.linear.linear_keys import LOSSES_OF, TaskName
 from adaprox.linear.loss_names import REGRESSION_LOSSES
-from adaprox.runner.launch import Config, read_config
+from adaprox.runner.launch.linear_config import Config, read_config
 
 HOLDOUT = 0.2
 SHORT_TEXT = 40  # words: up to here, pairs of words earn their cost

@@ -1,4 +1,4 @@
-"""`adaprox evaluate`: a model's figures on labelled rows, beside a constant guess's."""
+"""`adaprox evaluate`: a model's metrics on labelled rows, beside a constant guess's."""
 
 import argparse
 import json
@@ -9,20 +9,20 @@ import numpy as np
 
 from adaprox.cli.stored_model import model_and_rows
 from adaprox.data import Dataset, Examples
-from adaprox.data.dataset import encode_records
-from adaprox.linear.constant_guess import constant_figures, constant_scores
-from adaprox.linear.figures import MEASURES, figures_of
+from adaprox.data.examples import encode_records
+from adaprox.linear.constant_guess import constant_metrics, constant_scores
+from adaprox.linear.evaluation import MEASURES, metrics_of
 from adaprox.linear.model import LinearModel
 from adaprox.linear.problem import Options, Problem
 from adaprox.runner.report.wording import number, uselessness
 
-Figures = dict[str, float]
+Metrics = dict[str, float]
 
 
 def execute(options: argparse.Namespace) -> None:
     model, records = model_and_rows(options, every_row=False)
     examples = encode_records(records, model.labels, model.encoder)
-    ours, guessed = _figures(model, examples)
+    ours, guessed = _metrics(model, examples)
     if options.json:
         shown = (
             {k: x if math.isfinite(x) else None for k, x in each.items()}
@@ -43,7 +43,7 @@ def execute(options: argparse.Namespace) -> None:
         print(warning, file=sys.stderr)
 
 
-def _figures(model: LinearModel, examples: Examples) -> tuple[Figures, Figures]:
+def _metrics(model: LinearModel, examples: Examples) -> tuple[Metrics, Metrics]:
     """A model that stores no constant guess meets the best one on these rows."""
     problem = Problem(
         Options(model.loss)._replace(**model.loss_keys),
@@ -54,13 +54,13 @@ def _figures(model: LinearModel, examples: Examples) -> tuple[Figures, Figures]:
     ours, guessed = [], []
     for topic in range(len(model.bias)) if problem.is_ranking and len(model.bias) > 1 else [None]:
         own = scores if topic is None else scores[:, [topic]]
-        found = figures_of(problem, own[..., None], examples, topic)
+        found = metrics_of(problem, own[..., None], examples, topic)
         ours.append({name: float(x[0]) for name, x in found.items()})
-        guessed.append(constant_figures(problem, constant, examples, topic))
+        guessed.append(constant_metrics(problem, constant, examples, topic))
     return _mean(ours), _mean(guessed)
 
 
-def _mean(topics: list[Figures]) -> Figures:
+def _mean(topics: list[Metrics]) -> Metrics:
     """Over the topics that these rows can rank."""
     known = [each for each in topics if not math.isnan(each["error"])] or topics
     return {name: float(np.mean([each[name] for each in known])) for name in known[0]}

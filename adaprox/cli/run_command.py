@@ -14,9 +14,9 @@ from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import cluster
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.config.sweep_keys import SweepKeys
-from adaprox.runner.launch import Config, read_config
+from adaprox.runner.launch.linear_config import Config, read_config
+from adaprox.runner.pipeline import sweep
 from adaprox.runner.protocol import SweepTask
-from adaprox.runner.sweep import sweep
 
 QUICKSTART = Path(__file__).with_name("quickstart") / "digits.yaml"
 
@@ -53,7 +53,7 @@ def execute(options: argparse.Namespace) -> None:
 
 def _run_task(source: str, overrides: list[str], out: Path, options: argparse.Namespace) -> None:
     from adaprox.cli.task_file import task_in  # these load JAX, which the CPU kernel does without
-    from adaprox.runner.config.task_config import TaskConfig
+    from adaprox.runner.launch.task_config import TaskConfig
 
     def suits(schema: type[SweepKeys], source: str | Path) -> bool:
         try:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from adaprox.data.cells import Column
-from adaprox.data.column_kinds import guess_kind
+from adaprox.data.examples import labels_of
+from adaprox.data.features.column_kinds import guess_kind
 from adaprox.data.labels import fit_labels, numeric_labels
 from adaprox.data.records import Indicators, Records
-from adaprox.data.sources import labels_of
 from adaprox.data.spelling import fold
-from adaprox.linear.linear_keys import TaskName
+from adaprox.linear.config_keys import TaskName
 
 FEW_VALUES = 10
 _CLASS_NAME = re.compile(r"class|category|topic|type|code|(\b|_)id\b")

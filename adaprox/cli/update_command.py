@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from adaprox.algorithms.family import nested, parameters_of
+from adaprox.algorithms.by_name.family import nested, parameters_of
 from adaprox.cli.run_command import train
 from adaprox.core.errors import InputError
 from adaprox.linear.continuation import STATE
 from adaprox.linear.model import load_model
-from adaprox.runner.launch import read_config
+from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.outputs import CONFIG
 
 # What says how to train. The rest of a config says how a setting was chosen.

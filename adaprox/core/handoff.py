@@ -56,13 +56,13 @@ class Measured(Handoff):
     previous_metric: Metric
 
 
-class Pace(NamedTuple):
-    """What a rule charges for the penalty in one round."""
+class StepRates(NamedTuple):
+    """The learning rate of one step, and the weight that its rule gives the penalty."""
 
-    round: jax.Array  # from 0, as schedules see it
-    rate: jax.Array  # η_t
-    weight: jax.Array  # W_t
-    share: jax.Array | None  # W_t / Σ η_s; None for mirror descent, which forgets past rounds
+    count: jax.Array  # type: ignore[assignment]  # of the steps before it, as schedules see it
+    learning_rate: jax.Array  # η_t
+    penalty_weight: jax.Array  # W_t
+    history_share: jax.Array | None = None  # W_t / Σ η_s; None if the rule forgets past steps
 
 
 @jax.tree_util.register_dataclass
@@ -77,5 +77,5 @@ class Proposal(Handoff, Generic[Terms]):
     point: PyTree
     step: PyTree  # point − params, without the rounding of that subtraction where it is known
     metric: Metric | None  # None once `point` is the answer
-    pace: Pace
+    rates: StepRates
     geometry: Terms = field(metadata={"static": True})

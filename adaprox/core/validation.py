@@ -90,3 +90,9 @@ def require_constant(**values: object) -> None:
 def refuse_complex(params: PyTree, who: str) -> None:
     if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
         raise TypeError(f"{who} does not support complex weights")
+
+
+def refuse_schedule(**values: PyTree) -> None:
+    for name, value in values.items():
+        if any(map(callable, jax.tree.leaves(value))):
+            raise TypeError(f"{name} cannot follow a schedule: only a strength or a budget can")

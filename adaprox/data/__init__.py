@@ -5,8 +5,9 @@ A reader turns a file into `Records`, still as the file spelt them. `load` split
 """
 
 from adaprox.data.data_keys import DataConfig
-from adaprox.data.dataset import Dataset, Examples, from_arrays, load
+from adaprox.data.dataset import from_arrays, load
 from adaprox.data.encoder import Encoder
+from adaprox.data.examples import Dataset, Examples
 from adaprox.data.labels import Labels
 from adaprox.data.stream import StreamedDataset, load_stream
 

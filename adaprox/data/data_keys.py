@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
 from adaprox.data.files import STANDARD_INPUT, idx_labels_path
 from adaprox.data.limits import MAX_FEATURE_BITS
@@ -170,3 +171,8 @@ class DataConfig(Schema):
         """The user's files that loading reads."""
         named = [x for x in (*listed(self.train), *listed(self.test)) if isinstance(x, Path)]
         return named + [labels for path in named if (labels := idx_labels_path(path))]
+
+
+def refuse_table_keys(config: DataConfig, source: str) -> None:
+    if key := config.first_set(*TABLE_LAYOUT_KEYS, *TABLE_FEATURE_KEYS):
+        raise InputError(f"{source}: `{key}` is for tables such as CSV files, and this is not one")

@@ -1,53 +1,24 @@
 """From a config or from arrays to examples that are ready to train on."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.data.data_keys import DataConfig, Frame, TextConfig, is_frame
 from adaprox.data.encoder import Encoder
+from adaprox.data.examples import Dataset, Examples, encode_records, labels_of, unequal_weights
 from adaprox.data.features.gaussian import GaussianKernel
 from adaprox.data.features.scaling import Moments, Scaling
 from adaprox.data.features.whole_table import fit_table_features
 from adaprox.data.holdout import held_out_rows, stratified_rows
-from adaprox.data.labels import Labels, LabelUnits, fit_labels
+from adaprox.data.labels import LabelUnits, fit_labels
 from adaprox.data.public import catalogue
 from adaprox.data.readers import MatrixReader, Reader, TableReader, as_records
 from adaprox.data.readers.columnar import holds_only_numbers, read_columnar
-from adaprox.data.records import Matrix, Records, Table
-from adaprox.data.sources import Source, labels_of, read_source
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Rows of float32 features, without a bias column, and their targets.
-
-    Targets are int32 positions in `Labels.names` for binary and multiclass labels, a boolean
-    column for each name for multilabel ones, and float32 values for regression.
-    """
-
-    features: Matrix
-    targets: np.ndarray
-    queries: np.ndarray | None = None
-    weights: np.ndarray | None = None  # of the rows' losses; None stands for 1
-
-    def __len__(self) -> int:
-        return len(self.targets)
-
-    def take(self, rows: np.ndarray | slice) -> Self:
-        queries, weights = (None if x is None else x[rows] for x in (self.queries, self.weights))
-        return type(self)(self.features[rows], self.targets[rows], queries, weights)
-
-
-@dataclass(frozen=True)
-class Dataset:
-    train: Examples
-    test: Examples | None
-    labels: Labels
-    encoder: Encoder
-    notes: tuple[str, ...] = ()  # for the user: what was guessed, and how each column was read
+from adaprox.data.records import Records, Table
+from adaprox.data.sources import Source, read_source
 
 
 def load(config: DataConfig, *, regression: bool = False) -> Dataset:
@@ -96,11 +67,6 @@ def from_arrays(
     return prepare(Source(reader, train, test), config, regression)
 
 
-def encode_records(records: Records, labels: Labels, encoder: Encoder) -> Examples:
-    targets, weights = labels.encode(labels_of(records)), _unequal_weights(records)
-    return Examples(encoder.encode(records.inputs), targets, records.queries, weights)
-
-
 def notes_of(*parts: Records | None) -> list[str]:
     return [note for part in parts if part is not None for note in (*part.notes, *part.doubts)]
 
@@ -137,20 +103,6 @@ def prepare(
         encoder, features = replace(encoder, kernel=kernel), kernel.transform(features)
         notes.append(f"features: a Gaussian kernel against {encoder.width:,} training rows")
 
-    examples = Examples(features, targets, train.queries, _unequal_weights(train))
+    examples = Examples(features, targets, train.queries, unequal_weights(train))
     held = None if test is None else encode_records(test, labels, encoder)
     return Dataset(examples, held, labels, encoder, tuple(notes))
-
-
-def weights_of(records: Records) -> np.ndarray:
-    if (column := records.weights) is None:
-        return np.ones(records.rows, np.float32)
-    weights = column.numbers()
-    column.refuse(~(weights >= 0), "is not a weight, which is a number of at least 0")
-    return weights.astype(np.float32)
-
-
-def _unequal_weights(records: Records) -> np.ndarray | None:
-    if not (weights := weights_of(records)).any() and records.weights:
-        raise InputError(f"{records.weights.origin}: every weight is 0")
-    return None if (weights == 1).all() else weights

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import Column
-from adaprox.data.data_keys import TABLE_FEATURE_KEYS, TABLE_LAYOUT_KEYS, DataConfig, listed
+from adaprox.data.data_keys import (
+    DataConfig,
+    listed,
+    refuse_table_keys,
+)
 from adaprox.data.encoder import read_files
 from adaprox.data.public import catalogue
 from adaprox.data.readers import Reader, TableReader, read_training_file
-from adaprox.data.records import Indicators, Records, Table
+from adaprox.data.records import Records, Table
 
 
 @dataclass(frozen=True)
@@ -47,17 +50,3 @@ def read_source(config: DataConfig) -> Source:
         if config.hash_bits and not source.reader.hash_bits:
             raise InputError(f"{source.train.source}: `hash_bits` is for LIBSVM files and tables")
     return source
-
-
-def refuse_table_keys(config: DataConfig, source: str) -> None:
-    if key := config.first_set(*TABLE_LAYOUT_KEYS, *TABLE_FEATURE_KEYS):
-        raise InputError(f"{source}: `{key}` is for tables such as CSV files, and this is not one")
-
-
-def labels_of(records: Records) -> Column | Indicators:
-    if records.labels is None:
-        raise InputError(
-            f"{records.source}: no labels; a table has them in the training file's label column, "
-            "an .npz file in `y`, and NAME-images-idx3 in NAME-labels-idx1"
-        )
-    return records.labels

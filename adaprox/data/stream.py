@@ -9,12 +9,11 @@ from scipy import sparse
 
 from adaprox.core.errors import InputError
 from adaprox.data.data_keys import DataConfig, listed
-from adaprox.data.dataset import Examples, encode_records, weights_of
 from adaprox.data.encoder import Encoder, read_files
+from adaprox.data.examples import Examples, encode_records, labels_of, weights_of
 from adaprox.data.labels import Labels, LabelUnits, Spread
 from adaprox.data.readers import MatrixReader, libsvm
 from adaprox.data.records import Records
-from adaprox.data.sources import labels_of
 from adaprox.data.survey.input_surveys import BLOCK_BYTES, survey_for
 from adaprox.data.survey.label_survey import LabelSurvey
 

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.leaves import is_none
 from adaprox.core.precision import PyTree
-from adaprox.core.sharding import WHOLE, laid_out
-from adaprox.flax.lookups import LookUp, OnMisuse, Table, as_array, interpret
-from adaprox.flax.model_parts import Form
+from adaprox.core.sharding import REPLICATED, resharded
+from adaprox.core.trained_leaves import is_none
+from adaprox.flax.lookups import LookUp, Misuse, OnMisuse, TablePlaceholder, as_array, interpret
+from adaprox.flax.model_graph import ModelGraph, graph_of, merge, split
 from adaprox.geometry.masks import leaf_name
-from adaprox.lazy.table import LazyOptimizer, LazyState
+from adaprox.lazy.state import LazyState
+from adaprox.lazy.table import LazyOptimizer
 
 Tables: TypeAlias = LazyOptimizer | Mapping[str | tuple[str, ...], LazyOptimizer | None]
 
@@ -24,10 +25,14 @@ class TrainingState(NamedTuple):
     params: PyTree  # with None for the tables
     others: PyTree  # an NNX model's state that is no parameter
     opt_state: optax.OptState
+    graph: ModelGraph | None = None  # of an NNX model
+
+    def from_format_1(self, fields: tuple[Any, ...]) -> "TrainingState":
+        return TrainingState(*fields)._replace(graph=self.graph)
 
 
 class LazyTraining:
-    """What `lazy_training` gives. It serves one model, whose form it learns in `init`."""
+    """What `lazy_training` gives: pure functions of a `TrainingState`."""
 
     def __init__(
         self,
@@ -37,27 +42,28 @@ class LazyTraining:
         has_aux: bool,
     ) -> None:
         self._loss, self._tables, self._has_aux = loss, tables, has_aux
-        self._dense, self._form = optax.with_extra_args_support(dense), Form()
+        self._dense = optax.with_extra_args_support(dense)
 
     def init(self, params: Any, *batch: Any) -> TrainingState:
         """The state for a Linen tree or an NNX model. The batch shows which tables `loss` calls."""
-        self._form = Form.of(params)
-        weights, others = self._form.split(params)
+        graph = graph_of(params)
+        weights, others = split(graph, params)
         named = {_key(path): x for path, x in jax.tree.leaves_with_path(weights)}
         _require_known(self._tables, named)
         wanted = [name for name, x in named.items() if jnp.ndim(x) == 2 and self._optimizer(name)]
-        called, misused = self._survey(weights, others, batch, wanted)
+        called, misused = self._survey(graph, weights, others, batch, wanted)
         for name in called.keys() & misused.keys():
             _refuse(name, misused[name])
         if not called or (isinstance(self._tables, Mapping) and set(wanted) - set(called)):
             missing = ", ".join(name for name in wanted if name not in called) or "any Embed"
-            causes = "".join(f"; {name} is {use}" for name, use in misused.items())
+            causes = "".join(f"; {name} is {use.description}" for name, use in misused.items())
             raise ValueError(f"the loss looks up no rows of {missing}{causes}")
         rest = jax.tree.map_with_path(
             lambda path, x: None if _key(path) in called else jnp.array(x), weights
         )
         tables = {name: self._lazy(name).init(named[name]) for name in called}
-        return TrainingState(tables, rest, jax.tree.map(jnp.copy, others), self._dense.init(rest))
+        others = jax.tree.map(jnp.copy, others)
+        return TrainingState(tables, rest, others, self._dense.init(rest), graph)
 
     def step(self, state: TrainingState, *batch: Any) -> tuple[TrainingState, Any]:
         """The next state, and what `loss` returned. Donate the state to `jax.jit`."""
@@ -65,7 +71,8 @@ class LazyTraining:
             name: jax.ShapeDtypeStruct((len(x.table), *x.blank_row.shape), x.blank_row.dtype)
             for name, x in state.tables.items()
         }
-        run = self._traced(_with_tables(state.params, shapes), state.others, batch, list(shapes))
+        weights = _with_tables(state.params, shapes)
+        run = self._traced(state.graph, weights, state.others, batch, list(shapes))
 
         def evaluate(
             params: PyTree, nudges: dict[str, list[jax.Array]] | None
@@ -93,14 +100,14 @@ class LazyTraining:
         }
         updates, opt_state = self._dense.update(grads, state.opt_state, state.params, value=value)
         params = optax.apply_updates(state.params, updates)
-        return TrainingState(tables, params, others, opt_state), output
+        return TrainingState(tables, params, others, opt_state, state.graph), output
 
     def params(self, state: TrainingState) -> Any:
         """The model's own tree again, or a new NNX model. It visits every row."""
         tables = {name: self._lazy(name).materialize(x) for name, x in state.tables.items()}
         # Copies, which outlive a donation of the state.
         params, others = jax.tree.map(jnp.copy, (state.params, state.others))
-        return self._form.merge(_with_tables(params, tables), others)
+        return merge(state.graph, _with_tables(params, tables), others)
 
     def _optimizer(self, name: str) -> LazyOptimizer | None:
         if not isinstance(self._tables, Mapping):
@@ -114,23 +121,30 @@ class LazyTraining:
         return optimizer
 
     def _traced(
-        self, weights: PyTree, others: PyTree, batch: Any, tables: list[str]
+        self,
+        graph: ModelGraph | None,
+        weights: PyTree,
+        others: PyTree,
+        batch: Any,
+        tables: list[str],
     ) -> Callable[[PyTree, LookUp, OnMisuse], Any]:
         """The loss's output and the model's other state, as a function of the other weights."""
 
         def whole(weights: PyTree, others: PyTree) -> Any:
-            model = self._form.merge(weights, others)
-            return self._loss(model, *batch), self._form.split(model)[1]
+            model = merge(graph, weights, others)
+            return self._loss(model, *batch), split(graph, model)[1]
 
         traced, shapes = jax.make_jaxpr(whole, return_shape=True)(weights, others)
 
         def run(params: PyTree, look_up: LookUp, on_misuse: OnMisuse) -> Any:
-            inputs = jax.tree.leaves((_with_tables(params, {x: Table(x) for x in tables}), others))
+            inputs = jax.tree.leaves(
+                (_with_tables(params, {x: TablePlaceholder(x) for x in tables}), others)
+            )
             outputs = zip(
                 interpret(traced, inputs, look_up, on_misuse), traced.out_avals, strict=True
             )
             arrays = [
-                jnp.asarray(as_array(x, like, "returned", on_misuse), like.dtype)
+                jnp.asarray(as_array(x, like, Misuse("returned"), on_misuse), like.dtype)
                 for x, like in outputs
             ]
             return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
@@ -138,22 +152,28 @@ class LazyTraining:
         return run
 
     def _survey(
-        self, weights: PyTree, others: PyTree, batch: Any, tables: list[str]
-    ) -> tuple[dict[str, None], dict[str, str]]:
+        self,
+        graph: ModelGraph | None,
+        weights: PyTree,
+        others: PyTree,
+        batch: Any,
+        tables: list[str],
+    ) -> tuple[dict[str, None], dict[str, Misuse]]:
         """The tables that are looked up, and what else is done with any."""
         named = {_key(path): x for path, x in jax.tree.leaves_with_path(weights)}
-        called, misused = dict[str, None](), dict[str, str]()
+        called, misused = dict[str, None](), dict[str, Misuse]()
 
         def look_up(name: str, ids: jax.Array) -> jax.Array:
             called[name] = None
             return jnp.zeros((*ids.shape, named[name].shape[1]), named[name].dtype)
 
-        def note(name: str, use: str) -> None:
+        def note(name: str, use: Misuse) -> None:
             misused[name] = use
-            if "inside" in use:  # it may be looked up in there, and must not go dense unasked
+            if use.may_hide_lookups:  # then it must not go dense unasked
                 called[name] = None
 
-        jax.eval_shape(lambda: self._traced(weights, others, batch, tables)(weights, look_up, note))
+        run = self._traced(graph, weights, others, batch, tables)
+        jax.eval_shape(lambda: run(weights, look_up, note))
         return called, misused
 
 
@@ -223,16 +243,19 @@ def _joined(
     table: LazyState, ids: list[jax.Array], grads: list[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """The lookups of a step as one. With none, it is a round of padding."""
-    pairs = zip(ids or [jnp.full(1, -1)], grads or [table.blank_row[None] * 0], strict=True)
+    pairs = zip(ids or [jnp.full(1, -1)], grads or [table.blank_row[None]], strict=True)
     flat = [
-        (laid_out(WHOLE, i).ravel(), laid_out(WHOLE, g).reshape(i.size, *table.blank_row.shape))
+        (
+            resharded(REPLICATED, i).ravel(),
+            resharded(REPLICATED, g).reshape(i.size, *table.blank_row.shape),
+        )
         for i, g in pairs
     ]
     return jnp.concatenate([i.astype(int) for i, _ in flat]), jnp.concatenate([g for _, g in flat])
 
 
-def _refuse(name: str, use: str) -> NoReturn:
+def _refuse(name: str, use: Misuse) -> NoReturn:
     raise ValueError(
-        f"the table {name} is {use}, which has no lazy form. To leave it dense, give `tables` as "
-        "a mapping that names only the other tables; or move that use out of the loss"
+        f"the table {name} is {use.description}, which has no lazy form. To leave it dense, give "
+        "`tables` as a mapping that names only the other tables; or move that use out of the loss"
     )

@@ -5,16 +5,24 @@ It works on the jaxpr, so it sees every use of a table, whichever module makes i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from adaprox.core.sharding import laid_out
+from adaprox.core.sharding import resharded
+
+
+class Misuse(NamedTuple):
+    """Something that is done with a table, and has no lazy form."""
+
+    description: str
+    may_hide_lookups: bool = False  # it happens in a loop or a branch that is not looked into
+
 
 LookUp: TypeAlias = Callable[[str, jax.Array], jax.Array]  # (a table's name, ids) -> their rows
-OnMisuse: TypeAlias = Callable[[str, str], None]  # (a table's name, what was done with it)
+OnMisuse: TypeAlias = Callable[[str, Misuse], None]  # (a table's name, what was done with it)
 
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat", "remat2")
 _LAYOUT_ONLY = ("copy", "copy_p", "sharding_constraint", "reshard")
@@ -22,13 +30,13 @@ _OPAQUE = ("scan", "while", "cond", "shard_map", "custom_jvp_call", "custom_vjp_
 
 
 @dataclass(frozen=True)
-class Table:
+class TablePlaceholder:
     """Stands for a table. What was done to all of it is done to the rows that are looked up."""
 
     name: str
     pending: Callable[[jax.Array], jax.Array] = lambda rows: rows
 
-    def then(self, step: Callable[[jax.Array], jax.Array]) -> "Table":
+    def then(self, step: Callable[[jax.Array], jax.Array]) -> "TablePlaceholder":
         return replace(self, pending=lambda rows: step(self.pending(rows)))
 
 
@@ -46,17 +54,20 @@ def interpret(
 
     for equation in jaxpr.eqns:
         given, name = list(map(read, equation.invars)), equation.primitive.name
-        has_table, first = any(isinstance(x, Table) for x in given), next(iter(given), None)
+        has_table, first = (
+            any(isinstance(x, TablePlaceholder) for x in given),
+            next(iter(given), None),
+        )
         if has_table and name in _CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             outputs = interpret(inner, given, look_up, on_misuse)
         elif (
-            isinstance(first, Table)
+            isinstance(first, TablePlaceholder)
             and (output := _on_table(equation, first, given, look_up)) is not None
         ):
             outputs = [output]
         else:
-            use = _describe(name)
+            use = _misuse_by(name)
             arrays = [
                 as_array(x, atom.aval, use, on_misuse)
                 for x, atom in zip(given, equation.invars, strict=True)
@@ -66,17 +77,19 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def _describe(primitive: str) -> str:
+def _misuse_by(primitive: str) -> Misuse:
     if primitive in ("dot_general", "transpose"):
-        return "multiplied, as by `attend`"
-    return f"used inside {primitive}" if primitive in _OPAQUE else f"read by {primitive}"
+        return Misuse("multiplied, as by `attend`")
+    if primitive in _OPAQUE:
+        return Misuse(f"used inside {primitive}", may_hide_lookups=True)
+    return Misuse(f"read by {primitive}")
 
 
-def as_array(value: Any, like: Any, use: str, on_misuse: OnMisuse) -> Any:
-    if not isinstance(value, Table):
+def as_array(value: Any, like: Any, use: Misuse, on_misuse: OnMisuse) -> Any:
+    if not isinstance(value, TablePlaceholder):
         return value
     on_misuse(value.name, use)
-    return laid_out(like.sharding.spec, jnp.zeros(like.shape, like.dtype))
+    return resharded(like.sharding.spec, jnp.zeros(like.shape, like.dtype))
 
 
 def _evaluate(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -92,10 +105,12 @@ def _evaluate(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         eqns=[equation],
         effects=equation.effects,
     )
-    return jax.core.eval_jaxpr(alone, [], *known.values())
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))(*known.values())
 
 
-def _on_table(equation: JaxprEqn, table: Table, given: list[Any], look_up: LookUp) -> Any:
+def _on_table(
+    equation: JaxprEqn, table: TablePlaceholder, given: list[Any], look_up: LookUp
+) -> Any:
     """None, unless the equation has a lazy form."""
     name, params = equation.primitive.name, equation.params
     if name in _LAYOUT_ONLY:
@@ -118,4 +133,4 @@ def _on_table(equation: JaxprEqn, table: Table, given: list[Any], look_up: LookU
         rows = table.pending(look_up(table.name, jnp.where(ids < 0, size, ids)))
         rows = jnp.where(((ids >= 0) & (ids < size))[..., None], rows, params["fill_value"])
     result: Any = equation.outvars[0].aval
-    return laid_out(result.sharding.spec, jnp.moveaxis(rows, -1, numbers.offset_dims[0]))
+    return resharded(result.sharding.spec, jnp.moveaxis(rows, -1, numbers.offset_dims[0]))

@@ -9,8 +9,8 @@ import numpy as np
 
 from adaprox.core.precision import PyTree
 from adaprox.geometry.centers import fitted_center
-from adaprox.geometry.grouping import require_axis
 from adaprox.geometry.masks import Mask, leaf_name, select
+from adaprox.geometry.solve_groups import require_axis
 
 
 class Counts(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from adaprox.core.leaves import is_none
 from adaprox.core.precision import PyTree
+from adaprox.core.trained_leaves import is_none
 
 Mask: TypeAlias = PyTree | Callable[[PyTree], PyTree] | None
 

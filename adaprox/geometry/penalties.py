@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from adaprox.core.precision import PyTree, divide, root
 from adaprox.core.validation import is_single_number, require_non_negative, require_single_number
-from adaprox.geometry.grouping import groups_of, require_axis, solve_groups
 from adaprox.geometry.masks import Mask
+from adaprox.geometry.solve_groups import groups_of, require_axis, solve_groups
 from adaprox.geometry.terms import Center, Penalty
-from adaprox.solvers.group import Group
-from adaprox.solvers.norms import shrink_l2, shrink_linf, soft_threshold
+from adaprox.solvers.coordinate_group import Group
+from adaprox.solvers.norm_proxes import shrink_l2, shrink_linf, soft_threshold
 from adaprox.solvers.reductions import Axis
 
 Penalties: TypeAlias = Penalty | tuple[Penalty, ...] | None

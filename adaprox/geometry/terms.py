@@ -131,15 +131,18 @@ class Penalty(Term, ABC):
 
 
 class Constraint(Term, ABC):
-    """A closed convex set. Subclass it to add your own.
+    """A closed set. Subclass it to add your own.
 
     Its methods get pytrees shaped like the parameters, with None for leaves that are masked out.
-    Set `separable = True` if the set is a product of intervals.
+    Set `separable = True` if the set is a product of intervals, and `is_convex = False` if it is
+    not convex: the solvers that need convexity then refuse it.
 
     Args:
         mask: a pytree of bools that is a prefix of the parameters, or a function that gives one.
         center: as in `adaprox.l1`. The methods then get `x − center`.
     """
+
+    is_convex = True
 
     @abstractmethod
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
@@ -150,4 +153,16 @@ class Constraint(Term, ABC):
 
         The rounding in `optax.apply_updates` is steered to stay within it.
         """
+        return None
+
+    def at_step(self, count: jax.Array) -> Self:
+        """The set in the step that follows `count` others, if it changes with time. Optional."""
+        return self
+
+    def has_joint_step(self, penalty: Penalty) -> bool:
+        """Whether it is solved exactly with this penalty. Optional; `l2_squared` always is."""
+        return penalty.separable and self.separable
+
+    def joint_step(self, penalty: Penalty, point: PyTree, metric: PyTree) -> PyTree | None:
+        """That solution, on the whole tree. None if it is the penalty's step, then `project`."""
         return None

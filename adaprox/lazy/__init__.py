@@ -23,8 +23,10 @@ from adaprox.algorithms import arow as _arow
 from adaprox.algorithms import gradient_descent as _uniform
 from adaprox.algorithms import implicit as _implicit
 from adaprox.algorithms import strongly_convex as _strongly_convex
-from adaprox.lazy.table import LazyOptimizer, LazyState
-from adaprox.lazy.touched_adam import sparse_adam
+from adaprox.lazy.adam import sparse_adam
+from adaprox.lazy.migration import migrate
+from adaprox.lazy.state import LazyState
+from adaprox.lazy.table import LazyOptimizer
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -60,6 +62,7 @@ __all__ = [
     "arow",
     "ftrl_proximal",
     "implicit_adagrad",
+    "migrate",
     "ogd",
     "passive_aggressive",
     "rda",

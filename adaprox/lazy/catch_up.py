@@ -10,9 +10,9 @@ import optax
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype
-from adaprox.geometry.joint import Geometry
-from adaprox.lazy.rows import HeldState, RowOptimizer, Split, holding_weights
-from adaprox.metrics.accumulator import OnRows
+from adaprox.geometry.joint_step import Geometry
+from adaprox.lazy.row_optimizer import HeldState, RowOptimizer, RowsAndRest, holding_weights
+from adaprox.metrics.accumulator import IdleRowBehavior
 
 
 class Clock(NamedTuple):
@@ -30,22 +30,22 @@ class CatchUpState(NamedTuple):
     held: HeldState
     clock: Clock
     first_round: Clock  # the clock after one round, when a start outside the set has entered it
-    last_visit: Split  # the clock, for each row
+    last_visit: RowsAndRest  # the clock, for each row
 
     def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "CatchUpState":
         return self._replace(last_visit=_stamp(self.clock, self.held.weights))
 
 
 class CatchUp:
-    def __init__(self, recipe: Recipe, on_rows: OnRows) -> None:
+    def __init__(self, recipe: Recipe, on_rows: IdleRowBehavior) -> None:
         self.recipe, self.geometry = recipe, recipe.geometry
-        self.uniform = on_rows is OnRows.UNIFORM
+        self.uniform = on_rows is IdleRowBehavior.UNIFORM
         self.dense = holding_weights(recipe.chain())
 
     def optimizer(self) -> RowOptimizer:
         return RowOptimizer(self.init, self.weights, self.update)
 
-    def init(self, params: Split) -> CatchUpState:
+    def init(self, params: RowsAndRest) -> CatchUpState:
         ridge, penalty = self.geometry.ridge, self.geometry.penalty
         zero = RunningTotal.zero(real_dtype(params))
         clock = Clock(zero if ridge or penalty else None, zero if ridge and self.uniform else None)
@@ -53,7 +53,7 @@ class CatchUp:
         return CatchUpState(self.dense.init(params), clock, first, _stamp(clock, params))
 
     def update(
-        self, gradients: Split, state: CatchUpState, weights: Split, **extra: Any
+        self, gradients: RowsAndRest, state: CatchUpState, weights: RowsAndRest, **extra: Any
     ) -> CatchUpState:
         count = _count(state)
         held = self.dense.update(gradients, state.held, weights, **extra)
@@ -61,7 +61,7 @@ class CatchUp:
         first_round = optax.tree.where(count == 0, clock, state.first_round)
         return CatchUpState(held, clock, first_round, _stamp(clock, weights))
 
-    def weights(self, state: CatchUpState) -> Split:
+    def weights(self, state: CatchUpState) -> RowsAndRest:
         stored, visit = state.held.weights, state.last_visit.rows
         metric = self._metric(state.held)
         rows = stored.rows
@@ -101,7 +101,7 @@ class CatchUp:
         """`rows` after rounds with no gradient, in which the clock gained `dose` and `decay`."""
         ridge, penalty = self.geometry.ridge, self.geometry.penalty
         h = jnp.ones((), metric.dtype) if self.uniform else metric
-        like = Split(rows)
+        like = RowsAndRest(rows)
         if ridge and dose is not None and ridge.select(like, like).rows is not None:
             l2 = 1 if callable(ridge.strength) else ridge.spread(ridge.strength, like).rows
             if decay is None:
@@ -117,14 +117,14 @@ class CatchUp:
             spread = penalty.spread(strength, like).rows
             penalty = penalty.map_numbers(lambda _: 0 if spread is None else spread * dose)
         rest = Geometry(penalty=penalty, constraint=self.geometry.constraint)
-        return rest.solve(Split(rows), Split(h)).rows
+        return rest.solve(RowsAndRest(rows), RowsAndRest(h)).rows
 
 
 def _count(state: CatchUpState) -> jax.Array:
     return state.held.inner[1].count
 
 
-def _stamp(clock: Clock, params: Split) -> Split:
+def _stamp(clock: Clock, params: RowsAndRest) -> RowsAndRest:
     # Made from the rows, so that it is sharded as they are.
     column = jnp.sum(params.rows, tuple(range(1, params.rows.ndim)), keepdims=True)
-    return Split(jax.tree.map(lambda x: jnp.full_like(column, x, x.dtype), clock))
+    return RowsAndRest(jax.tree.map(lambda x: jnp.full_like(column, x, x.dtype), clock))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adaprox.core.precision import PyTree
-from adaprox.lazy.repeats import first_positions
+from adaprox.lazy.repeated_indices import first_positions
 
 CHUNK_WEIGHTS = 2**15
 

@@ -1,7 +1,7 @@
 """The lazy optimiser that users hold: a table, read and updated by row index."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,18 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Algorithm
 from adaprox.core.precision import PyTree, working_dtype
-from adaprox.core.sharding import WHOLE, giving, is_on_one_cpu, laid_out, layout_of
+from adaprox.core.sharding import REPLICATED, is_on_one_cpu, resharded, spec_of, with_out_sharding
 from adaprox.core.validation import require_size
 from adaprox.lazy.chunks import chunk_rows, in_chunks, read_in_chunks
-from adaprox.lazy.derive import row_optimizer, steps_rows_apart
+from adaprox.lazy.erasure_warning import warn_if_erased
+from adaprox.lazy.from_dense import row_optimizer, steps_rows_apart
 from adaprox.lazy.packing import pack, unpack
-from adaprox.lazy.pretrained import warn_if_erased
-from adaprox.lazy.repeats import merge_repeats
-from adaprox.lazy.rows import RowOptimizer, Split
+from adaprox.lazy.repeated_indices import merge_repeats
+from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest
+from adaprox.lazy.state import LazyState
 from adaprox.rules.rebasing import rebase
 
 PADDING = -1
-
-
-class LazyState(NamedTuple):
-    table: jax.Array  # a line for each row: its weights and its accumulators
-    shared: PyTree
-    blank_row: jax.Array  # has the shape and the dtype of the user's rows; see `skipped`
-    out_of_range: jax.Array  # how many indices `update` has had to ignore
-
-    @property
-    def skipped(self) -> jax.Array:
-        """How many steps `skip_nonfinite` has dropped. In bfloat16 the count stops at 256."""
-        # It lives in the blank row, since a new field would not open the states that users stored.
-        return jnp.max(self.blank_row.real, initial=0).astype(jnp.int32)
-
-    def rebased(self, weights_like: object) -> NoReturn:
-        raise TypeError("a lazy state is rebased by its optimiser: optimizer.rebase(state, table)")
 
 
 class LazyOptimizer:
@@ -64,9 +49,10 @@ class LazyOptimizer:
                 f"got {table.dtype} in the shape {table.shape}"
             )
         warn_if_erased(self._dense, table)
-        lines, shared = pack(row_optimizer(self._dense, table.shape).init(Split(table)))
+        lines, shared = pack(row_optimizer(self._dense, table.shape).init(RowsAndRest(table)))
         blank_row = jnp.zeros(table.shape[1:], table.dtype)
-        return LazyState(lines, jax.tree.map(jnp.copy, shared), blank_row, jnp.zeros((), jnp.int32))
+        counts = (jnp.zeros((), jnp.int32) for _ in range(2))
+        return LazyState(lines, jax.tree.map(jnp.copy, shared), blank_row, *counts)
 
     def gather(self, state: LazyState, indices: ArrayLike) -> jax.Array:
         """The current weights of these rows, in the shape `indices.shape + row.shape`."""
@@ -86,7 +72,7 @@ class LazyOptimizer:
         )
         weights = _zero_unless(valid, weights).astype(state.blank_row.dtype)
         weights = weights.reshape(np.shape(indices) + state.blank_row.shape)
-        return laid_out(layout_of(jnp.asarray(indices)), weights)
+        return resharded(spec_of(jnp.asarray(indices)), weights)
 
     def update(
         self,
@@ -116,7 +102,7 @@ class LazyOptimizer:
         flat, valid, strays = _checked(indices, len(state.table))
         if np.shape(row_grads) != (expected := np.shape(indices) + state.blank_row.shape):
             raise ValueError(f"row_grads must have the shape {expected}, got {np.shape(row_grads)}")
-        gradients = laid_out(WHOLE, jnp.asarray(row_grads, working_dtype(state.blank_row)))
+        gradients = resharded(REPLICATED, jnp.asarray(row_grads, working_dtype(state.blank_row)))
         gradients = _zero_unless(valid, gradients.reshape(flat.shape + state.blank_row.shape))
 
         def step(
@@ -124,9 +110,9 @@ class LazyOptimizer:
         ) -> tuple[jax.Array, PyTree]:
             optimizer, rows = self._open(state._replace(table=table), indices)
             lines, shared = pack(
-                optimizer.update(Split(gradients), rows, optimizer.weights(rows), **extra)
+                optimizer.update(RowsAndRest(gradients), rows, optimizer.weights(rows), **extra)
             )
-            return giving(layout_of(table), _scatter, table, indices, lines), shared
+            return with_out_sharding(spec_of(table), _scatter, table, indices, lines), shared
 
         if self._takes_chunks(state, flat):
             table, shared = in_chunks(
@@ -140,9 +126,8 @@ class LazyOptimizer:
                 state.table, jnp.where(valid & writes, flat, len(state.table)), gradients
             )
         room = jnp.iinfo(jnp.int32).max - state.out_of_range
-        return LazyState(
-            table, shared, state.blank_row, state.out_of_range + jnp.minimum(strays, room)
-        )
+        out_of_range = state.out_of_range + jnp.minimum(strays, room)
+        return state._replace(table=table, shared=shared, out_of_range=out_of_range)
 
     def materialize(self, state: LazyState) -> jax.Array:
         """The whole table's current weights."""
@@ -166,14 +151,14 @@ class LazyOptimizer:
         added = self.init(jnp.asarray(new_rows, row.dtype))._replace(shared=state.shared)
         lines = self.rebase(added, new_rows).table
         return state._replace(
-            table=giving(layout_of(state.table), jnp.concatenate, [state.table, lines])
+            table=with_out_sharding(spec_of(state.table), jnp.concatenate, [state.table, lines])
         )
 
     def rebase(self, state: LazyState, table: ArrayLike) -> LazyState:
         """The state with these weights, as `adaprox.rebase` gives it. It visits every row."""
         if np.shape(table) != (shape := (len(state.table), *state.blank_row.shape)):
             raise ValueError(f"table must have the shape {shape}, got {np.shape(table)}")
-        lines, shared = pack(rebase(self._open(state, None)[1], Split(table)))
+        lines, shared = pack(rebase(self._open(state, None)[1], RowsAndRest(table)))
         return state._replace(table=lines, shared=shared)
 
     def step_with(
@@ -237,8 +222,8 @@ class LazyOptimizer:
             shared, dense = optax.tree.where(
                 is_fine, (new.shared, dense), (state.shared, (params, opt_state))
             )
-            count = state.blank_row + (~is_fine).astype(state.blank_row.dtype)
-            return (new._replace(shared=shared, blank_row=count), *dense), output
+            skipped = jnp.where(is_fine, state.skipped, optax.safe_increment(state.skipped))
+            return (new._replace(shared=shared, skipped=skipped), *dense), output
 
         return step
 
@@ -255,9 +240,11 @@ class LazyOptimizer:
         lines = jnp.asarray(state.table)
         optimizer = row_optimizer(self._dense, (len(lines), *state.blank_row.shape), indices)
         if indices is not None:
-            lines = giving(WHOLE, _gather, lines, indices)
+            lines = with_out_sharding(REPLICATED, _gather, lines, indices)
         rows = jax.ShapeDtypeStruct((len(lines), *state.blank_row.shape), state.blank_row.dtype)
-        return optimizer, unpack(lines, state.shared, jax.eval_shape(optimizer.init, Split(rows)))
+        return optimizer, unpack(
+            lines, state.shared, jax.eval_shape(optimizer.init, RowsAndRest(rows))
+        )
 
 
 def _gather(table: jax.Array, indices: jax.Array) -> jax.Array:
@@ -271,7 +258,7 @@ def _scatter(table: jax.Array, indices: jax.Array, lines: jax.Array) -> jax.Arra
 def _checked(indices: ArrayLike, size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Flat indices with `size` for those that name no row, which do, and how many are strays."""
     traced = isinstance(indices, jax.core.Tracer)
-    given = laid_out(WHOLE, jnp.asarray(indices)) if traced else np.asarray(indices)
+    given = resharded(REPLICATED, jnp.asarray(indices)) if traced else np.asarray(indices)
     if given.size and not jnp.issubdtype(given.dtype, jnp.integer):
         raise TypeError(f"indices must be integers, got {given.dtype}")
     flat: Any = given.ravel()

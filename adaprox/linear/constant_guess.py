@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from adaprox.data import Examples
-from adaprox.linear.figures import errors, figures_of
+from adaprox.linear.evaluation import errors, metrics_of
 from adaprox.linear.problem import Problem
 
 RAREST = 1e-7  # the share of a label that training lacks
@@ -35,18 +35,18 @@ def _least_error(problem: Problem) -> np.ndarray:
     return np.array([optimize.minimize_scalar(error, bounds=bounds).x])
 
 
-def constant_figures(
+def constant_metrics(
     problem: Problem, scores: np.ndarray, examples: Examples, topic: int | None
 ) -> dict[str, float]:
     repeated = np.broadcast_to(scores[:, None], (len(examples), len(scores), 1))
-    return {name: float(x[0]) for name, x in figures_of(problem, repeated, examples, topic).items()}
+    return {name: float(x[0]) for name, x in metrics_of(problem, repeated, examples, topic).items()}
 
 
-def training_figures(problem: Problem) -> dict[str, float]:
+def training_metrics(problem: Problem) -> dict[str, float]:
     """Its error and log-loss on the training rows, which need not be in memory."""
     (shares, variance), labels = problem.spread, problem.data.labels
     if problem.options.loss in ("huber", "quantile", "poisson"):
-        found = constant_figures(problem, constant_scores(problem), problem.sample, None)
+        found = constant_metrics(problem, constant_scores(problem), problem.sample, None)
         return {"error": found["error"]}
     if problem.is_ranking or labels.kind == "regression":
         return {"error": 0.5 if problem.is_ranking else variance * labels.scale**2}

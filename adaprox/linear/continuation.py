@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.errors import InputError
 from adaprox.core.storage import (
     MODEL_VERSION,
@@ -20,8 +20,9 @@ from adaprox.core.storage import (
 )
 from adaprox.data import DataConfig, Dataset
 from adaprox.data.data_keys import listed
-from adaprox.data.dataset import encode_records, notes_of
+from adaprox.data.dataset import notes_of
 from adaprox.data.encoder import grown, read_files, with_weight
+from adaprox.data.examples import encode_records
 from adaprox.linear.engines.choice import engine_for
 from adaprox.linear.engines.engine import Engine, Weights
 from adaprox.linear.model import MODEL, LinearModel, load_model

@@ -21,7 +21,7 @@ from adaprox.core.storage import (
 )
 from adaprox.data import Encoder, Labels
 from adaprox.data.records import Matrix
-from adaprox.linear.figures import log_probabilities
+from adaprox.linear.evaluation import log_probabilities
 from adaprox.linear.loss_names import LossName
 
 MODEL = "model.npz"  # its name in a run's folder

@@ -5,17 +5,17 @@ from typing import Any
 import optax
 
 import adaprox
-from adaprox.algorithms.family import Family
-from adaprox.lazy.rows import Split
+from adaprox.algorithms.by_name.family import Family
+from adaprox.lazy.row_optimizer import RowsAndRest
 from adaprox.linear.loss_names import IMPLICIT_LOSSES, LossName
 
-WEIGHTS_ONLY = Split(rows=True, rest=False)
+WEIGHTS_ONLY = RowsAndRest(rows=True, rest=False)
 
 
 def optimizer_for(
     family: Family, numbers: dict[str, Any], loss: LossName, label_axis: int
 ) -> optax.GradientTransformationExtraArgs:
-    """The optimiser for `Split(weights, bias)`, whose labels run along `label_axis`."""
+    """The optimiser for `RowsAndRest(weights, bias)`, whose labels run along `label_axis`."""
     arguments = family.arguments(numbers)
     if "penalty" in arguments:
         arguments["penalty"] = _penalty(arguments["penalty"], label_axis)

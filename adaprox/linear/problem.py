@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data import Dataset, Examples, Labels, StreamedDataset
 from adaprox.data.cells import Column, as_cells
+from adaprox.data.examples import Dataset, Examples
 from adaprox.data.holdout import held_out_rows, stratified_rows
-from adaprox.data.labels import Spread
+from adaprox.data.labels import Labels, Spread
+from adaprox.data.stream import StreamedDataset
 from adaprox.linear.loss_names import JOINT_LOSSES, REGRESSION_LOSSES, LossName
 
 SAMPLE_ROWS = 4096

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from adaprox.algorithms.family import Family
+from adaprox.algorithms.by_name.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays
-from adaprox.core.system.overlap import meanwhile
+from adaprox.core.system.prefetch import meanwhile
 from adaprox.data import Dataset, StreamedDataset, load_stream
 from adaprox.data.data_keys import Frame, listed
 from adaprox.data.dataset import prepare
@@ -22,7 +22,8 @@ from adaprox.data.files import file_digest
 from adaprox.data.holdout import fold_of_rows
 from adaprox.data.public.catalogue import with_defaults
 from adaprox.data.sources import Source, read_source
-from adaprox.linear.constant_guess import constant_figures, constant_scores, training_figures
+from adaprox.linear.config_keys import LinearKeys
+from adaprox.linear.constant_guess import constant_metrics, constant_scores, training_metrics
 from adaprox.linear.continuation import Earlier, save_state
 from adaprox.linear.engines.choice import (
     engine_for,
@@ -30,10 +31,9 @@ from adaprox.linear.engines.choice import (
     require_suitable,
     require_weighable,
 )
+from adaprox.linear.engines.feed import Chunk, feed
 from adaprox.linear.engines.head_start import SLOW_TO_READ, compile_kernel_while_reading
-from adaprox.linear.feed import Chunk, feed
-from adaprox.linear.figures import MEASURES
-from adaprox.linear.linear_keys import LinearKeys
+from adaprox.linear.evaluation import MEASURES
 from adaprox.linear.loss_names import label_units
 from adaprox.linear.model import MODEL, LinearModel
 from adaprox.linear.problem import Problem
@@ -131,7 +131,7 @@ class LinearTask:
         return self.problem.topics
 
     @property
-    def online_figure(self) -> str:
+    def online_metric(self) -> str:
         return self.criterion if self.criterion.startswith("online") else "online_error"
 
     @property
@@ -149,7 +149,7 @@ class LinearTask:
 
     @property
     def headings(self) -> dict[str, str]:
-        names = [self.online_figure, self.criterion, *(f"test_{name}" for name in MEASURES)]
+        names = [self.online_metric, self.criterion, *(f"test_{name}" for name in MEASURES)]
         if self.keys.loss == "squared":
             names = [
                 "validation_rmse" if self.criterion != "online_error" else "online_error",
@@ -212,17 +212,17 @@ class LinearTask:
             require_weighable(family, problem.options)
         engine = earlier.engine_for(problem, family) if earlier else engine_for(problem, family)
         return LinearTrainer(
-            problem, engine, self.held_out, self.online_figure, earlier, family.decomposes
+            problem, engine, self.held_out, self.online_metric, earlier, family.decomposes
         )
 
     def baseline(self) -> dict[str, float]:
         problem, found = self.problem, defaultdict(list)
         for part in self.parts:
             for split, (examples, topic) in self.held_out(part).items():
-                figures = constant_figures(problem, constant_scores(problem), examples, topic)
-                for name, value in figures.items():
+                metrics = constant_metrics(problem, constant_scores(problem), examples, topic)
+                for name, value in metrics.items():
                     found[f"{split}_{name}"].append(value)
-        online = {f"online_{name}": x for name, x in training_figures(problem).items()}
+        online = {f"online_{name}": x for name, x in training_metrics(problem).items()}
         return online | {name: float(np.mean(values)) for name, values in found.items()}
 
     def folded(self) -> "LinearTask | None":

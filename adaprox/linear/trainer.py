@@ -1,17 +1,17 @@
-"""An engine, with its scores turned into errors and its weights into figures."""
+"""An engine, with its scores turned into errors and its weights into metrics."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaprox.algorithms.family import Numbers
+from adaprox.algorithms.by_name.family import Numbers
 from adaprox.core.storage import Arrays
 from adaprox.data import Examples
 from adaprox.linear.continuation import Earlier, state_arrays
 from adaprox.linear.engines.engine import Engine, Weights
-from adaprox.linear.feed import Chunk
-from adaprox.linear.figures import Figures, errors, evaluate, log_losses
+from adaprox.linear.engines.feed import Chunk
+from adaprox.linear.evaluation import Metrics, errors, evaluate, log_losses
 from adaprox.linear.problem import Problem
 
 JOINED_ROWS = 512
@@ -38,13 +38,13 @@ class LinearTrainer:
         problem: Problem,
         engine: Engine,
         held_out: Callable[[int | None], HeldOut],
-        online_figure: str,
+        online_metric: str,
         earlier: Earlier | None,
         decomposes: bool,
     ) -> None:
         self.decomposes = decomposes
         self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
-        self.errors = log_losses if online_figure == "online_log_loss" else errors
+        self.errors = log_losses if online_metric == "online_log_loss" else errors
         sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)
         self.description, self.bytes_per_lane = engine.description, engine.bytes_per_lane + sums
 
@@ -83,20 +83,20 @@ class LinearTrainer:
         means = (np.divide(total, state.passes, out=total) for total in (state.weights, state.bias))
         return Trained(Weights(*means), state.inner)
 
-    def assess(self, trained: Trained, part: int | None) -> tuple[Figures, np.ndarray]:
+    def assess(self, trained: Trained, part: int | None) -> tuple[Metrics, np.ndarray]:
         model = trained.model
-        figures: Figures = {}
+        metrics: Metrics = {}
         for split, (examples, topic) in self.held_out(part).items():
             found = evaluate(self.problem, model, examples, topic)
-            figures |= {f"{split}_{name}": values for name, values in found.items()}
+            metrics |= {f"{split}_{name}": values for name, values in found.items()}
         used = model.weights != 0
-        figures["nonzero_fraction"] = _lane_sums(used, np.int32) / used[..., 0].size
+        metrics["nonzero_fraction"] = _lane_sums(used, np.int32) / used[..., 0].size
         if self.problem.outputs > 1:
-            figures["nonzero_features"] = _lane_sums(used.any(axis=1), np.int32) / len(used)
+            metrics["nonzero_features"] = _lane_sums(used.any(axis=1), np.int32) / len(used)
         if model.residual is not None:
-            figures["solver_residual"] = model.residual
+            metrics["solver_residual"] = model.residual
         total = _lane_sums(model.weights, float) + model.bias.sum(axis=0)
-        return figures, np.isfinite(total)
+        return metrics, np.isfinite(total)
 
     def keep(self, trained: Trained, lane: int) -> Arrays:
         weights = trained.model.weights[..., lane].ravel()

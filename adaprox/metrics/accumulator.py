@@ -7,15 +7,15 @@ from typing import Any, Generic, TypeVar
 import optax
 
 from adaprox.core.handoff import ORDER, Handoff, Measured
-from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree, cast_like, widen
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_params
 
 State = TypeVar("State")
 
 
-class OnRows(Enum):
+class IdleRowBehavior(Enum):
     """How a metric behaves on the rows of a table that get no gradient."""
 
     STILL = auto()  # each row has its own entries, which stand still
@@ -39,21 +39,25 @@ class Accumulator(ABC, Generic[State]):
         """
         return gradients
 
-    def on_rows(self, ndim: int) -> OnRows:
+    def on_rows(self, ndim: int) -> IdleRowBehavior:
         """What the lazy path may assume on a table with `ndim` axes. By default, nothing."""
-        return OnRows.COUPLED
+        return IdleRowBehavior.COUPLED
 
     @abstractmethod
-    def init(self, params: PyTree) -> State: ...
+    def init(self, params: PyTree) -> State:
+        """The state before the first step: arrays in NamedTuples, with no field named `count`."""
 
     @abstractmethod
-    def accumulate(self, state: State, gradients: PyTree, **extra: Any) -> State: ...
+    def accumulate(self, state: State, gradients: PyTree, **extra: Any) -> State:
+        """The state after these gradients. `extra` holds the keyword arguments of `update`."""
 
     @abstractmethod
     def metric(self, state: State, like: PyTree) -> Metric:
         """The metric that `state` stands for, on trees shaped like `like`."""
 
     def piece(self) -> optax.GradientTransformationExtraArgs:
+        """The metric as a transformation, which starts a chain."""
+
         def init(params: PyTree) -> Any:
             return self.init(widen(params))
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, squarable, widen
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_constant, require_non_negative, round_number
-from adaprox.metrics.accumulator import Accumulator, OnRows
+from adaprox.metrics.accumulator import Accumulator, IdleRowBehavior
 
 
 class CurvatureState(NamedTuple):
@@ -31,9 +31,9 @@ class Curvature(Accumulator[CurvatureState]):
             require_non_negative(curvature=self.constant)
             require_constant(curvature=self.constant)
 
-    def on_rows(self, ndim: int) -> OnRows:
+    def on_rows(self, ndim: int) -> IdleRowBehavior:
         # A round with no curvature yet pays an unbounded penalty, which no catch-up can hold.
-        return OnRows.COUPLED if self.constant is None else OnRows.UNIFORM
+        return IdleRowBehavior.COUPLED if self.constant is None else IdleRowBehavior.UNIFORM
 
     def init(self, params: PyTree) -> CurvatureState:
         return CurvatureState(RunningTotal.zero(real_dtype(params)))

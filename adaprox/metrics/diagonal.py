@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, capped, inner, root, squarable, squared_modulus
 from adaprox.core.validation import require_non_negative, require_single_number
-from adaprox.metrics.accumulator import Accumulator, OnRows
+from adaprox.metrics.accumulator import Accumulator, IdleRowBehavior
 
 SharedAxes: TypeAlias = int | tuple[int, ...] | Literal["all"] | None
 
@@ -52,13 +52,13 @@ class SquaredGradients(Accumulator[SquaredGradientsState]):
         axes = jax.tree.leaves(self.shared_axes)
         return tuple(sorted({axis % ndim for axis in axes if -ndim <= axis < ndim}))
 
-    def on_rows(self, ndim: int) -> OnRows:
+    def on_rows(self, ndim: int) -> IdleRowBehavior:
         if self.is_global:
-            return OnRows.POOLED
+            return IdleRowBehavior.POOLED
         axes = self.axes_of(ndim)
         if 0 in axes:
-            return OnRows.COUPLED
-        return OnRows.STILL_AND_EVEN if len(axes) == ndim - 1 else OnRows.STILL
+            return IdleRowBehavior.COUPLED
+        return IdleRowBehavior.STILL_AND_EVEN if len(axes) == ndim - 1 else IdleRowBehavior.STILL
 
     def admit(self, gradients: PyTree) -> PyTree:
         return squarable(gradients)

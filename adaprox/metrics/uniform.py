@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, root
 from adaprox.core.validation import require_non_negative
-from adaprox.metrics.accumulator import Accumulator, OnRows, State
+from adaprox.metrics.accumulator import Accumulator, IdleRowBehavior, State
 
 
 class UniformAccumulator(Accumulator[State]):
-    def on_rows(self, ndim: int) -> OnRows:
-        return OnRows.UNIFORM
+    def on_rows(self, ndim: int) -> IdleRowBehavior:
+        return IdleRowBehavior.UNIFORM
 
 
 class Constant(UniformAccumulator[optax.EmptyState]):

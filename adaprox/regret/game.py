@@ -10,10 +10,10 @@ import optax
 
 from adaprox.core.precision import PyTree, widen
 from adaprox.core.validation import require_size
-from adaprox.geometry.joint import Geometry
+from adaprox.geometry.exact_solve import require_convex
+from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.pieces import schedules_of
-from adaprox.geometry.solving import refuse_budget
+from adaprox.geometry.proximal_step import schedules_of
 from adaprox.geometry.terms import Constraint
 from adaprox.regret.hindsight import minimise
 
@@ -60,7 +60,7 @@ class Game:
     curvature: Callable[[PyTree], Any] | None = None
 
     def __post_init__(self) -> None:
-        refuse_budget(self._geometry, "the measurement of regret")
+        require_convex(self._geometry, "the measurement of regret")
         if schedules_of(self.penalty):
             raise TypeError("the penalty of a game is the same in every round: not a schedule")
         if not (self.curvature is None or callable(self.curvature)):

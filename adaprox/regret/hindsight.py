@@ -9,13 +9,13 @@ import optax
 
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, widen
-from adaprox.geometry.joint import Geometry
-from adaprox.geometry.landing import to_updates
-from adaprox.geometry.pieces import project, proximal_step
+from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.proximal_step import project, proximal_step
+from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
-from adaprox.solvers.whole_tree import max_norm
+from adaprox.solvers.tree_norms import max_norm
 
 STEPS_IN_A_STAGE = 500
 

@@ -8,11 +8,11 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.handoff import Measured
-from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.precision import PyTree, cast_like, inner, largest_square, scale
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import round_number
 from adaprox.rules.mirror_descent import MirrorDescent
-from adaprox.solvers.step_fraction import LossName, named_loss
+from adaprox.solvers.implicit_step_size import LossName, named_loss
 
 
 def loss_value(value: ArrayLike | None, like: PyTree) -> jax.Array:

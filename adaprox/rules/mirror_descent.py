@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.handoff import Measured, Pace, Proposal
+from adaprox.core.handoff import Measured, Proposal, StepRates
 from adaprox.core.precision import PyTree, scale
-from adaprox.geometry.joint import Geometry
-from adaprox.rules.rule import Rule
+from adaprox.rules.rule import Rule, proposal_for
 
 
 class MirrorDescentState(NamedTuple):
@@ -27,6 +26,5 @@ class MirrorDescent(Rule):
     ) -> tuple[Proposal, MirrorDescentState]:
         step = scale(-rate, measured.metric.solve(measured.direction))
         point = optax.tree.add(params, step)
-        pace = Pace(state.count, rate, weight=rate, share=None)
-        proposal = Proposal(measured.gradients, point, step, measured.metric, pace, Geometry())
+        proposal = proposal_for(measured, point, step, StepRates(state.count, rate, rate))
         return proposal, MirrorDescentState(jnp.asarray(optax.safe_increment(state.count)))

@@ -7,9 +7,9 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.handoff import Measured
-from adaprox.core.leaves import on_trained_leaves
 from adaprox.core.moving_average import MovingAverage
 from adaprox.core.precision import PyTree, widen
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_decay
 
 

@@ -9,16 +9,27 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.handoff import Measured, Pace, Proposal
-from adaprox.core.leaves import on_trained_leaves
+from adaprox.core.handoff import Measured, Proposal, StepRates
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_non_negative, require_single_number
-from adaprox.geometry.joint import Geometry
+from adaprox.geometry.joint_step import Geometry
+
+
+def proposal_for(measured: Measured, point: PyTree, step: PyTree, rates: StepRates) -> Proposal:
+    """What a rule hands on: its `point`, which is the weights plus `step`, with no terms yet."""
+    return Proposal(measured.gradients, point, step, measured.metric, rates, Geometry())
 
 
 @dataclass(frozen=True)
 class Rule(ABC):
+    """Turns a direction and a metric into the point that a step aims at.
+
+    Its state is a NamedTuple with a field `count`, which the learning rate's schedule reads. If
+    it holds weights, give it a method `rebased(weights_like)` for `adaprox.rebase`.
+    """
+
     learning_rate: optax.ScalarOrSchedule
 
     def __post_init__(self) -> None:
@@ -26,18 +37,22 @@ class Rule(ABC):
         require_single_number(learning_rate=self.learning_rate)
 
     @abstractmethod
-    def init(self, params: PyTree) -> Any: ...
+    def init(self, params: PyTree) -> Any:
+        """The state before the first step."""
 
     @abstractmethod
     def propose(
         self, state: Any, measured: Measured, params: PyTree, rate: jax.Array
-    ) -> tuple[Proposal, Any]: ...
+    ) -> tuple[Proposal, Any]:
+        """The result of `proposal_for`, and the next state. `rate` is this step's learning rate."""
 
     def rate(self, count: jax.Array, like: PyTree) -> jax.Array:
         rate = self.learning_rate(count) if callable(self.learning_rate) else self.learning_rate
         return jnp.asarray(rate, real_dtype(like))
 
     def piece(self) -> optax.GradientTransformationExtraArgs:
+        """The rule as a transformation, which takes the place of `adaprox.precondition`."""
+
         def init(params: PyTree) -> Any:
             return self.init(widen(params))
 
@@ -112,6 +127,5 @@ class Leader(Rule):
             memory=self.remember(state.memory, scale(rate, measured.direction), measured, params),
         )
         point, share = self.point(new.memory, measured.metric), self.share(new)
-        pace = Pace(state.count, rate, share * new.rate_sum.value, share)
-        step = optax.tree.sub(point, params)
-        return Proposal(measured.gradients, point, step, measured.metric, pace, Geometry()), new
+        rates = StepRates(state.count, rate, share * new.rate_sum.value, share)
+        return proposal_for(measured, point, optax.tree.sub(point, params), rates), new

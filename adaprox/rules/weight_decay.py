@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.leaves import merge, on_trained_leaves
 from adaprox.core.precision import PyTree, scale, widen
+from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.core.validation import require_non_negative, require_single_number
 from adaprox.geometry.masks import Mask, map_selected, select
-from adaprox.geometry.pieces import unsolved
+from adaprox.geometry.proximal_step import unsolved
 
 
 def decay_weights(
@@ -30,12 +30,12 @@ def decay_weights(
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         proposal, weights = unsolved(updates, "decay_weights"), widen(params)
-        pace = proposal.pace
-        if pace.share is not None:
+        rates = proposal.rates
+        if rates.history_share is not None:
             raise ValueError("decay_weights needs mirror descent; else use adaprox.l2_squared")
-        decay = weight_decay(pace.round) if callable(weight_decay) else weight_decay
+        decay = weight_decay(rates.count) if callable(weight_decay) else weight_decay
         chosen = select(mask, weights, weights, "the weight decay")
-        losses = scale(pace.rate * jnp.asarray(decay, pace.rate.dtype), chosen)
+        losses = scale(rates.learning_rate * jnp.asarray(decay, rates.learning_rate.dtype), chosen)
         step = merge(map_selected(lambda _, d, s: s - d, losses, proposal.step), proposal.step)
         return replace(proposal, point=optax.tree.add(weights, step), step=step), state
 

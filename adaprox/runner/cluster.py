@@ -9,12 +9,12 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays, read_archive, write_archive
+from adaprox.core.system.jax_private_api import coordinator_store
 
 HEARTBEAT_SECONDS = 30
 POLL_SECONDS = 0.5
@@ -58,7 +58,7 @@ def _stopping_together() -> Iterator[None]:
     def watch() -> None:
         while not ended.wait(POLL_SECONDS):
             with suppress(RuntimeError):  # there is no such key yet
-                _store().key_value_try_get(STOP)
+                coordinator_store().key_value_try_get(STOP)
                 return _thread.interrupt_main(signal.SIGTERM)
 
     watcher = threading.Thread(target=watch)
@@ -67,7 +67,7 @@ def _stopping_together() -> Iterator[None]:
         yield
     except KeyboardInterrupt:
         ended.set()
-        _store().key_value_set(STOP, "now", allow_overwrite=True)
+        coordinator_store().key_value_set(STOP, "now", allow_overwrite=True)
         raise
     finally:
         ended.set()
@@ -112,32 +112,32 @@ def exchange(mine: Arrays) -> list[Arrays]:
     with _peers_alive():
         _post(f"adaprox/{turn}/{me}", buffer.getvalue())
         messages = [_await(f"adaprox/{turn}/{i}") for i in range(count)]
-        _store().key_value_delete(f"adaprox/{turn - 1}/{me}")  # all have read that by now
+        coordinator_store().key_value_delete(
+            f"adaprox/{turn - 1}/{me}"
+        )  # all have read that by now
     return [read_archive(io.BytesIO(message))[1] for message in messages]
-
-
-def _store() -> Any:
-    from jax._src.distributed import global_state  # it has no public name; Orbax uses this too
-
-    return global_state.client
 
 
 def _post(key: str, message: bytes) -> None:
     starts = range(0, len(message), PIECE_BYTES)
     for piece, start in enumerate(starts):
-        _store().key_value_set_bytes(f"{key}/{piece}", message[start : start + PIECE_BYTES])
-    _store().key_value_set(f"{key}/pieces", str(len(starts)))
+        coordinator_store().key_value_set_bytes(
+            f"{key}/{piece}", message[start : start + PIECE_BYTES]
+        )
+    coordinator_store().key_value_set(f"{key}/pieces", str(len(starts)))
 
 
 def _await(key: str) -> bytes:
     while True:  # in short waits, between which Python can act on a signal
         try:
-            pieces = _store().blocking_key_value_get(f"{key}/pieces", int(POLL_SECONDS * 1000))
+            pieces = coordinator_store().blocking_key_value_get(
+                f"{key}/pieces", int(POLL_SECONDS * 1000)
+            )
         except RuntimeError as error:
             if "DEADLINE_EXCEEDED" not in str(error):
                 raise
         else:
-            get = _store().key_value_try_get_bytes
+            get = coordinator_store().key_value_try_get_bytes
             return b"".join(get(f"{key}/{piece}") for piece in range(int(pieces)))
 
 

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from adaprox.algorithms.family import Numbers
+from adaprox.algorithms.by_name.family import Numbers
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting, numbers_of
 
 CURVE_POINTS = 200
 TIMED_SECONDS = 3
+METRIC_PREFIX = "figure:"  # of the keys of metrics in an outcome, as checkpoints store them
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def train(
     checkpoint_seconds: float,
     report: Callable[[int], None],
 ) -> Arrays:
-    """The job's outcome: `figure:*` and `curve` by lane, `seconds`, and perhaps one lane's weights.
+    """The job's outcome: metrics and `curve` by lane, `seconds`, and perhaps one lane's weights.
 
     `report` hears of each batch of examples done, and may raise `CancelledError` to stop the job,
     which then writes a checkpoint.
@@ -111,7 +112,7 @@ def train(
     return outcome
 
 
-def pace(task: SweepTask[Any], trainer: Trainer, job: Job) -> float:
+def seconds_per_step(task: SweepTask[Any], trainer: Trainer, job: Job) -> float:
     """Seconds for each example once compiled, from the job's first `TIMED_SECONDS`."""
     for limit in (0, TIMED_SECONDS):
         state, seen = trainer.start(job.numbers, job.seed, job.part), 0
@@ -125,13 +126,13 @@ def pace(task: SweepTask[Any], trainer: Trainer, job: Job) -> float:
 
 
 def _stored(state: Any) -> Arrays:
-    from adaprox.core.storable import tree_to_stored  # a short run in the kernel never loads JAX
+    from adaprox.core.npz_arrays import tree_to_stored  # a short run in the kernel never loads JAX
 
     return {f"state{i}": x for i, x in enumerate(tree_to_stored(state))}
 
 
 def _restored(saved: Arrays, like: Any) -> Any:
-    from adaprox.core.storable import tree_from_stored
+    from adaprox.core.npz_arrays import tree_from_stored
 
     return tree_from_stored([x for name, x in saved.items() if name.startswith("state")], like)
 
@@ -153,15 +154,15 @@ def _conclude(
 ) -> Arrays:
     found, finite = trainer.assess(trained, job.part)
     # Later passes have seen their examples before, so only the first gives an online error.
-    figures = {task.online_figure: curve[np.searchsorted(job.marks, job.rows)] / job.rows, **found}
+    metrics = {task.online_metric: curve[np.searchsorted(job.marks, job.rows)] / job.rows, **found}
     diverged = ~(finite & np.isfinite(curve[-1]))
 
-    outcome = {f"figure:{name}": np.where(diverged, np.nan, x) for name, x in figures.items()}
+    outcome = {METRIC_PREFIX + name: np.where(diverged, np.nan, x) for name, x in metrics.items()}
     outcome |= {"curve": curve, "diverged": diverged}
     if job.keeps_weights:
-        # Cross-validated settings come here with no figure of their own to be chosen on.
-        criterion = outcome.get(f"figure:{task.criterion}", np.where(diverged, np.nan, 0))
+        # Cross-validated settings come here with no metric of their own to be chosen on.
+        criterion = outcome.get(METRIC_PREFIX + task.criterion, np.where(diverged, np.nan, 0))
         criterion = np.nan_to_num(task.sign * criterion, nan=np.inf)
-        lane = np.lexsort((figures["nonzero_fraction"], criterion))[0]
+        lane = np.lexsort((metrics["nonzero_fraction"], criterion))[0]
         outcome |= {"lane": lane, **trainer.keep(trained, lane)}
     return outcome

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.storage import Arrays
 
 Model = TypeVar("Model")
@@ -29,7 +29,7 @@ class Trainer(Protocol):
         """The trained weights of all the lanes."""
 
     def assess(self, trained: Any, part: int | None) -> tuple[Arrays, np.ndarray]:
-        """Each lane's figures, `nonzero_fraction` among them, and if its weights are finite."""
+        """Each lane's metrics, `nonzero_fraction` among them, and if its weights are finite."""
 
     def keep(self, trained: Any, lane: int) -> Arrays:
         """One lane's weights, as `SweepTask.model` takes them."""
@@ -55,27 +55,27 @@ class SweepTask(Protocol[Model]):
 
     @property
     def criterion(self) -> str:
-        """The figure that settings are chosen on, such as `validation_error`."""
+        """The metric that settings are chosen on, such as `validation_error`."""
 
     @property
     def sign(self) -> int:
         """1 if a lower criterion is better, and −1 if a higher one is."""
 
     @property
-    def online_figure(self) -> str:
+    def online_metric(self) -> str:
         """The name of the first pass's mean of the errors that `Trainer.advance` gives."""
 
     @property
     def headings(self) -> dict[str, str]:
-        """Of the figures that the printed table shows."""
+        """Of the metrics that the printed table shows."""
 
     @property
     def first_columns(self) -> Sequence[str]:
-        """The figures that `results.csv` has in any case."""
+        """The metrics that `results.csv` has in any case."""
 
     @property
     def unlisted(self) -> Set[str]:
-        """The figures that it leaves out, so that a config keeps the columns that it had."""
+        """The metrics that it leaves out, so that a config keeps the columns that it had."""
 
     @property
     def error_name(self) -> str:
@@ -99,7 +99,7 @@ class SweepTask(Protocol[Model]):
     def trainer(self, family: Family) -> Trainer: ...
 
     def baseline(self) -> dict[str, float]:
-        """The figures of the best constant guess."""
+        """The metrics of the best constant guess."""
 
     def folded(self) -> "SweepTask[Model] | None":
         """The task on which settings are cross-validated, whose parts are the folds."""

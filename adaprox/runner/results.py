@@ -8,7 +8,7 @@ from typing import Any, Generic
 import numpy as np
 
 from adaprox.core.storage import Arrays
-from adaprox.runner.job import Job
+from adaprox.runner.job import METRIC_PREFIX, Job
 from adaprox.runner.protocol import Model, SweepTask
 from adaprox.runner.settings import Setting
 
@@ -20,7 +20,7 @@ class Trial:
     setting: Setting
     seed: int
     rows: int
-    figures: dict[str, float]  # NaN if it diverged
+    metrics: dict[str, float]  # NaN if it diverged
     diverged: bool
     marks: np.ndarray
     curve: np.ndarray  # the errors made up to each mark
@@ -60,8 +60,8 @@ def _mean_of_parts(
     values = defaultdict(list)
     for _, outcome, lane in parts:
         for name, by_lane in outcome.items():
-            if name.startswith("figure:"):
-                values[name.removeprefix("figure:")].append(by_lane[lane])
+            if name.startswith(METRIC_PREFIX):
+                values[name.removeprefix(METRIC_PREFIX)].append(by_lane[lane])
     diverged = any(outcome["diverged"][lane] for _, outcome, lane in parts)
     return Trial(
         setting,
@@ -76,7 +76,7 @@ def _mean_of_parts(
 
 
 def _mean(parts: list[float]) -> float:
-    """A fold may have no figure, as one with a single class has no AUC."""
+    """A fold may have no metric, as one with a single class has no AUC."""
     known = [value for value in parts if not np.isnan(value)]
     return float(np.mean(known)) if known else np.nan
 
@@ -93,19 +93,19 @@ def by_setting(trials: Iterable[Trial]) -> dict[Setting, list[Trial]]:
     return groups
 
 
-def mean_figure(trials: Sequence[Trial], name: str) -> float:
-    return float(np.mean([trial.figures.get(name, np.nan) for trial in trials]))
+def mean_metric(trials: Sequence[Trial], name: str) -> float:
+    return float(np.mean([trial.metrics.get(name, np.nan) for trial in trials]))
 
 
 def merit(seeds: Sequence[Trial], task: SweepTask[Any]) -> float:
     """Lower is better."""
-    return float(np.nan_to_num(task.sign * mean_figure(seeds, task.criterion), nan=np.inf))
+    return float(np.nan_to_num(task.sign * mean_metric(seeds, task.criterion), nan=np.inf))
 
 
 def ranked(trials: Iterable[Trial], task: SweepTask[Any]) -> list[Setting]:
     """The settings that never diverged, best first. Of two that tie, the sparser is better."""
     merits = {
-        setting: (merit(seeds, task), mean_figure(seeds, "nonzero_fraction"))
+        setting: (merit(seeds, task), mean_metric(seeds, "nonzero_fraction"))
         for setting, seeds in by_setting(trials).items()
         if not any(trial.diverged for trial in seeds)
     }
@@ -125,8 +125,8 @@ def as_rows(
 ) -> list[dict[str, Any]]:
     """Rows that all have the same keys, with None where a value does not apply."""
     keys = dict.fromkeys(key for trial in trials for key, _ in trial.setting.values)
-    names = dict.fromkeys([*task.first_columns, *(n for t in trials for n in t.figures)])
-    tuned = {(t.setting, t.seed): t.figures[task.criterion] for t in tuning}
+    names = dict.fromkeys([*task.first_columns, *(n for t in trials for n in t.metrics)])
+    tuned = {(t.setting, t.seed): t.metrics[task.criterion] for t in tuning}
 
     def number(value: float | None) -> float | None:
         return None if value is None or np.isnan(value) else value
@@ -139,7 +139,7 @@ def as_rows(
             **({} if task.counts_steps else {"examples": trial.rows}),
             **({"tuning_error": number(tuned[trial.setting, trial.seed])} if tuned else {}),
             **{
-                name: number(trial.figures.get(name)) for name in names if name not in task.unlisted
+                name: number(trial.metrics.get(name)) for name in names if name not in task.unlisted
             },
             "diverged": trial.diverged,
             "selected": trial.setting in selected,

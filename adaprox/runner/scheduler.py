@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from rich.progress import Progress
 
-from adaprox.algorithms.family import Family
+from adaprox.algorithms.by_name.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays
 from adaprox.runner import cluster, devices
 from adaprox.runner.config.sweep_keys import SweepKeys
-from adaprox.runner.job import Job, pace, train
+from adaprox.runner.job import Job, seconds_per_step, train
 from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting
 
@@ -102,10 +102,10 @@ class Scheduler:
                 everyones[key][field] = array
         return [everyones[job.key] for job in jobs]
 
-    def pace(self, setting: Setting) -> float:
+    def seconds_per_step(self, setting: Setting) -> float:
         """Seconds for each example, when this setting trains alone."""
         job = self.plan([setting], [self.task.rows], self.config.passes, keep=False)[0]
-        return pace(self.task, self.trainers[setting.family], job)
+        return seconds_per_step(self.task, self.trainers[setting.family], job)
 
     def _run_here(
         self, jobs: Sequence[Job], checkpoints: Path | None, advance: Callable[[int], None]

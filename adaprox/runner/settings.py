@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.errors import InputError
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.protocol import SweepTask

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
@@ -18,6 +17,7 @@ from adaprox.linear import default_plan as plan
 from adaprox.linear.problem import Options
 from adaprox.runner.settings import Setting
 from adaprox.sklearn.learning import Learning, Units
+from adaprox.sklearn.private_api import Interval, StrOptions, check_parameters
 from adaprox.sklearn.tuning import best_of, grid, passes_for
 
 AUTO = StrOptions({"auto"})
@@ -59,7 +59,7 @@ class AdaptiveEstimator(BaseEstimator, ABC):
     def _labels(self, y: np.ndarray, scales: bool) -> Labels: ...
 
     def _rows(self, x: Any, y: Any, weights: Any, reset: bool) -> tuple[Any, Any, np.ndarray]:
-        self._validate_params()
+        check_parameters(self, self._parameter_constraints)
         x, y = validate_data(self, x, y, reset=reset, **FEATURES)
         if weights is None or isinstance(weights, Real):
             weights = np.full(len(y), 1 if weights is None else weights)

@@ -6,17 +6,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from adaprox.data import Labels
 from adaprox.data.labels import scaled_labels
-from adaprox.linear.figures import log_probabilities
+from adaprox.linear.evaluation import log_probabilities
 from adaprox.linear.loss_names import LossName, label_units
 from adaprox.linear.problem import Options
 from adaprox.sklearn.base import AdaptiveEstimator
+from adaprox.sklearn.private_api import Interval, StrOptions
 
 REGRESSION_LOSSES: dict[str, LossName] = {
     "squared_error": "squared",

@@ -11,7 +11,7 @@ from adaprox.data.features.scaling import Scaling
 from adaprox.data.readers import MatrixReader
 from adaprox.linear.engines.choice import engine_for
 from adaprox.linear.engines.engine import Weights
-from adaprox.linear.feed import feed
+from adaprox.linear.engines.feed import feed
 from adaprox.linear.problem import Options, Problem
 from adaprox.linear.trainer import Averaging, LinearTrainer
 from adaprox.runner.settings import Setting, numbers_of
@@ -66,9 +66,9 @@ class Learning:
     def advanced(self, problem: Problem, seed: int, passes: int) -> tuple["Learning", Weights]:
         """It leaves this one as it is, so that an error loses nothing."""
         numbers, loss = numbers_of(self.settings), problem.options.loss
-        figure = "online_log_loss" if loss in ("logistic", "softmax") else "online_error"
+        metric = "online_log_loss" if loss in ("logistic", "softmax") else "online_error"
         engine = engine_for(problem, self.settings[0].family)
-        trainer = LinearTrainer(problem, engine, lambda _: {}, figure, None, False)
+        trainer = LinearTrainer(problem, engine, lambda _: {}, metric, None, False)
         state, losses = trainer.start(numbers, seed, None), self.losses
         if self.state is not None:
             own = jax.tree.map(np.array, self.state)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from rich.progress import Progress
 
-from adaprox.algorithms.family import parameters_of
+from adaprox.algorithms.by_name.family import parameters_of
 from adaprox.data import Dataset
 from adaprox.linear import default_plan as plan
 from adaprox.linear.problem import Problem
 from adaprox.linear.sweep_task import FoldedTask, LinearTask
-from adaprox.runner.launch import Config
+from adaprox.runner.launch.linear_config import Config
 from adaprox.runner.results import ranked
 from adaprox.runner.search import Stage
 from adaprox.runner.settings import Setting

@@ -31,12 +31,12 @@ def reduce_together(
 ) -> list[jax.Array]:
     """Each term under its reduction. A given `axis` is kept, with length 1."""
     shape, axes = terms[0].shape, axes_of(axis, terms[0].ndim)
-    if is_on_one_cpu(terms[0]) and all(jnp.issubdtype(x.dtype, jnp.integer) for x in terms):
+    if is_on_one_cpu(terms) and all(jnp.issubdtype(x.dtype, jnp.integer) for x in terms):
         totals = _fused(terms, reductions, axes)
         return [x if axis is None else jnp.expand_dims(x, axes) for x in totals]
     # Floats are fused for a first stage only: a long fused sum is neither fast nor accurate.
     cuts = [(along, n) for n in (8, 6, 5, 4) for along in axes if shape[along] % n == 0]
-    if is_on_one_cpu(terms[0]) and cuts and terms[0].size >= 4096:
+    if is_on_one_cpu(terms) and cuts and terms[0].size >= 4096:
         along, parts = cuts[0]
         split = [x.reshape(*shape[:along], parts, -1, *shape[along + 1 :]) for x in terms]
         terms = _fused(split, reductions, (along,))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from adaprox.core.precision import divide
-from adaprox.solvers.group import Group
+from adaprox.solvers.coordinate_group import Group
 from adaprox.solvers.reductions import SUM
 
 # The reciprocal of the norm is concave and nearly linear in t: typical inputs take 1 to 8 passes,

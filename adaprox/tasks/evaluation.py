@@ -1,4 +1,4 @@
-"""The figures of trained weights, on every row of each split."""
+"""The metrics of trained weights, on every row of each split."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 
 from adaprox.core.precision import PyTree
 from adaprox.core.storage import Arrays
-from adaprox.tasks.model_layout import Named
+from adaprox.tasks.named_arrays import Named
 from adaprox.tasks.objective import Objective
 from adaprox.tasks.splits import Split
 
@@ -16,25 +16,25 @@ class Evaluator:
 
     def __init__(self, objective: Objective, splits: dict[str, Split], batch_size: int) -> None:
         self.objective, self.splits, self.batch_size = objective, splits, batch_size
-        self._figures = jax.jit(self._batch_figures)
+        self._metrics = jax.jit(self._batch_metrics)
         arrays, _, key = objective.example
         for split in splits.values():
-            found = objective.figures.eval_shape(arrays, split.take(slice(batch_size)), key)
-        self.metrics = [name for name in found if name != "loss"]
+            found = objective.metrics.eval_shape(arrays, split.take(slice(batch_size)), key)
+        self.metric_names = [name for name in found if name != "loss"]
 
     def __call__(self, trained: list[Named]) -> tuple[Arrays, np.ndarray]:
-        """Each lane's figures, and whether it is finite."""
+        """Each lane's metrics, and whether it is finite."""
         models = jax.device_put(trained)
         means = {name: self._means(models, split) for name, split in self.splits.items()}
-        figures = {f"{split}_loss": means[split]["loss"] for split in means}
-        for metric in self.metrics:
-            figures |= {f"{s}_{metric}": means[s][metric] for s in means if s != "train"}
+        metrics = {f"{split}_loss": means[split]["loss"] for split in means}
+        for metric in self.metric_names:
+            metrics |= {f"{s}_{metric}": means[s][metric] for s in means if s != "train"}
 
         weights = [[lane[name] for name in self.objective.trained] for lane in trained]
         nonzeros = np.array([sum(map(np.count_nonzero, leaves)) for leaves in weights])
-        figures["nonzero_fraction"] = nonzeros / sum(x.size for x in weights[0])
+        metrics["nonzero_fraction"] = nonzeros / sum(x.size for x in weights[0])
         finite = [all(np.isfinite(x).all() for x in leaves) for leaves in weights]
-        return figures, np.isfinite(figures["train_loss"] + figures["validation_loss"]) & finite
+        return metrics, np.isfinite(metrics["train_loss"] + metrics["validation_loss"]) & finite
 
     def _means(self, models: list[Named], split: Split) -> Arrays:
         starts = np.arange(0, split.rows, self.batch_size)
@@ -42,10 +42,10 @@ class Evaluator:
         for start in starts:
             batch = split.take(slice(start, start + self.batch_size))
             batch = jax.device_put(batch) if len(models) > 1 else batch
-            found.append([np.asarray(self._figures(model, batch, start)) for model in models])
+            found.append([np.asarray(self._metrics(model, batch, start)) for model in models])
         means = np.average(np.array(found, float), 0, np.diff(starts, append=split.rows))
-        return dict(zip(["loss", *self.metrics], means.T, strict=True))
+        return dict(zip(["loss", *self.metric_names], means.T, strict=True))
 
-    def _batch_figures(self, model: Named, batch: PyTree, start: jax.Array) -> jax.Array:
-        found = self.objective.figures(model, batch, jax.random.fold_in(jax.random.key(0), start))
-        return jnp.stack([found[name].astype(float) for name in ["loss", *self.metrics]])
+    def _batch_metrics(self, model: Named, batch: PyTree, start: jax.Array) -> jax.Array:
+        found = self.objective.metrics(model, batch, jax.random.fold_in(jax.random.key(0), start))
+        return jnp.stack([found[name].astype(float) for name in ["loss", *self.metric_names]])

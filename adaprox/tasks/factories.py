@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import optax
 
-from adaprox.algorithms import family
 from adaprox.algorithms.adam import adam, adamw
+from adaprox.algorithms.by_name import family
 from adaprox.algorithms.soap import soap
 
 

@@ -12,20 +12,20 @@ import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.core.memory import tree_bytes
+from adaprox.core.npz_arrays import to_stored
 from adaprox.core.precision import PyTree
-from adaprox.core.storable import to_stored
-from adaprox.tasks.model_layout import Layout, Named, by_path, raw
+from adaprox.tasks.named_arrays import ModelStructure, Named, by_path, raw
 from adaprox.tasks.task import Task
 
 
 class Objective:
     def __init__(self, task: Task, model: Any, batch: PyTree) -> None:
-        self.task, self.layout = task, Layout(model)
+        self.task, self.structure = task, ModelStructure(model)
         # Under jit, so that the user's code is traced once for all the optimisers.
-        self.loss, self.figures = jax.jit(self._loss), jax.jit(self._figures)
-        self.example = self.layout.arrays(model), batch, jax.random.key(0)
+        self.loss, self.metrics = jax.jit(self._loss), jax.jit(self._metrics)
+        self.example = self.structure.arrays(model), batch, jax.random.key(0)
         _, changed = self.loss.eval_shape(*self.example)
-        self.trained = [name for name in self.layout.trainable if name not in changed]
+        self.trained = [name for name in self.structure.trainable if name not in changed]
         if not self.trained:
             raise InputError("the task's init gives no floating-point array to train")
 
@@ -36,24 +36,24 @@ class Objective:
 
     def _loss(self, arrays: Named, batch: PyTree, key: jax.Array) -> tuple[jax.Array, Named]:
         """In training. It gives the state that has changed too."""
-        model = self.layout.model(arrays, training=True)
+        model = self.structure.model(arrays, training=True)
         value, changed = _value_and_changes(_call(self.task.loss, model, batch, key, True))
-        if self.layout.is_mutable and not changed:
-            changed = self.layout.arrays(model)
-            for name in self.layout.trainable:
+        if self.structure.is_mutable and not changed:
+            changed = self.structure.arrays(model)
+            for name in self.structure.trainable:
                 del changed[name]
         for name, new in changed.items():
             if name not in arrays or new.shape != arrays[name].shape:
                 raise InputError(
                     f"the loss gives a second value, which must be new state for the parameters, "
                     f"but they have no leaf {name!r} of shape {new.shape}. Give the loss alone, "
-                    "and other figures with metrics="
+                    "and other metrics with metrics="
                 )
         return value, changed
 
-    def _figures(self, arrays: Named, batch: PyTree, key: jax.Array) -> Named:
+    def _metrics(self, arrays: Named, batch: PyTree, key: jax.Array) -> Named:
         def evaluated(function: Callable[..., Any]) -> Any:
-            return _call(function, self.layout.model(arrays), batch, key, False)
+            return _call(function, self.structure.model(arrays), batch, key, False)
 
         value, _ = _value_and_changes(evaluated(self.task.loss))
         metrics = evaluated(self.task.metrics) if self.task.metrics else {}
@@ -76,7 +76,7 @@ class Objective:
 
     def code(self) -> Iterator[bytes]:
         """Stands for what the user's functions compute, wherever they are written."""
-        for function in (self.loss, self.figures):
+        for function in (self.loss, self.metrics):
             program = function.trace(*self.example).jaxpr
             yield re.sub("0x[0-9a-f]+", "", str(program)).encode()
             yield from (to_stored(constant).tobytes() for constant in program.consts)

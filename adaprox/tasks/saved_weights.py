@@ -9,15 +9,15 @@ import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.core.storage import FORMAT_VERSION, require_known_version
-from adaprox.tasks.model_layout import Layout, Named, by_path
+from adaprox.tasks.named_arrays import ModelStructure, Named, by_path
 from adaprox.tasks.task import Task
 
 WEIGHTS = "weights"
 
 
-def save_weights(folder: Path, layout: Layout, arrays: Named) -> None:
+def save_weights(folder: Path, structure: ModelStructure, arrays: Named) -> None:
     # Orbax stores no empty array, and none that stands alone.
-    tree = layout.nested({name: np.asarray(x) for name, x in arrays.items() if x.size})
+    tree = structure.nested({name: np.asarray(x) for name, x in arrays.items() if x.size})
     is_bare = isinstance(tree, np.ndarray)
     header = {"format_version": FORMAT_VERSION, "is_bare": is_bare}
     path = (folder / WEIGHTS).absolute()
@@ -55,13 +55,13 @@ def load_weights(run: str | Path, task: Task | None = None) -> Any:
     if task is None:
         return tree
     model = task.init(jax.random.key(0))
-    layout, saved = Layout(model), by_path(tree)
-    wanted = {name: x for name, x in layout.arrays(model).items() if x.size}
+    structure, saved = ModelStructure(model), by_path(tree)
+    wanted = {name: x for name, x in structure.arrays(model).items() if x.size}
     for name in {**wanted, **saved}:
         ours, theirs = (x[name].shape if name in x else "absent" for x in (saved, wanted))
         if ours != theirs:
             raise InputError(f"the leaf {name!r} is {ours} in {path}, and {theirs} in the task")
-    return layout.model(saved)
+    return structure.model(saved)
 
 
 def _checkpointer() -> Any:

@@ -13,8 +13,8 @@ from sklearn.linear_model import SGDClassifier
 
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import from_arrays
-from adaprox.runner.job import Job, train
-from adaprox.runner.launch import read_config
+from adaprox.runner.job import METRIC_PREFIX, Job, train
+from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.settings import settings_of
 from experiments.benchmark.generated import libsvm_text, vowpal_text
 from experiments.benchmark.timing import seconds
@@ -112,4 +112,6 @@ def adaprox(task: Task, name: str, rates: Sequence[float], *, kernel: bool) -> P
     settings = settings_of(config, linear)
     job = Job(tuple(settings), 0, None, linear.rows, 1, keeps_weights=False)
     run = partial(train, linear, linear.trainer(settings[0].family), job, None, 0, lambda _: None)
-    return Pass(lambda: float(run()["seconds"]), lambda: run()["figure:test_error"].tolist())
+    return Pass(
+        lambda: float(run()["seconds"]), lambda: run()[f"{METRIC_PREFIX}test_error"].tolist()
+    )

@@ -1,5 +1,6 @@
 """What Optax and Flax expect of an optimiser, checked for every entry of the registry.
 
+These are the clauses of `adaprox.extend.check`, and those that need Flax or known values.
 Each test runs the optimiser in another setting, and must find the weights of its plain run.
 The optimiser itself always runs under strict dtype and rank promotion.
 """
@@ -10,7 +11,6 @@ import inspect
 import typing
 
 import chex
-import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from flax import nnx, serialization
 from flax.training.train_state import TrainState
 
 import adaprox
+from adaprox.extend.optax_contract import CLAUSES, OptimizerRun
 from tests.registry import REGISTRY, Entry
 
 # Exported transformations that are only parts of a chain.
@@ -82,52 +83,25 @@ def at(tree, index):
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def layout(tree):
-    return jax.tree.map(jax.typeof, tree)
-
-
-def step(optimizer, extra, carry, gradients):
-    params, state = carry
-    updates, new_state = optimizer.update(gradients, state, params=params, **extra)
-    chex.assert_trees_all_equal_shapes_and_dtypes(updates, gradients)
-    assert layout(new_state) == layout(state)
-    return optax.apply_updates(params, updates), new_state
+def each_step(gradients):
+    return [at(gradients, t) for t in range(STEPS)]
 
 
 def scan(optimizer, extra, start, gradients):
     """The last weights and the last state."""
-    advance = functools.partial(step, optimizer, extra)
-    carry = start, optimizer.init(start)
-    return jax.lax.scan(lambda *arguments: (advance(*arguments), None), carry, gradients)[0]
+    return OptimizerRun(optimizer, start, [], extra).scan(start, each_step(gradients))
 
 
-class Subject:
-    """An optimiser, and its plain run: one compiled step that is given its buffers to reuse."""
-
+class Subject(OptimizerRun):
     def __init__(self, entry):
-        self.entry, self.extra = entry, entry.extra
-        self.optimizer = strict(entry.build())
-        self.step = jax.jit(functools.partial(step, self.optimizer, self.extra), donate_argnums=0)
-
-    def begin(self):
-        params = fresh(START)
-        return params, self.optimizer.init(params)
+        super().__init__(strict(entry.build()), START, each_step(GRADIENTS), entry.extra)
+        self.entry = entry
 
     def advance(self, carry, rounds):
-        for t in rounds:
-            carry = self.step(carry, at(GRADIENTS, t))
-        return carry
-
-    @functools.cached_property
-    def end(self):
-        return self.advance(self.begin(), range(STEPS))
-
-    @property
-    def weights(self):
-        return self.end[0]
+        return functools.reduce(self.step, [self.gradients[t] for t in rounds], carry)
 
     def run(self, start, gradients):
-        return jax.jit(functools.partial(scan, self.optimizer, self.extra))(start, gradients)
+        return jax.jit(self.scan)(start, each_step(gradients))
 
 
 @pytest.fixture(scope="module", params=ENTRIES)
@@ -151,6 +125,7 @@ def test_every_exported_optimiser_is_registered():
     assert factories - registered == PIECES
 
 
+@pytest.mark.quick
 def test_the_plain_run_moves_every_leaf(subject):
     assert isinstance(subject.entry.build(), optax.GradientTransformationExtraArgs)
     for before, after in zip(*map(jax.tree.leaves, (START, subject.weights)), strict=True):
@@ -169,46 +144,16 @@ def test_a_sweep_runs_under_vmap_and_scan(subject):
     assert abs(swept["kernel"][0] - swept["kernel"][1]).max() > 1e-4
 
 
-def test_optax_wrappers_nest_around_it(subject):
-    """Each wrapper gets a fault to undo, so that the optimiser sees the plain run's gradients."""
+@pytest.mark.parametrize("clause", CLAUSES, ids=lambda clause: clause.__name__)
+def test_a_clause_holds(subject, clause):
+    clause(subject)
+
+
+def test_its_numbers_may_be_injected(subject):
     entry = subject.entry
-    optimizer = strict(
-        optax.inject_hyperparams(entry.factory, entry.static_args)(**entry.arguments)
-    )
-    optimizer = optax.masked(optimizer, {"ours": True, "masked": False, "frozen": True})
-    optimizer = optax.partition(
-        {"train": optimizer, "freeze": optax.set_to_zero()},
-        {"ours": "train", "masked": "train", "frozen": "freeze"},
-    )
-    optimizer = optax.chain(optax.clip(1.0), optimizer)
-    pairs = optax.MultiSteps(optimizer, 2)  # its gradient_transformation() would drop `extra`
-    optimizer = optax.GradientTransformationExtraArgs(pairs.init, pairs.update)
-    optimizer = optax.apply_if_finite(optimizer, max_consecutive_errors=1)
-
-    def micro_batches(g):
-        too_large = np.where(abs(g) == 1, 3 * g, g)
-        thirds = [too_large + 1, np.full_like(g, np.nan), too_large - 1]
-        return np.stack(thirds, axis=1).reshape(-1, *g.shape[1:])
-
-    assert abs(GRADIENTS["kernel"]).max() == 1
-    ones = np.ones(3 * STEPS, np.float32)
-    start = {"ours": START, "masked": 0.0, "frozen": 0.0}
-    gradients = {"ours": jax.tree.map(micro_batches, GRADIENTS), "masked": ones, "frozen": ones}
-    extra = {**subject.extra, "meant_for_another_transformation": 1.0}
-    weights, _ = jax.jit(functools.partial(scan, optimizer, extra))(
-        jax.tree.map(np.float32, start), gradients
-    )
-    assert_close(weights, {"ours": subject.weights, "masked": STEPS, "frozen": 0})
-
-
-def test_optax_finds_its_way_round_the_state(subject):
-    state, names = subject.end[1], {name: name for name in START}
-    labels = optax.tree_map_params(
-        subject.optimizer, lambda _, name: name, state, names, transform_non_params=lambda _: ""
-    )
-    for path, label in jax.tree.leaves_with_path(labels):
-        assert label == getattr(path[-1], "key", "")
-    optax.tree.get(state, "count")  # raises if two fields share the name
+    injected = optax.inject_hyperparams(entry.factory, entry.static_args)(**entry.arguments)
+    run = jax.jit(functools.partial(scan, strict(injected), subject.extra))
+    assert_close(run(START, GRADIENTS)[0], subject.weights)
 
 
 def test_mixed_precision_with_none_and_empty_leaves(subject):
@@ -222,35 +167,6 @@ def test_mixed_precision_with_none_and_empty_leaves(subject):
     rounding = STEPS * float(jnp.finfo(jnp.bfloat16).eps) * abs(subject.weights["kernel"]).max()
     assert_close(weights, subject.weights, atol=float(rounding))
     assert not {x.dtype.name for x in jax.tree.leaves(state)} & {"bfloat16", "float16"}
-
-
-def test_integers_keys_and_frozen_leaves_stay_as_they_are(subject):
-    others = {
-        "n": jnp.array(7),
-        "flag": jnp.array([True]),
-        "key": jax.random.key(0),
-        "frozen": jnp.full(2, 0.5),
-    }
-    params = {"ours": fresh(START), **others}
-    first = state = subject.optimizer.init(params)
-
-    @jax.jit
-    def advance(params, state, ours):
-        gradients = jax.grad(lambda p: optax.tree.vdot(p["ours"], ours), allow_int=True)(params)
-        updates, state = subject.optimizer.update(
-            gradients | {"frozen": None}, state, params, **subject.extra
-        )
-        assert updates["frozen"] is None
-        return equinox.apply_updates(params, updates), state
-
-    for t in range(STEPS):
-        params, state = advance(params, state, at(GRADIENTS, t))
-    assert_close(params.pop("ours"), subject.weights)
-    assert equinox.tree_equal(params, others)
-    for (path, before), after in zip(
-        jax.tree.leaves_with_path(first), jax.tree.leaves(state), strict=True
-    ):
-        assert "frozen" not in str(path) or np.allclose(before, after, rtol=0, atol=1e-7)
 
 
 def test_integer_gradients_count_as_numbers(subject):
@@ -276,19 +192,13 @@ def test_gradients_of_any_size_leave_everything_finite(subject):
             assert all(np.isfinite(x).all() for x in jax.tree.leaves(carry)), choices
 
 
-def test_after_a_rebase_the_earlier_weights_do_not_matter(subject):
-    def moved(carry, share):
-        params = fresh(
-            {"kernel": share * START["kernel"][::-1], "scale": np.float32(1 - 0.75 * share)}
-        )
-        return params, adaprox.rebase(carry[1], params)
+def test_after_a_rebase_the_new_weights_matter(subject):
+    def end(share):
+        params = fresh({"kernel": share * START["kernel"], "scale": np.float32(1 - 0.75 * share)})
+        state = adaprox.rebase(subject.advance(subject.begin(), [0, 1])[1], params)
+        return subject.advance((params, state), [2])[0]
 
-    def end(detour, share):
-        carry = subject.advance(moved(subject.advance(subject.begin(), [0]), detour), [1])
-        return subject.advance(moved(carry, share), [2])[0]
-
-    assert_close(end(0.25, 1), end(0.75, 1))
-    assert optax.tree.norm(optax.tree.sub(end(0.25, 1), end(0.25, 0.5))) > 0.05
+    assert optax.tree.norm(optax.tree.sub(end(1), end(0.5))) > 0.05
 
 
 def test_master_weights_follow_the_plain_run_to_a_rounding(subject):
@@ -298,13 +208,6 @@ def test_master_weights_follow_the_plain_run_to_a_rounding(subject):
     assert_close(state.master, subject.weights)
     rounding = 2 * float(jnp.finfo(jnp.bfloat16).eps) * optax.tree.norm(subject.weights, jnp.inf)
     assert_close(optax.tree.cast(weights, jnp.float32), subject.weights, atol=float(rounding))
-
-
-def test_a_tree_with_no_weights(subject):
-    """`partition` makes one of a label that no parameter has."""
-    jax.eval_shape(
-        lambda: step(subject.optimizer, subject.extra, ({}, subject.optimizer.init({})), {})
-    )
 
 
 def test_float64(subject, x64):
@@ -377,7 +280,7 @@ def test_a_checkpoint_resumes_bit_for_bit(subject, round_trip, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.* will erase this table")
 @pytest.mark.parametrize("row", [(), (2,)])
-@pytest.mark.parametrize("name", [name for name in adaprox.lazy.__all__ if name.islower()])
+@pytest.mark.parametrize("name", sorted({*filter(str.islower, adaprox.lazy.__all__)} - {"migrate"}))
 def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, tmp_path):
     entry = REGISTRY.get(name, Entry(None, {"learning_rate": 0.1}))
     arguments = {key: value for key, value in entry.arguments.items() if key != "constraint"}

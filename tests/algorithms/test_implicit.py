@@ -11,7 +11,7 @@ from sklearn.linear_model import SGDClassifier
 
 import adaprox
 from adaprox import regret
-from adaprox.solvers.step_fraction import LOSSES
+from adaprox.solvers.implicit_step_size import LOSSES
 from tests.reference import CVXPY_TOLERANCE
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -103,8 +103,8 @@ def test_on_the_multiclass_hinge_it_steps_against_the_best_rival():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
 def test_the_logistic_step_is_right_for_extreme_margins_and_rates(dtype, tolerance):
-    margins, stiffness = [-1e4, -300, -30, -1, 0, 2, 15, 30], np.geomspace(1e-6, 1e10, 17)
-    cases = [(m, k) for m in margins for k in [*stiffness, abs(m) + 1]]
+    margins, gains = [-1e4, -300, -30, -1, 0, 2, 15, 30], np.geomspace(1e-6, 1e10, 17)
+    cases = [(m, k) for m in margins for k in [*gains, abs(m) + 1]]
     m, k = np.array(cases).T
     gains = [
         brentq(lambda u, m=m, k=k: u - k * expit(-m - u), 0, k, xtol=1e-300, maxiter=2000)

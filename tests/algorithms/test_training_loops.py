@@ -144,6 +144,8 @@ def test_the_derivative_through_a_repeated_eigenvalue():
     ],
     ids=["plain", "ftrl", "blocks", "ball", "sketch"],
 )
+@pytest.mark.slow
+@pytest.mark.unoptimized
 def test_derivatives_in_all_the_gradients_where_eigenvalues_tie(x64, keys):
     """Equal eigenvalues that are not 0: there no turn of the eigenvectors gives the derivative."""
     optimizer = adaprox.full_matrix_adagrad(1.0, delta=0.5, **keys)
@@ -167,7 +169,6 @@ def test_small_steps_add_up_in_half_precision():
     assert run(adaprox.with_master_weights(optimizer), start, gradients)[0][-1] == 0.75
 
 
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_zeros_and_bounds_hold_behind_master_weights(dtype):
     rng = np.random.default_rng(0)

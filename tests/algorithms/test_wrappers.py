@@ -40,7 +40,7 @@ def fixed_horizon(horizon):
     return adaprox.adagrad(horizon**-0.5, constraint=adaprox.box(-0.1, 0.1))
 
 
-def test_each_epoch_of_the_doubling_trick_is_a_fresh_run(optimized):
+def test_each_epoch_of_the_doubling_trick_is_a_fresh_run():
     path, _ = run(adaprox.doubling_trick(fixed_horizon, first_horizon=2), START, GRADIENTS)
     for first, horizon in (0, 2), (2, 4), (6, 8):
         fresh, _ = run(fixed_horizon(horizon), START, GRADIENTS[first : first + horizon])

@@ -148,6 +148,7 @@ def test_an_error_is_one_line(workspace, capsys, arguments, message):
     assert message in line
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_to_the_same_model(workspace):
     arguments = ["run", "sweep.yaml", "passes=400", "checkpoint_seconds=0"]
     process = subprocess.Popen(

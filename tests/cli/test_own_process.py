@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from adaprox.linear.engines import head_start
 
 REPORTING = """import atexit, sys, adaprox.__main__
@@ -20,6 +22,7 @@ def command(words, **environment):
     return done.stdout, set(done.stderr.splitlines()[-1].decode().split())
 
 
+@pytest.mark.slow
 def test_it_loads_only_what_it_needs(workspace):
     for flag in "--help", "--version":
         printed, loaded = command(flag)
@@ -31,6 +34,7 @@ def test_it_loads_only_what_it_needs(workspace):
         assert printed and not {"jax", "numba", "pandas"} & loaded
 
 
+@pytest.mark.slow
 def test_a_console_that_lacks_the_labels_letters(workspace):
     rows = "".join(f"{n},{'猫' if n < 20 else '狗'}\n" for n in range(40))
     Path("pets.csv").write_text(f"重量,label\n{rows}", encoding="utf-8")
@@ -39,6 +43,7 @@ def test_a_console_that_lacks_the_labels_letters(workspace):
         assert rb"\u732b" in printed
 
 
+@pytest.mark.slow
 def test_a_first_run_on_a_large_file_takes_the_kernel_from_its_helper(workspace):
     code = f"""import adaprox.runner, {head_start.__name__} as head_start
 head_start.SLOW_TO_READ, head_start.cores = 0, lambda: 2

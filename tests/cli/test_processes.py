@@ -52,18 +52,25 @@ def assert_same_run(first, second):
     assert (load_model(first).weights != load_model(second).weights).nnz == 0
 
 
-def test_two_processes_give_the_results_of_one(start, optimized):
-    sweep = "sweep.yaml", "seeds=[0, 1, 2]", "cpu_kernel=false"
+@pytest.mark.optimized
+@pytest.mark.slow
+@pytest.mark.parametrize("is_grid", [False, True], ids=["one_setting", "a_grid"])
+def test_two_processes_give_the_results_of_one(start, is_grid):
+    one = [] if is_grid else ["algorithms.learning_rate=1", "algorithms.penalty.l1=1e-2"]
+    sweep = "sweep.yaml", "seeds=[0, 1, 2]", "cpu_kernel=false", "plots=[]", *one
     processes = start(*sweep, "--out", "two")
     (table, errors), (silence, _) = (process.communicate(timeout=300) for process in processes)
     assert [process.returncode for process in processes] == [0, 0], errors
     assert "adagrad_da" in table and "adagrad_da" not in silence
     assert main(["run", *sweep, "--out", "one"]) == 0
-    # Twice the cores get smaller groups of settings, which XLA rounds in another way.
+    if not is_grid:
+        return assert_same_run("one", "two")
+    # Twice the cores cut a grid into narrower programs, which XLA vectorises and rounds otherwise.
     pd.testing.assert_frame_equal(*(pd.read_csv(f"{run}/results.csv") for run in ("one", "two")))
     assert abs(load_model("one").weights - load_model("two").weights).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_unequal_processes_one_of_them_40_seconds_late(start):
     os.mkfifo("slow.svm")
     sweep = "sweep.yaml", "seeds=[0, 1, 2]", "plots=[]"
@@ -86,6 +93,7 @@ def test_unequal_processes_one_of_them_40_seconds_late(start):
 
 
 @pytest.mark.parametrize("told", [[0, 1], [1]], ids=["both", "one"])
+@pytest.mark.slow
 def test_at_sigterm_all_write_a_checkpoint_and_exit(start, told):
     # Each process has one job, whose first checkpoint shows that it is training.
     keys = "passes=1000000", "algorithms.learning_rate=1", "algorithms.penalty.l1=0"
@@ -113,6 +121,7 @@ with cluster.joined("{free_address()}", 1, 0): print(jax.config.read("jax_cuda_v
 
 
 @pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.slow
 def test_when_one_dies_the_other_says_so_and_a_new_start_resumes(start, victim):
     processes = start("sweep.yaml", "passes=1000", "checkpoint_seconds=0")
     while not list(Path().glob("runs/sweep/checkpoints/*/*.npz")):
@@ -133,7 +142,9 @@ def test_processes_with_different_configs_are_refused(start):
         assert "different configs or data" in process.communicate(timeout=300)[1]
 
 
-def test_two_processes_train_a_task_as_one_does(start, optimized):
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_two_processes_train_a_task_as_one_does(start):
     Path("task.py").write_text(TASK_FILE)
     Path("net.yaml").write_text("seeds: [0, 1]\nalgorithms: [{name: adam, learning_rate: 0.1}]")
     sweep = "net.yaml", "plots=[]", "--task", "task.py"

@@ -13,7 +13,7 @@ from sklearn import metrics
 from adaprox.cli.main import main
 from adaprox.runner import from_arrays, load_model, run
 from tests.cli.files import houses, libsvm, save, sold, sparse_problem
-from tests.release.cases import STORED
+from tests.release.cases import RELEASES
 
 
 def test_each_row_gets_one_line(adaprox):
@@ -180,7 +180,7 @@ def test_updates_of_a_default_run_learn_new_words_and_indices(adaprox):
 
 
 def test_a_released_run_goes_on_from_its_weights(adaprox):
-    shutil.copytree(STORED, "v1")
+    shutil.copytree(RELEASES["0.1.0"], "v1")
     words = "update v1/finished v1/fruit.csv --out still algorithms.learning_rate=1e-7"
     assert "from finished, with its weights" in adaprox(words)
     assert_allclose(load_model("still").scores("v1/fruit.csv"), np.load("v1/scores.npy"), atol=1e-3)

@@ -126,6 +126,7 @@ def test_mnist(data_folder):
     assert (data.train.targets[:3].tolist(), data.test.features.max()) == ([5, 0, 4], 1)
 
 
+@pytest.mark.slow
 def test_reuters(data_folder):
     data = load(DataConfig(name="reuters", topics=4))
     assert data.labels.names == ("earn", "acq", "money-fx", "grain")

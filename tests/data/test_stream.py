@@ -45,7 +45,7 @@ def test_chunks_are_the_loaded_rows(write, assert_same, last, keys, regression, 
 
 def test_memory_does_not_grow_with_the_file(write, monkeypatch):
     monkeypatch.setattr(files, "BLOCK_SIZE", 2**13)
-    monkeypatch.setattr("adaprox.core.system.overlap.cores", lambda: 1)  # each reads ahead
+    monkeypatch.setattr("adaprox.core.system.prefetch.cores", lambda: 1)  # each reads ahead
 
     def peak(copies):
         config = DataConfig(train=write(LINES * copies))
@@ -57,7 +57,8 @@ def test_memory_does_not_grow_with_the_file(write, monkeypatch):
             tracemalloc.stop()
 
     peak(1)  # loads the scanner
-    assert peak(5000) - peak(150) < len(LINES) * 5000 / 20
+    # The least of three, as a peak depends on how far the thread that reads ahead has come.
+    assert min(map(peak, [1500] * 3)) < 1.2 * min(map(peak, [150] * 3))
 
 
 def test_a_file_that_changes_is_noticed(write):

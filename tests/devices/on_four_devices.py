@@ -14,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import adaprox
+from adaprox.core.sharding import is_on_one_device
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.runner import run
 from tests.registry import REGISTRY, Entry
@@ -177,3 +178,15 @@ def test_a_sweep_spreads_over_the_devices_when_they_do_not_divide_it(monkeypatch
     alone = run(config, data)
     assert spread.rows == alone.rows
     assert_close(spread.model.weights.toarray(), alone.model.weights.toarray())
+
+
+def test_an_array_is_on_one_device_whatever_the_machine_has(mesh):
+    def is_seen_alone(x):
+        return jax.jit(is_on_one_device)({"other": jnp.ones(2), "x": x})
+
+    assert is_seen_alone(jnp.ones(8)) and is_seen_alone(
+        jax.device_put(np.ones(8), jax.devices()[3])
+    )
+    assert not is_seen_alone(jax.device_put(np.ones(8), NamedSharding(mesh, P("x"))))
+    with jax.set_mesh(mesh):
+        assert not is_seen_alone(np.ones(8))

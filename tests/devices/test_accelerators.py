@@ -9,8 +9,8 @@ import pytest
 import adaprox
 from adaprox.linear.engines.batches import in_batches
 from adaprox.linear.engines.dense_engine import DenseEngine
+from adaprox.linear.engines.feed import feed
 from adaprox.linear.engines.lazy_engine import LazyEngine
-from adaprox.linear.feed import feed
 from tests.linear.test_engines import L1, RATES, assert_same, one_pass, pose
 from tests.registry import REGISTRY
 from tests.synthetic import WIDTH, dataset

@@ -11,8 +11,8 @@ from tests.documentation import ROOT, documented
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmark pins cores and reads /proc")
-def test_every_section_gives_its_tables(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # to compile sooner
+@pytest.mark.slow
+def test_every_section_gives_its_tables(tmp_path):
     assert documented("python -m experiments.benchmark")
     command = [sys.executable, "-m", "experiments.benchmark", "--quick", "--work", tmp_path]
     printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout

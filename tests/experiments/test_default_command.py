@@ -1,9 +1,12 @@
 """The comparison with scikit-learn, on one small file."""
 
+import pytest
+
 from experiments import default_command
 from tests.documentation import ROOT, documented
 
 
+@pytest.mark.slow
 def test_concrete_is_fitted_as_well_as_by_ridge_regression(
     data_folder, tmp_path, capsys, monkeypatch
 ):

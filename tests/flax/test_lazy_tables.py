@@ -1,4 +1,5 @@
 import functools
+import pickle
 import re
 
 import chex
@@ -164,8 +165,8 @@ def test_an_id_outside_the_table_shows_as_in_flax_and_writes_no_row():
     assert_close(training.params(state), PARAMS)
 
 
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("bags", [8, 4096])
+@pytest.mark.slow
 def test_the_compiled_step_holds_nothing_that_grows_with_the_table(bags):
     def temporaries(rows):
         model, ids = nn.Embed(rows, 16), jnp.zeros((bags, 4), int)
@@ -178,3 +179,33 @@ def test_the_compiled_step_holds_nothing_that_grows_with_the_table(bags):
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporaries(2**20) == temporaries(2**24)
+
+
+class Activated(nnx.Module):
+    def __init__(self, activation):
+        self.words, self.activation = nnx.Embed(3, 2, rngs=nnx.Rngs(0)), activation
+
+
+def activated_training():
+    return adaprox.flax.lazy_training(
+        lambda model, ids: model.activation(model.words(ids)).sum(), tables=LAZY, dense=REST
+    )
+
+
+def test_a_step_depends_on_its_state_and_not_on_the_last_init():
+    training, ids, activations = activated_training(), jnp.arange(3), (jnp.sin, jnp.cos)
+    states = [training.init(Activated(activation), ids) for activation in activations]
+    for state, activation in zip(states, activations, strict=True):
+        expected = activation(Activated(activation).words(ids)).sum()
+        assert_close(
+            [each.step(state, ids)[1] for each in (training, activated_training())], [expected] * 2
+        )
+
+
+def test_a_state_has_a_pickle_even_if_its_model_has_none():
+    training, ids = activated_training(), jnp.arange(3)
+    state = training.init(Activated(lambda x: x), ids)
+    loaded = pickle.loads(pickle.dumps(state))
+    with pytest.raises(ValueError, match=r"graph=fresh\.graph"):
+        training.step(loaded, ids)
+    assert training.step(loaded._replace(graph=state.graph), ids)[1] == training.step(state, ids)[1]

@@ -70,7 +70,6 @@ def test_a_budget_limits_the_weights_that_change():
     assert (abs(path - start) > 1e-7).sum(1).tolist() == [20] * len(path)
 
 
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize(("ball", "order"), [(adaprox.l1_ball, 1), (adaprox.l2_ball, 2)])
 def test_a_small_ball_about_large_weights_holds(ball, order, given):

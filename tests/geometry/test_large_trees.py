@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.geometry.test_extremes import assert_optimal
 
-pytestmark = pytest.mark.usefixtures("optimized")
-
 SHAPES = [(96, 200)] * 3 + [(301, 257), (96, 200), (0, 3), (5, 7), (5, 7)]
 
 
@@ -68,6 +66,8 @@ def test_top_k_equals_a_stable_sort(ties):
 
 @pytest.mark.parametrize("axis", [None, 0])
 @pytest.mark.parametrize("name", ["l2", "l1_ball"])
+@pytest.mark.slow
+@pytest.mark.unoptimized
 def test_derivatives_and_vmap_pass_through(x64, name, axis):
     step = jax.jit(lambda v, h, size: adaprox.prox(v, h, **geometry(name, size, axis)))
     v, h = problem([(3, 2), (3, 2), (4, 2)], np.float64)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaprox
-from adaprox.lazy.repeats import first_positions
+from adaprox.lazy.repeated_indices import first_positions
 from tests.reference import run
 
 RNG = np.random.default_rng(0)

@@ -129,7 +129,7 @@ def test_a_tiny_l2_counts_over_a_long_gap():
     assert_allclose(idle(optimizer, jnp.array([0.5]), 10**5), [0.39955], atol=1e-5)
 
 
-def test_the_catch_up_stays_right_after_twenty_million_steps(optimized):
+def test_the_catch_up_stays_right_after_twenty_million_steps():
     optimizer, steps = adaprox.lazy.adagrad(0.1, penalty=l1(1e-3), delta=1), 20_000_000
     nothing = jnp.zeros(0, jnp.int32), jnp.zeros(0)
     state = optimizer.init(jnp.array([3000.0, 0.0]))

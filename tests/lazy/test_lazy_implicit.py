@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import adaprox
 from adaprox import regret
-from adaprox.lazy.derive import NoLazyForm, row_optimizer
-from adaprox.lazy.rows import Split
+from adaprox.lazy.from_dense import NoLazyForm, row_optimizer
+from adaprox.lazy.row_optimizer import RowsAndRest
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -60,9 +60,9 @@ def test_lazy_gives_the_dense_weights(name, arguments):
     ],
 )
 def test_idle_rows_catch_up_beside_an_unpenalised_bias(build):
-    dense = build(adaprox.l2_squared(0.3, mask=Split(True, False)))
-    lazy, start = row_optimizer(dense, TABLE.shape), Split(TABLE, np.ones(2))
-    gradients = Split(RNG.normal(size=(9, 2)), np.array([2.0, -3]))
+    dense = build(adaprox.l2_squared(0.3, mask=RowsAndRest(True, False)))
+    lazy, start = row_optimizer(dense, TABLE.shape), RowsAndRest(TABLE, np.ones(2))
+    gradients = RowsAndRest(RNG.normal(size=(9, 2)), np.array([2.0, -3]))
 
     @jax.jit
     def both(start):
@@ -75,10 +75,10 @@ def test_idle_rows_catch_up_beside_an_unpenalised_bias(build):
         second = lazy.update(idle, first, lazy.weights(first))
         # The rows were not visited in the second round: they keep the state of the first.
         skipped = jax.tree.map(
-            lambda old, new: new._replace(rows=old.rows) if isinstance(new, Split) else new,
+            lambda old, new: new._replace(rows=old.rows) if isinstance(new, RowsAndRest) else new,
             first,
             second,
-            is_leaf=lambda node: isinstance(node, Split),
+            is_leaf=lambda node: isinstance(node, RowsAndRest),
         )
         return lazy.weights(skipped), optax.apply_updates(
             params, dense.update(idle, state, params)[0]

@@ -58,3 +58,11 @@ def test_a_lazy_rebase_equals_the_dense_one(name):
         assert_allclose(lazy.materialize(state), x, rtol=1e-6)
     with pytest.raises(TypeError, match=r"optimizer\.rebase"):
         adaprox.rebase(state, x)
+
+
+def test_skips_are_counted_past_what_bfloat16_holds():
+    lazy, sgd = adaprox.lazy.adagrad(0.1), optax.sgd(0.1)
+    step = lazy.step_with(sgd, lambda rows, _: rows.sum() * jnp.nan, skip_nonfinite=True)
+    carry = lazy.init(jnp.zeros(4, jnp.bfloat16)), None, sgd.init(None)
+    (state, *_), _ = jax.lax.scan(lambda c, _: step(c, jnp.array([0])), carry, length=300)
+    assert state.skipped == 300 and not state.blank_row.any()

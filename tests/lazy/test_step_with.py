@@ -59,7 +59,7 @@ def test_a_line_search_gets_the_loss_and_auxiliary_output_comes_back(x64):
     assert 0 < abs(head["kernel"] - HEAD["kernel"]).max() < 100
 
 
-def test_the_compiled_step_copies_no_table(optimized):
+def test_the_compiled_step_copies_no_table():
     lazy, adam = adaprox.lazy.adagrad(0.1, penalty=adaprox.l1(1e-3)), optax.adam(0.1)
     carry = jax.eval_shape(lazy.init, jnp.zeros((2**16, 2))), HEAD, adam.init(HEAD)
     step = jax.jit(lazy.step_with(adam, loss), donate_argnums=0)

@@ -9,18 +9,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from adaprox.algorithms.family import FACTORIES, Family, parameters_of
+from adaprox.algorithms.by_name.family import FACTORIES, Family, parameters_of
 from adaprox.linear.engines.choice import KERNEL_KEYS, engine_for
 from adaprox.linear.engines.cpu_engine import CpuEngine
 from adaprox.linear.engines.dense_engine import DenseEngine
+from adaprox.linear.engines.feed import feed
 from adaprox.linear.engines.lazy_engine import LazyEngine
-from adaprox.linear.feed import feed
 from adaprox.linear.losses import LOSSES
 from adaprox.linear.problem import Options, Problem
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import from_arrays, run
 from adaprox.runner.job import Job
-from adaprox.runner.launch import read_config
+from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.settings import settings_of
 from tests.synthetic import WIDTH, arrays, dataset
 
@@ -187,7 +187,7 @@ def test_long_rows_do_not_widen_the_short_ones_or_overflow_a_chunk():
     assert_allclose(ours, theirs, atol=1e-3)
 
 
-def test_the_compiled_pass_copies_no_table(optimized):
+def test_the_compiled_pass_copies_no_table():
     features, labels, *_ = arrays("binary")
     features.resize(300, 2**20)
     problem, family, numbers = pose(

@@ -8,7 +8,7 @@ import numba
 import pytest
 from numba.core import caching
 
-from adaprox.core.system.native import Native
+from adaprox.core.system.numba_cache import CachedKernel
 
 SOURCE = "def scaled(x):\n    return {} * x\n"
 
@@ -26,7 +26,7 @@ def compile_with(tmp_path, monkeypatch):
         module = importlib.util.module_from_spec(spec)
         monkeypatch.setitem(sys.modules, "formula", module)
         spec.loader.exec_module(module)
-        return Native(module.scaled, (numba.int64,)).load()
+        return CachedKernel(module.scaled, (numba.int64,)).load()
 
     return compiled
 

@@ -1,4 +1,4 @@
-"""Huber, quantile and Poisson regression through the command, beside scikit-learn's figures."""
+"""Huber, quantile and Poisson regression through the command, beside scikit-learn's metrics."""
 
 import json
 

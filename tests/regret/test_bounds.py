@@ -18,7 +18,9 @@ from adaprox.regret import bounds
 pytestmark = pytest.mark.usefixtures("x64")
 
 D, T, R = 4, 400, 1.5
-TIE = 1e-12  # so that the adversary's moves do not turn on rounding
+# No bound has this slack. The adversary's move jumps where a weight is at its start, and without
+# it a last bit, which differs between releases of XLA, would choose the game that is played.
+TIE = 1e-12
 ROUNDS = np.arange(1.0, T + 1)
 BOX, BALL, L1 = adaprox.box(-R, R), adaprox.l2_ball(R), adaprox.l1(0.02)
 P, P_MAP = 1.5, adaprox.p_norm_map(1.5)

@@ -28,7 +28,7 @@ def classification(seed, kind):
         (lambda m: jax.nn.relu(1 - m), lambda m: cp.pos(1 - m), True, 1e-5),
     ],
 )
-def test_the_best_in_hindsight_is_that_of_cvxpy(x64, optimized, ours, theirs, geometry, tolerance):
+def test_the_best_in_hindsight_is_that_of_cvxpy(x64, ours, theirs, geometry, tolerance):
     terms = {"penalty": adaprox.l1(0.01), "constraint": adaprox.box(-0.5, 0.5)} if geometry else {}
     game = regret.Game(lambda x, z: ours(z @ x), **terms)
 

@@ -11,8 +11,8 @@ from unittest import mock
 from pydantic import BaseModel
 
 from adaprox.cli.main import main
-from adaprox.runner.config.task_config import TaskConfig
-from adaprox.runner.launch import Config
+from adaprox.runner.launch.linear_config import Config
+from adaprox.runner.launch.task_config import TaskConfig
 
 DOCUMENTED = [
     "adaprox",

@@ -12,7 +12,7 @@ import yaml
 
 from adaprox.cli.main import main
 from adaprox.core.storage import read_archive, write_archive
-from adaprox.runner import InputError, load_model, load_weights, run, sweep
+from adaprox.runner import InputError, load_model, load_weights, pipeline, run
 from tests.release.cases import RELEASES, TASK
 
 first_release = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
@@ -30,7 +30,7 @@ def same_task(release, monkeypatch):
     """A task is known by its jaxpr's text, which another release of JAX prints differently."""
     if Path("jax_version.txt").read_text() != jax.__version__:
         stored = json.loads(Path("stopped_task/run.json").read_text())["fingerprint"]
-        monkeypatch.setattr(sweep, "fingerprint", lambda *_: stored)
+        monkeypatch.setattr(pipeline, "fingerprint", lambda *_: stored)
 
 
 def cells(folder, number=float):
@@ -120,4 +120,4 @@ def test_a_half_done_job_goes_on_and_is_not_redone(same_task, config, task, out)
             with path.open("wb") as file:
                 write_archive(file, header, arrays | {"totals": arrays["totals"] * np.nan})
     rows = run(config, task, out=out).rows
-    assert 0 < marked == sum(row["status"] == "diverged" for row in rows)
+    assert 0 < marked == sum(row["diverged"] for row in rows)

@@ -39,7 +39,11 @@ def layouts():
 
 
 def test_key_paths_never_change():
-    assert list(layouts()) == RECORD.read_text().splitlines()
+    """The one change is a lazy state's `skipped`, which `adaprox.lazy.migrate` fills in."""
+    released = RECORD.read_text().splitlines()
+    assert list(layouts()) == [
+        line.replace(" table:", " skipped:int32 table:") for line in released
+    ]
 
 
 @pytest.mark.parametrize("name", COLUMNS)

@@ -11,6 +11,7 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
+import adaprox
 from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES
 
 LIBRARIES = ("adaprox", "ml_dtypes", "numpy", "optax", "scipy")
@@ -51,7 +52,10 @@ def restored(release):
     cases = OPTIMIZERS[release]
     blank = jax.device_get(jax.jit(lambda: {name: case.begin() for name, case in cases.items()})())
     readers = from_orbax, from_flax, from_pickle
-    return blank, {read.__name__: read(release, blank) for read in readers}
+    return blank, {
+        read.__name__: adaprox.lazy.migrate(functools.partial(read, release), blank)
+        for read in readers
+    }
 
 
 @pytest.mark.parametrize(("release", "name"), [(r, n) for r in RELEASES for n in OPTIMIZERS[r]])

@@ -134,7 +134,7 @@ def test_complex_weights_shrink_in_modulus():
     assert_allclose(path[-1], [(6 + 8j) * 0.8], rtol=1e-6)
 
 
-def test_totals_stay_right_over_twenty_million_steps(optimized):
+def test_totals_stay_right_over_twenty_million_steps():
     optimizer, steps = adaprox.rda(0.1, penalty=adaprox.l1(1e-3), penalty_once=True), 20_000_000
     x = jnp.zeros(())
     state = jax.lax.fori_loop(

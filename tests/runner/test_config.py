@@ -3,7 +3,7 @@ import pytest
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import InputError
 from adaprox.runner.config.yaml_text import config_as_yaml
-from adaprox.runner.launch import read_config
+from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.settings import settings_of
 
 CLEAN = """\

@@ -10,7 +10,7 @@ from adaprox.core.system import resources
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import InputError
 from adaprox.runner.job import train
-from adaprox.runner.launch import read_config
+from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
 from tests.synthetic import dataset

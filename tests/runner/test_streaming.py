@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adaprox.linear.feed import feed
+from adaprox.linear.engines.feed import feed
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import run
-from adaprox.runner.launch import read_config
+from adaprox.runner.launch.linear_config import read_config
 from experiments.benchmark.timing import in_new_process
 
 
@@ -39,6 +39,7 @@ def test_the_buffer_shuffles_and_gives_every_row_once(workspace):
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="it reads peak memory in /proc")
+@pytest.mark.slow
 def test_ten_times_the_file_takes_no_more_memory(workspace):
     def peak(stream):
         keys = [f"stream={stream}", "seeds=0", "shuffle_buffer=20000"]

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import metrics
 
+from adaprox.linear.algorithm_keys import AlgorithmName
 from adaprox.runner import InputError, from_arrays, run
-from adaprox.runner.config.algorithm_keys import AlgorithmName
 from tests.synthetic import arrays, dataset
 
 ADAGRAD = {"name": "adagrad_da", "learning_rate": [0.001, 1], "penalty": {"l1": 1e-3}}
@@ -45,7 +45,7 @@ def test_every_algorithm_learns_from_a_config(name):
         ("multilabel", "logistic"),
     ],
 )
-def test_figures_agree_with_scikit_learn(kind, loss):
+def test_metrics_agree_with_scikit_learn(kind, loss):
     results = run({"algorithms": [ADAGRAD], "loss": loss}, dataset(kind))
     *_, features, truth = arrays(kind)
     [row] = [row for row in results.rows if row["selected"]]

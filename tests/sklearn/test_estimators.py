@@ -181,6 +181,7 @@ def test_sparse_input_is_neither_changed_nor_made_dense():
     assert all(map(np.array_equal, (x.data, x.indices), before))
 
 
+@pytest.mark.slow
 def test_a_grid_search_in_two_processes_equals_one_in_this():
     x, y, *_ = arrays("multiclass")
     model, grid = AdaptiveClassifier(max_iter=5, random_state=0), {"loss": ["log_loss", "hinge"]}

@@ -23,7 +23,9 @@ def assert_same_run(first, second):
     assert np.array_equal(load_weights(first)["w"], load_weights(second)["w"])
 
 
-def test_a_killed_run_goes_on_to_the_same_results(task_folder, optimized):
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_a_killed_run_goes_on_to_the_same_results(task_folder):
     arguments = [*COMMAND, "passes=5000", "algorithms.learning_rate=0.01"]
     command = [sys.executable, "-m", "adaprox", *arguments, "checkpoint_seconds=0"]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
@@ -38,6 +40,7 @@ def test_a_killed_run_goes_on_to_the_same_results(task_folder, optimized):
     assert_same_run("runs/sweep", "whole")
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_results_of_one(task_folder):
     arguments = [*COMMAND, "seeds=[0, 1, 2]"]
     for count in "13":
@@ -74,7 +77,9 @@ def test_an_error_is_one_line_with_the_user_s_own(task_folder, capsys, right, wr
     assert message in line and not Path("runs").exists()
 
 
-def test_the_quickstart_ends_with_a_sparse_network_as_good_as_the_dense_one(task_folder, optimized):
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_the_quickstart_ends_with_a_sparse_network_as_good_as_the_dense_one(task_folder):
     assert main(["run", "quickstart"]) == 0
     with Path("runs/quickstart/results.csv").open(encoding="utf-8") as file:
         dense, *sparse = (row for row in csv.DictReader(file) if row["selected"] == "true")

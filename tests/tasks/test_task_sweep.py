@@ -10,7 +10,7 @@ import pytest
 import adaprox
 from adaprox.runner import InputError, run
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.config.task_config import TaskConfig
+from adaprox.runner.launch.task_config import TaskConfig
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
 from adaprox.tasks.factories import FACTORIES
@@ -66,10 +66,12 @@ def test_keys_give_the_optimiser_that_a_user_would_write(keys, optimizer):
 
 
 def test_the_plot_against_seconds_scales_the_steps_by_a_measured_pace(tmp_path, monkeypatch):
-    paces, measure = [], Scheduler.pace
-    monkeypatch.setattr(Scheduler, "pace", lambda *x: paces.append(measure(*x)) or paces[-1])
+    timings, measure = [], Scheduler.seconds_per_step
+    monkeypatch.setattr(
+        Scheduler, "seconds_per_step", lambda *x: timings.append(measure(*x)) or timings[-1]
+    )
     run(config({"name": "soap", "learning_rate": 0.01}, plots=["seconds"]), MLP, out=tmp_path)
-    assert len(paces) == 1 and paces[0] > 0 and (tmp_path / "seconds.png").exists()
+    assert len(timings) == 1 and timings[0] > 0 and (tmp_path / "seconds.png").exists()
 
 
 def test_a_ramp_ends_at_its_budget():
@@ -96,20 +98,20 @@ def test_a_setting_that_diverges_spoils_no_other():
 
 
 @pytest.mark.parametrize(
-    ("keys", "figure", "best"),
+    ("keys", "metric", "best"),
     [({}, "validation_loss", min), ({"minimize": "close"}, "validation_close", min),
      ({"maximize": "close"}, "validation_close", max)],
 )  # fmt: skip
-def test_the_choice_is_on_validation_rows(keys, figure, best):
+def test_the_choice_is_on_validation_rows(keys, metric, best):
     rows = run(config(ADAMW, **keys), replace(MLP, test=(TEST[0], -TEST[1]))).rows
     [chosen] = [row for row in rows if row["selected"]]
-    assert chosen[figure] == best(row[figure] for row in rows)
+    assert chosen[metric] == best(row[metric] for row in rows)
 
 
 def test_small_groups_and_rows_on_the_host_give_the_same_rows(monkeypatch):
     whole = run(config(ADAMW), MLP).rows
     monkeypatch.setattr("adaprox.tasks.splits.SHARE_OF_DEVICE", 0)
-    monkeypatch.setattr("adaprox.tasks.task_sweep.MAX_CHUNK_STEPS", 4)
+    monkeypatch.setattr("adaprox.tasks.sweep_task.MAX_CHUNK_STEPS", 4)
     for row, expected in zip(run(config(ADAMW, memory_gb=1e-9), MLP).rows, whole, strict=True):
         assert row["validation_loss"] == near(expected["validation_loss"])
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.leaves import numbers_of
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, scale, widen
+from adaprox.core.trained_leaves import numbers_of
 from adaprox.core.validation import require_params
 
 # The share of the t-th iterate in the average of the first t.

@@ -9,11 +9,11 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Algorithm
-from adaprox.core.leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.precision import PyTree, RunningTotal, cast_like, real_dtype, widen
+from adaprox.core.trained_leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.validation import require_constant, require_params, require_positive
 from adaprox.geometry.centers import started_at
-from adaprox.geometry.landing import updates_to
+from adaprox.geometry.to_updates import updates_to
 
 
 class DoublingState(NamedTuple):

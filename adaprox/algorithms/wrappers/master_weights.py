@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.precision import PyTree, cast_like, widen
+from adaprox.core.trained_leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.validation import require_params
-from adaprox.geometry.landing import SETS_IN_USE, updates_to
 from adaprox.geometry.terms import Constraint
+from adaprox.geometry.to_updates import updates_to
 
 
 class MasterWeightsState(NamedTuple):
@@ -29,7 +29,8 @@ def with_master_weights(
 
     In half precision a step below half a last place is lost, every time. Here steps add up in the
     copy, and the weights follow it. They round towards the inside of the optimiser's set, so zeros
-    and bounds hold. After changing the weights from outside, call `rebase`.
+    and bounds hold. For bounds, any wrapper between this one and the set must pass keyword
+    arguments on, as Optax's do. After changing the weights from outside, call `rebase`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -54,17 +55,13 @@ def with_master_weights(
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         require_params(params, updates)
         gradients, weights = trained(updates, params)
-        wide, sets = (
-            merge(restricted(state.master, _halves(params)), params),
-            list[tuple[Constraint, PyTree]](),
+        wide = merge(restricted(state.master, _halves(params)), params)
+        sets: list[tuple[Constraint, PyTree]] = []
+        # A Partial is a pytree, and so passes through an update that is itself under `jit`.
+        extra["on_constraint"] = jax.tree_util.Partial(lambda *found: sets.append(found))
+        steps, inner = wrapped.update(
+            merge(widen(gradients), updates), state.optimizer_state, wide, **extra
         )
-        token = SETS_IN_USE.set(sets)
-        try:
-            steps, inner = wrapped.update(
-                merge(widen(gradients), updates), state.optimizer_state, wide, **extra
-            )
-        finally:
-            SETS_IN_USE.reset(token)
         steps = restricted(steps, weights)
         target = optax.apply_updates(restricted(wide, weights), steps)
         landed = _landed(target, weights, gradients, sets)

@@ -11,9 +11,9 @@ from scipy import sparse
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
 from adaprox.data.cells import Column
-from adaprox.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.data_keys import ColumnKind, DataConfig, HashBits
 from adaprox.data.features.assembly import Part, side_by_side
+from adaprox.data.features.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.features.ngrams import Ngrams
 from adaprox.data.features.one_column import Bins, Category, Number, Text
 from adaprox.data.features.products import Factor, Product, choose_products, full_product

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from adaprox.core.errors import InputError
-from adaprox.core.system.overlap import on_all_cores
+from adaprox.core.system.prefetch import on_all_cores
 from adaprox.data.cells import as_cells
 from adaprox.data.data_keys import DecimalMark
 from adaprox.data.files import byte_blocks, count_lines

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
-from adaprox.data.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.data_keys import DataConfig, DecimalMark, Encoding, File, Frame, Separator
+from adaprox.data.features.column_kinds import guess_kind, reason_to_ignore
 from adaprox.data.files import BLOCK_SIZE, empty_file, find_encoding, text_lines
 from adaprox.data.readers import layout
 from adaprox.data.readers.columnar import columnar_blocks

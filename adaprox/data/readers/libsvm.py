@@ -14,7 +14,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.core.system.overlap import on_all_cores
+from adaprox.core.system.prefetch import on_all_cores
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.features.hashing import hash_columns
 from adaprox.data.files import byte_blocks, empty_file, find_encoding, stored_size, text_blocks

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
-from adaprox.core.system.overlap import on_all_cores
+from adaprox.core.system.prefetch import on_all_cores
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import Encoding, File, Frame, HashBits
 from adaprox.data.files import (

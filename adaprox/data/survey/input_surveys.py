@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.data.column_kinds import reason_to_ignore
-from adaprox.data.data_keys import DataConfig, listed
+from adaprox.data.data_keys import DataConfig, listed, refuse_table_keys
 from adaprox.data.encoder import Encoder
+from adaprox.data.examples import labels_of
+from adaprox.data.features.column_kinds import reason_to_ignore
 from adaprox.data.features.one_column import Number
 from adaprox.data.features.scaling import Moments, RunningMoments, Scaling
 from adaprox.data.features.whole_table import TableFeatures, fit_table_features
@@ -18,7 +19,6 @@ from adaprox.data.readers import MatrixReader, VowpalReader, find_format, libsvm
 from adaprox.data.readers.delimited import read_training_table
 from adaprox.data.readers.numbered import libsvm_options
 from adaprox.data.records import Records, Table
-from adaprox.data.sources import labels_of, refuse_table_keys
 
 BLOCK_BYTES = 2**23
 HASH_BITS = 20  # a vocabulary would grow with the file

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.data.cells import Column, as_cells
-from adaprox.data.dataset import weights_of
+from adaprox.data.examples import labels_of, weights_of
 from adaprox.data.features.scaling import RunningMoments
 from adaprox.data.labels import (
     Labels,
@@ -17,7 +17,6 @@ from adaprox.data.labels import (
     standard_labels,
 )
 from adaprox.data.records import Records
-from adaprox.data.sources import labels_of
 
 
 class LabelSurvey:

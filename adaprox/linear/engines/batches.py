@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from adaprox.core.system.resources import runs_on_cpu
-from adaprox.linear.feed import Chunk
+from adaprox.linear.engines.feed import Chunk
 
 
 def in_batches(rows: np.ndarray, steps: int, batch: int) -> tuple[np.ndarray, np.ndarray]:

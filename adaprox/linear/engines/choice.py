@@ -3,7 +3,7 @@
 Each engine is imported once it is chosen: Numba and JAX take longer to load than many runs take.
 """
 
-from adaprox.algorithms.family import Family
+from adaprox.algorithms.by_name.family import Family
 from adaprox.core.system.resources import runs_on_cpu
 from adaprox.linear.engines.engine import Engine
 from adaprox.linear.loss_names import IMPLICIT_LOSSES
@@ -44,7 +44,7 @@ def engine_for(problem: Problem, family: Family) -> Engine:
 
         return CpuEngine(problem, family)
 
-    from adaprox.lazy.derive import NoLazyForm
+    from adaprox.lazy.from_dense import NoLazyForm
     from adaprox.linear.engines.dense_engine import DenseEngine
     from adaprox.linear.engines.lazy_engine import LazyEngine
 

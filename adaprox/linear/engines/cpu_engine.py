@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import numba_loop
 from adaprox.linear.engines.engine import Weights
+from adaprox.linear.engines.feed import Chunk
 from adaprox.linear.engines.head_start import wait_for_kernel
 from adaprox.linear.engines.vectors import WIDTH
-from adaprox.linear.feed import Chunk
 from adaprox.linear.problem import Problem
 
 RULES = {

@@ -9,14 +9,14 @@ import optax
 from scipy import sparse
 
 import adaprox
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.memory import tree_bytes
-from adaprox.lazy.rows import RowOptimizer, Split, holding_weights
+from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, holding_weights
 from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
+from adaprox.linear.engines.feed import Chunk, chunk_rows
 from adaprox.linear.engines.learner import LinearLearner
 from adaprox.linear.engines.xla_options import compiled_scan
-from adaprox.linear.feed import Chunk, chunk_rows
 from adaprox.linear.problem import Problem
 
 MAX_BLOCK_VALUES = 2**23
@@ -42,7 +42,7 @@ class DenseEngine:
     def _optimizer(self, numbers: dict[str, Any]) -> RowOptimizer:
         return self.learner.optimizer(numbers, holding_weights)
 
-    def _start(self, numbers: dict[str, Any], params: Split | None = None) -> Any:
+    def _start(self, numbers: dict[str, Any], params: RowsAndRest | None = None) -> Any:
         state = self._optimizer(numbers).init(params or self.learner.start(self.problem.width))
         return state, _residual(state)
 

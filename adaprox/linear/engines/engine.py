@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from adaprox.algorithms.family import Numbers
-from adaprox.linear.feed import Chunk
+from adaprox.algorithms.by_name.family import Numbers
+from adaprox.linear.engines.feed import Chunk
 
 
 class Weights(NamedTuple):

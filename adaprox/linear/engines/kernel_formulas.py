@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import float32
 
-from adaprox.core.system.native import helper
+from adaprox.core.system.numba_cache import helper
 from adaprox.linear.engines.vectors import where
 
 MIRROR, DUAL, FTRL, PASSIVE_AGGRESSIVE, AROW = range(5)
@@ -61,8 +61,8 @@ def weight_of(rule: int, memory: Any, h: Any, l1: Any, l2: Any) -> Any:
     if rule == MIRROR:
         reach = where(l1 > 0, l1 / h, 0)
         return memory - min(max(memory, 0 - reach), reach)
-    stiffness = h + l2
-    return where(stiffness == 0, 0, (min(max(memory, 0 - l1), l1) - memory) / stiffness)
+    curvature = h + l2
+    return where(curvature == 0, 0, (min(max(memory, 0 - l1), l1) - memory) / curvature)
 
 
 @helper

@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adaprox.algorithms.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.memory import tree_bytes
 from adaprox.core.system.resources import runs_on_cpu
-from adaprox.lazy.derive import row_optimizer
+from adaprox.lazy.from_dense import row_optimizer
 from adaprox.lazy.packing import pack, unpack
-from adaprox.lazy.repeats import merge_repeats
-from adaprox.lazy.rows import RowOptimizer
+from adaprox.lazy.repeated_indices import merge_repeats
+from adaprox.lazy.row_optimizer import RowOptimizer
 from adaprox.linear.engines.batches import labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
+from adaprox.linear.engines.feed import Chunk, chunk_rows
 from adaprox.linear.engines.learner import LinearLearner
 from adaprox.linear.engines.xla_options import compiled_scan
-from adaprox.linear.feed import Chunk, chunk_rows
 from adaprox.linear.problem import Problem
 
 MAX_WIDTHS = 4  # each is compiled

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adaprox.algorithms.family import Family
+from adaprox.algorithms.by_name.family import Family
 from adaprox.core.precision import PyTree
-from adaprox.lazy.rows import RowOptimizer, Split
+from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest
 from adaprox.linear.engines.engine import Weights
 from adaprox.linear.loss_names import JOINT_LOSSES
 from adaprox.linear.losses import batch_loss
@@ -19,7 +19,7 @@ from adaprox.linear.problem import Problem
 
 @dataclass(frozen=True)
 class LinearLearner:
-    """Weights are `Split(matrix, bias)`, both with their labels along `label_axis`."""
+    """Weights are `RowsAndRest(matrix, bias)`, both with their labels along `label_axis`."""
 
     problem: Problem
     family: Family
@@ -31,7 +31,7 @@ class LinearLearner:
         joint = self.problem.options.loss in JOINT_LOSSES or groups_by_feature(self.family)
         return self.problem.outputs > 1 and not joint
 
-    def start(self, features: int) -> Split:
+    def start(self, features: int) -> RowsAndRest:
         def block(size: int) -> jax.Array:
             return jnp.moveaxis(
                 jnp.zeros((size, self.problem.outputs), jnp.float32), 1, self.label_axis
@@ -40,13 +40,13 @@ class LinearLearner:
         weights = block(features)
         if self.family.name == "entropic_dual_averaging":
             weights += 1 / (features if self.labels_apart else weights.size)
-        return Split(weights, block(1) if self.problem.has_bias else None)
+        return RowsAndRest(weights, block(1) if self.problem.has_bias else None)
 
-    def start_at(self, known: Weights) -> Split:
+    def start_at(self, known: Weights) -> RowsAndRest:
         matrix, bias = (
             jnp.moveaxis(x[..., 0], 1, self.label_axis) for x in (known.weights, known.bias[None])
         )
-        return Split(matrix, bias if self.problem.has_bias else None)
+        return RowsAndRest(matrix, bias if self.problem.has_bias else None)
 
     def optimizer(
         self, numbers: dict[str, Any], adapt: Callable[[Any], RowOptimizer]
@@ -55,7 +55,9 @@ class LinearLearner:
         axis = self.label_axis
         inner = adapt(optimizer_for(self.family, numbers, self.problem.options.loss, axis))
 
-        def update(gradients: Split, state: PyTree, weights: Split, value: jax.Array) -> PyTree:
+        def update(
+            gradients: RowsAndRest, state: PyTree, weights: RowsAndRest, value: jax.Array
+        ) -> PyTree:
             if "curvature" in numbers:  # it comes from a squared ℓ2 term in each round's loss
                 gradients = gradients._replace(
                     rows=gradients.rows + numbers["curvature"] * weights.rows
@@ -88,5 +90,5 @@ class LinearLearner:
         value, slopes = batch_loss(*loss, scores, targets, count, importance)
         bias_gradient = None if bias is None else slopes.sum(0).reshape(bias.shape)
         return optimizer.update(
-            Split(pull_back(slopes), bias_gradient), state, weights, value
+            RowsAndRest(pull_back(slopes), bias_gradient), state, weights, value
         ), scores

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from numba import float32, types
 
-from adaprox.core.system.native import Native, helper
+from adaprox.core.system.numba_cache import CachedKernel, helper
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import vectors
 from adaprox.linear.engines.kernel_formulas import AROW, DIAGONAL, MIRROR, MULTICLASS_HINGE, TIME
@@ -78,7 +78,7 @@ def _repeat(tiles: Any, start: int, lanes: int) -> None:
 
 
 @functools.cache
-def compiled(implicit: bool) -> Native:
+def compiled(implicit: bool) -> CachedKernel:
     """The loop over a chunk. With no targets, it instead writes out each non-zero's weights.
 
     The implicit steps have a program of their own, so that the others do not wait for it.
@@ -217,7 +217,7 @@ def compiled(implicit: bool) -> Native:
                 write(slopes, lane, read(slopes, lane) * weight)
                 moves |= read(slopes, lane) != 0
             rounds += 1
-            pace = splat(math.sqrt(rounds) if metric == TIME else 1.0)
+            new_h = splat(math.sqrt(rounds) if metric == TIME else 1.0)
             dose += 1 / math.sqrt(rounds) if metric == TIME else 1.0
             if not moves:
                 continue
@@ -252,9 +252,9 @@ def compiled(implicit: bool) -> Native:
                             g = formulas.squarable(g)
                             squares = min(load(rows, second), formulas.LARGEST_SQUARE) + g * g
                             store(rows, second, squares)
-                            pace = delta + sqrt(initial + squares)
+                            new_h = delta + sqrt(initial + squares)
                         h = load(work, METRIC * room + i)
-                        x = formulas.memory_after(rule, load(rows, place), x, rate * g, h, pace)
+                        x = formulas.memory_after(rule, load(rows, place), x, rate * g, h, new_h)
                     store(rows, place, x)
 
             if lanes == 1:
@@ -281,7 +281,7 @@ def compiled(implicit: bool) -> Native:
     examples = fixed(types.int64), fixed(float32), fixed(float32)
     form = types.UniTuple(types.int64, len(Form._fields))
     signature = (*state, *matrix, *examples, form, float32, float32, floats)
-    return Native(loop, signature, formulas, vectors)
+    return CachedKernel(loop, signature, formulas, vectors)
 
 
 @helper

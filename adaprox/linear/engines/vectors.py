@@ -6,8 +6,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typeconv import Conversion
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -16,6 +14,8 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+
+from adaprox.core.system.numba_private_api import Conversion, cgutils
 
 WIDTH = 8
 _WORD = ir.IntType(32)

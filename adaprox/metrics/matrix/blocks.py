@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from adaprox.core.precision import PyTree, divide, real_dtype, root, summable
 from adaprox.metrics.accumulator import Accumulator
-from adaprox.metrics.matrix.cutting import cut, uncut, zero_blocks
+from adaprox.metrics.matrix.flattening import cut, uncut, zero_blocks
 from adaprox.metrics.matrix.spectral import (
     EXACT,
     Spectral,

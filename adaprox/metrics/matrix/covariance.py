@@ -8,7 +8,7 @@ import optax
 
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, inner, real_dtype
-from adaprox.metrics.matrix.cutting import cut, uncut
+from adaprox.metrics.matrix.flattening import cut, uncut
 from adaprox.metrics.matrix.outer_products import state_limit
 from adaprox.metrics.matrix.spectral import EXACT
 

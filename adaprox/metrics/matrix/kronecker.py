@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 
 from adaprox.core.moving_average import MovingAverage
 from adaprox.core.precision import PyTree, divide, scale, squarable
-from adaprox.core.sharding import WHOLE, giving, replicated
+from adaprox.core.sharding import REPLICATED, replicated, with_out_sharding
 from adaprox.core.validation import require_decay, require_non_negative, require_size
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.metrics.average_of_squares import AverageOfSquares
+from adaprox.metrics.matrix.kronecker_basis import FactorPair, KroneckerMetric, as_matrices, stacked
 from adaprox.metrics.matrix.spectral import EXACT, decompose, in_any_lane, require_real
-from adaprox.metrics.matrix.two_sided import Sides, TwoSided, as_matrices, stacked
 
 SidesName: TypeAlias = Literal["both", "inputs"]
 
@@ -25,8 +25,8 @@ SidesName: TypeAlias = Literal["both", "inputs"]
 class Stacks(NamedTuple):
     """Each list has an entry for each shape of matrix, and for each vector."""
 
-    factors: list[Sides]  # the averages of GGᵀ and GᵀG
-    bases: list[Sides]  # their eigenvectors, as rows, from the last refresh
+    factors: list[FactorPair]  # the averages of GGᵀ and GᵀG
+    bases: list[FactorPair]  # their eigenvectors, as rows, from the last refresh
     squares: MovingAverage  # of the gradients, in those bases
 
 
@@ -52,14 +52,14 @@ class KroneckerFactors(Accumulator[KroneckerState]):
         return jax.tree.map(lambda g: squarable(g, together=True), gradients)
 
     def init(self, params: PyTree) -> KroneckerState:
-        def identities(stack: jax.Array) -> Sides:
+        def identities(stack: jax.Array) -> FactorPair:
             if stack.ndim < 3 or not stack.size:
-                return Sides(None, None)
+                return FactorPair(None, None)
             sizes = math.prod(stack.shape[1:-1]), stack.shape[-1] if self.sides == "both" else 0
             eyes = (
                 jnp.eye(n, dtype=stack.dtype) if 0 < n <= self.max_size else None for n in sizes
             )
-            return jax.tree.map(lambda eye: jnp.tile(eye, (len(stack), 1, 1)), Sides(*eyes))
+            return jax.tree.map(lambda eye: jnp.tile(eye, (len(stack), 1, 1)), FactorPair(*eyes))
 
         require_real(params)
         weights = stacked(params)
@@ -83,32 +83,32 @@ class KroneckerFactors(Accumulator[KroneckerState]):
         seen, decay = list(map(jax.vmap(self.admit), stacked(gradients))), self.diagonal.decay
         grams = list(map(_grams, stacks.factors, seen))
         factors = optax.tree.add(scale(decay, stacks.factors), scale(1 - decay, grams))
-        squares = self.diagonal.accumulate(squares, list(map(Sides.around, bases, seen)))
+        squares = self.diagonal.accumulate(squares, list(map(FactorPair.around, bases, seen)))
         stacks = Stacks(jax.tree.map(replicated, factors), jax.tree.map(replicated, bases), squares)
         return KroneckerState(optax.safe_increment(steps), failures, stacks)
 
-    def metric(self, state: KroneckerState, like: PyTree) -> TwoSided:
+    def metric(self, state: KroneckerState, like: PyTree) -> KroneckerMetric:
         if not jax.tree.leaves(like):
-            return TwoSided([], [], like)
+            return KroneckerMetric([], [], like)
         _, bases, squares = state.stacks
         entries = self.diagonal.metric(squares, like).entries
-        return TwoSided(bases, list(map(_above_rounding, bases, entries)), like)
+        return KroneckerMetric(bases, list(map(_above_rounding, bases, entries)), like)
 
 
-def _grams(factors: Sides, gradients: jax.Array) -> Sides:
+def _grams(factors: FactorPair, gradients: jax.Array) -> FactorPair:
     def gram(subscripts: str) -> jax.Array:
         def product(g: jax.Array) -> jax.Array:
             return jnp.einsum(subscripts, as_matrices(g), as_matrices(g), precision=EXACT)
 
-        return giving(WHOLE, product, gradients)
+        return with_out_sharding(REPLICATED, product, gradients)
 
-    return Sides(
+    return FactorPair(
         None if factors.inputs is None else gram("kiu,kju->kij"),
         None if factors.units is None else gram("kiu,kiv->kuv"),
     )
 
 
-def _above_rounding(basis: Sides, entries: jax.Array) -> jax.Array:
+def _above_rounding(basis: FactorPair, entries: jax.Array) -> jax.Array:
     """A rotation leaves rounding in every coordinate, which must not become a full step."""
     if not (axes := basis.axes(entries.ndim - 1)):
         return entries
@@ -117,12 +117,12 @@ def _above_rounding(basis: Sides, entries: jax.Array) -> jax.Array:
 
 
 def _refresh(
-    factors: list[Sides],
+    factors: list[FactorPair],
     due: jax.Array,
-    bases: list[Sides],
+    bases: list[FactorPair],
     squares: MovingAverage,
     failures: jax.Array,
-) -> tuple[list[Sides], MovingAverage, jax.Array]:
+) -> tuple[list[FactorPair], MovingAverage, jax.Array]:
     """New bases, and the squares carried over to them."""
     olds, structure = jax.tree.flatten(bases)
     news, overlaps = [], []
@@ -135,7 +135,7 @@ def _refresh(
         overlap = jnp.matmul(vectors, old.mT, precision=EXACT) ** 2
         overlaps.append(jnp.where(accept, overlap, eye[None]))
         news.append(jnp.where(accept, vectors, old))
-    carried = map(Sides.around, jax.tree.unflatten(structure, overlaps), squares.average)
+    carried = map(FactorPair.around, jax.tree.unflatten(structure, overlaps), squares.average)
     return jax.tree.unflatten(structure, news), squares._replace(average=list(carried)), failures
 
 

@@ -18,7 +18,7 @@ from adaprox.core.precision import (
     scale,
     summable,
 )
-from adaprox.core.sharding import WHOLE, giving
+from adaprox.core.sharding import REPLICATED, with_out_sharding
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.metrics.matrix.spectral import (
     EXACT,
@@ -47,7 +47,9 @@ def _contract(left: PyTree, right: PyTree, like: PyTree) -> jax.Array:
 
     def product(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
         axes = list(range(x.ndim))
-        return giving(WHOLE, lambda a, b: jnp.tensordot(a, b, (axes, axes), precision=EXACT), a, b)
+        return with_out_sharding(
+            REPLICATED, lambda a, b: jnp.tensordot(a, b, (axes, axes), precision=EXACT), a, b
+        )
 
     return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(product, like, left, right))))
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.leaves import merge, restricted
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, divide, root
+from adaprox.core.trained_leaves import merge, restricted
 
 # Accelerators multiply in reduced precision by default, which would swamp small eigenvalues.
 EXACT = jax.lax.Precision.HIGHEST
@@ -35,7 +35,7 @@ class Basis(Protocol):
         """
 
 
-class Within(NamedTuple):
+class SubtreeBasis(NamedTuple):
     """A basis of a whole tree, for trees that lack some of its leaves."""
 
     whole: Basis
@@ -85,7 +85,7 @@ class Spectral(NamedTuple):
         return Diagonal(resolved).solve(self.basis.coupling(coordinates))
 
     def within(self, zeros: PyTree) -> "Spectral":
-        return self._replace(basis=Within(self.basis, zeros))
+        return self._replace(basis=SubtreeBasis(self.basis, zeros))
 
     def shift(self, amount: ArrayLike) -> "Spectral":
         shifted = Diagonal(self.eigenvalues).shift(amount).entries

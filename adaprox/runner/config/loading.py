@@ -80,7 +80,7 @@ def _with(node: Any, path: list[str], value: Any, key: str) -> Any:
 
 
 def _explain(
-    schema: type[BaseModel], error: ValidationError, name: str, lines: dict[Location, int]
+    schema: type[SweepKeys], error: ValidationError, name: str, lines: dict[Location, int]
 ) -> str:
     # A misspelt key also shows up as a missing one, and is the better message.
     first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
@@ -90,12 +90,8 @@ def _explain(
         nearest = _nearest(location[-1], _keys_at(schema, location[:-1]))
         cause = f"unknown key; the nearest is {nearest!r}"
     elif location[-1:] == ("name",) and location[0] == "algorithms" and isinstance(given, str):
-        from adaprox.tasks.factories import FACTORIES as TASK_FACTORIES  # it loads JAX
-
-        names = _model_at(schema, location[:-1]).factories
-        cause = f"no algorithm {given!r}; the nearest is {_nearest(given, names)!r}"
-        if given in TASK_FACTORIES:
-            cause = f"{given} trains your own model, which --task FILE.py gives"
+        nearest = _nearest(given, _model_at(schema, location[:-1]).factories)
+        cause = schema.hint_for(given) or f"no algorithm {given!r}; the nearest is {nearest!r}"
     elif first["type"] == "model_type":
         cause = f"expected a mapping with keys among {', '.join(_keys_at(schema, location))}"
     elif isinstance(given, str | int | float):

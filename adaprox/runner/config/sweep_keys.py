@@ -6,8 +6,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
+from adaprox.algorithms.by_name.entry import Entry
 from adaprox.core.schema import Amount, Positive, Schema, Swept
-from adaprox.runner.config.algorithm_keys import Entry
 
 MAX_SETTINGS = 10_000
 MAX_RUNS = 1_000_000
@@ -50,6 +50,11 @@ class SweepKeys(Schema):
         if self.save is not None and names.count(self.save) != 1:
             raise ValueError(f"save must be the label or name of one of {', '.join(names)}")
         return self
+
+    @classmethod
+    def hint_for(cls, name: str) -> str | None:
+        """What to do about the name of an algorithm that only another kind of task has."""
+        return None
 
     def relative_to(self, folder: Path) -> Self:
         """This config with absolute paths, relative ones being taken from `folder`."""

@@ -3,20 +3,20 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from adaprox.algorithms.by_name.family import FACTORIES
 from adaprox.core.system.console_text import printable
-from adaprox.runner.config.algorithm_keys import AlgorithmName
 from adaprox.runner.report.canvas import DASHES, canvas
 from adaprox.runner.report.wording import describe
-from adaprox.runner.results import Trial, by_setting, mean_figure
+from adaprox.runner.results import Trial, by_setting, mean_metric
 
 _PALETTE = colormaps["tab20"]
-COLOURS = {name: _PALETTE(2 * i % 20 + i // 10) for i, name in enumerate(get_args(AlgorithmName))}
+COLOURS = {name: _PALETTE(2 * i % 20 + i // 10) for i, name in enumerate(FACTORIES)}
 Series = list[tuple[list[Trial], dict[str, Any]]]  # trials, and the style of their line
 
 
@@ -32,16 +32,16 @@ TITLES: dict[str, str] = {
 
 class Context(NamedTuple):
     error: str  # what the errors are called
-    online_figure: str
-    baseline: dict[str, float]  # a constant guess's figures
+    online_metric: str
+    baseline: dict[str, float]  # a constant guess's metrics
 
     @property
     def online(self) -> str:
-        return "log-loss" if self.online_figure == "online_log_loss" else self.error
+        return "log-loss" if self.online_metric == "online_log_loss" else self.error
 
-    def mark(self, axes: Axes, figure: str) -> None:
-        if figure in self.baseline:
-            axes.axhline(self.baseline[figure], **GUESS)
+    def mark(self, axes: Axes, metric: str) -> None:
+        if metric in self.baseline:
+            axes.axhline(self.baseline[metric], **GUESS)
 
 
 def draw(
@@ -73,7 +73,7 @@ def _learning_curves(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         marks, errors = _curve(trials)
         axes.plot(marks[3:], (errors / marks)[3:], **style)
-    context.mark(axes, context.online_figure)
+    context.mark(axes, context.online_metric)
     axes.set(xlabel="examples seen", ylabel=f"mean online {context.online} so far")
     axes.set_ylim(bottom=0)
 
@@ -81,9 +81,9 @@ def _learning_curves(axes: Axes, series: Series, context: Context) -> None:
 def _mistakes(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         axes.plot(*_curve(trials), **style)
-    if series and context.online_figure in context.baseline:
+    if series and context.online_metric in context.baseline:
         ends = np.array([0, _curve(series[0][0])[0][-1]])
-        axes.plot(ends, ends * context.baseline[context.online_figure], **GUESS)
+        axes.plot(ends, ends * context.baseline[context.online_metric], **GUESS)
     error = context.online
     axes.set(
         xlabel="examples seen", ylabel="mistakes so far" if error == "error" else f"total {error}"
@@ -93,7 +93,7 @@ def _mistakes(axes: Axes, series: Series, context: Context) -> None:
 def _sparsity(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         points = sorted(
-            (mean_figure(seeds, "nonzero_fraction"), mean_figure(seeds, "test_error"))
+            (mean_metric(seeds, "nonzero_fraction"), mean_metric(seeds, "test_error"))
             for seeds in by_setting(trials).values()
         )
         if any(key.startswith("penalty") for key, _ in trials[0].setting.values):
@@ -109,7 +109,7 @@ def _sparsity(axes: Axes, series: Series, context: Context) -> None:
 def _train_fraction(axes: Axes, series: Series, context: Context) -> None:
     for trials, style in series:
         sizes = sorted({trial.rows for trial in trials})
-        means = [mean_figure([t for t in trials if t.rows == n], "test_error") for n in sizes]
+        means = [mean_metric([t for t in trials if t.rows == n], "test_error") for n in sizes]
         axes.plot(sizes, means, marker="o", **style)
     context.mark(axes, "test_error")
     axes.set(xlabel="training examples", ylabel=f"test {context.error}", xscale="log")
@@ -119,9 +119,9 @@ def _precision(axes: Axes, series: Series, context: Context) -> None:
     prefix = "test_precision_at_"
     for trials, style in series:
         [seeds] = by_setting(trials).values()
-        names = [name for name in seeds[0].figures if name.startswith(prefix)]
+        names = [name for name in seeds[0].metrics if name.startswith(prefix)]
         ranks = [int(name.removeprefix(prefix)) for name in names]
-        axes.plot(ranks, [mean_figure(seeds, name) for name in names], marker="o", **style)
+        axes.plot(ranks, [mean_metric(seeds, name) for name in names], marker="o", **style)
         axes.set_xticks(ranks)
     if guessed := {
         int(k.removeprefix(prefix)): x for k, x in context.baseline.items() if prefix in k

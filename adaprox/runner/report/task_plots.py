@@ -14,7 +14,7 @@ from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.protocol import SweepTask
 from adaprox.runner.report.canvas import DASHES, canvas
 from adaprox.runner.report.wording import describe
-from adaprox.runner.results import Trial, by_setting, mean_figure, ranked
+from adaprox.runner.results import Trial, by_setting, mean_metric, ranked
 from adaprox.runner.settings import Setting
 
 Style = dict[str, Any]
@@ -26,7 +26,7 @@ class Sweep(NamedTuple):
     task: SweepTask[Any]
     trials: list[Trial]
     chosen: list[Trial]
-    pace: Callable[[Setting], float]  # measures the seconds of a step
+    seconds_per_step: Callable[[Setting], float]  # measures the seconds of a step
 
     def lines(self, trials: list[Trial], split: bool = True) -> Iterator[tuple[list[Trial], Style]]:
         """A line for each algorithm, and with `split` for each value of `select_for_each`."""
@@ -64,7 +64,7 @@ def draw(plot: str, sweep: Sweep, path: Path) -> None:
 
 def _loss(axes: Axes, sweep: Sweep, timed: bool = False) -> None:
     for seeds, style in sweep.lines(sweep.chosen):
-        steps = seeds[0].marks * (sweep.pace(seeds[0].setting) if timed else 1)
+        steps = seeds[0].marks * (sweep.seconds_per_step(seeds[0].setting) if timed else 1)
         losses = np.array([trial.recent_means for trial in seeds])
         axes.plot(steps, losses.mean(0), **style)
         axes.fill_between(
@@ -81,10 +81,10 @@ def _sparsity(axes: Axes, sweep: Sweep) -> None:
     quality = sweep.task.criterion
     for trials, style in sweep.lines(sweep.trials, split=False):
         best = sweep.best_for_each(trials, geometry)
-        points = {mean_figure(seeds, "nonzero_fraction"): seeds for seeds in reversed(best)}
+        points = {mean_metric(seeds, "nonzero_fraction"): seeds for seeds in reversed(best)}
         if min(points, default=0) > 0.999:
             style["linestyle"] = "--"
-            axes.axhline(mean_figure(best[0], quality), **style)
+            axes.axhline(mean_metric(best[0], quality), **style)
         else:
             _points(axes, points, quality, style)
     axes.set(xlabel="share of weights that are not zero", ylabel=_words(quality))
@@ -104,9 +104,9 @@ def _learning_rate(axes: Axes, sweep: Sweep) -> None:
     axes.set_yscale(_scale_of_losses(axes))
 
 
-def _points(axes: Axes, points: dict[float, Seeds], figure: str, style: Style) -> None:
+def _points(axes: Axes, points: dict[float, Seeds], metric: str, style: Style) -> None:
     places = sorted(points)
-    values = [[trial.figures[figure] for trial in points[x]] for x in places]
+    values = [[trial.metrics[metric] for trial in points[x]] for x in places]
     axes.plot(places, list(map(np.mean, values)), marker="o", **style)
     axes.vlines(places, list(map(min, values)), list(map(max, values)), color=style["color"])
 
@@ -115,8 +115,8 @@ def _scale_of_losses(axes: Axes) -> str:
     return "log" if 0 < axes.dataLim.ymin < np.inf else "linear"
 
 
-def _words(figure: str) -> str:
-    return printable(figure.replace("_", " ", 1))
+def _words(metric: str) -> str:
+    return printable(metric.replace("_", " ", 1))
 
 
 _PLOTS: dict[str, tuple[str, Callable[[Axes, Sweep], None]]] = {

@@ -15,7 +15,7 @@ from rich.text import Text
 from adaprox.core.system.console_text import printable
 from adaprox.runner.protocol import SweepTask
 from adaprox.runner.report.wording import describe, number, uselessness
-from adaprox.runner.results import Trial, by_setting, mean_figure
+from adaprox.runner.results import Trial, by_setting, mean_metric
 from adaprox.runner.settings import Setting
 
 
@@ -47,24 +47,24 @@ def summarise(
     baseline: dict[str, float],
 ) -> None:
     groups = by_setting(trials)
-    names = [name for name in task.headings if any(name in trial.figures for trial in trials)]
-    figures = (
+    names = [name for name in task.headings if any(name in trial.metrics for trial in trials)]
+    metrics = (
         Column(_heading(task.headings[name]), justify="right", no_wrap=True) for name in names
     )
     words = (Column(heading, overflow="fold") for heading in ("algorithm", "setting"))
     table = Table(
-        *words, *figures, Column("seconds", justify="right"), box=box.SIMPLE_HEAD, pad_edge=False
+        *words, *metrics, Column("seconds", justify="right"), box=box.SIMPLE_HEAD, pad_edge=False
     )
     for setting, seeds in groups.items():
         if setting in selected:
-            cells = (_figure(name, [t.figures.get(name, np.nan) for t in seeds]) for name in names)
+            cells = (_metric(name, [t.metrics.get(name, np.nan) for t in seeds]) for name in names)
             labels = (
                 printable(setting.algorithm),
                 describe(setting, _telling(setting, groups, task)),
             )
             table.add_row(*map(Text, labels), *cells, f"{np.mean([t.seconds for t in seeds]):.2f}")
     if baseline:
-        guessed = (_figure(name, [baseline.get(name, np.nan)]) for name in names)
+        guessed = (_metric(name, [baseline.get(name, np.nan)]) for name in names)
         table.add_row("constant guess", "", *guessed, style="dim")
     if not console.is_terminal:  # a file has no width to fit
         console.width = max(
@@ -94,7 +94,7 @@ def _telling(setting: Setting, all_settings: Iterable[Setting], task: SweepTask[
 
 
 def say_what_is_saved(console: Console, best: Sequence[Trial], folder: Path) -> None:
-    setting, zeros = best[0].setting, 1 - best[0].figures["nonzero_fraction"]
+    setting, zeros = best[0].setting, 1 - best[0].metrics["nonzero_fraction"]
     say(console, f"Saved: {setting.algorithm} {describe(setting, dict(setting.values))}")
     say(
         console,
@@ -109,12 +109,12 @@ def warn_if_useless(
     """On the test rows if there are some. A quiet run warns too."""
     [seeds], tested = by_setting(best).values(), f"test_{task.criterion.partition('_')[2]}"
     name = tested if tested in baseline else task.criterion
-    ours, guessed = mean_figure(seeds, name), baseline.get(name, np.nan)
+    ours, guessed = mean_metric(seeds, name), baseline.get(name, np.nan)
     if warning := uselessness(name, ours, guessed, task.sign):
         say(Console(stderr=True) if console.quiet else console, warning)
 
 
-def _figure(name: str, seeds: list[float]) -> str:
+def _metric(name: str, seeds: list[float]) -> str:
     if np.isnan(seeds).any():
         return ""
     if name == "solver_residual":

@@ -24,7 +24,7 @@ def number(value: float) -> str:
 
 
 def uselessness(name: str, ours: float, guessed: float, sign: int = 1) -> str | None:
-    """A warning, unless the model's figure beats the constant guess's by a hundredth of that."""
+    """A warning, unless the model's metric beats the constant guess's by a hundredth of that."""
     if not sign * (guessed - ours) <= 0.01 * abs(guessed):
         return None
     return (

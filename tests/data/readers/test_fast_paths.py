@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adaprox.core.errors import InputError
-from adaprox.core.system.overlap import on_all_cores
+from adaprox.core.system.prefetch import on_all_cores
 from adaprox.data import files
 from adaprox.data.readers import TableReader, csv_pieces, vowpal
 from adaprox.data.readers.scanners.any_libsvm import scan

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from adaprox.core.system.native import Native, helper
+from adaprox.core.system.numba_cache import CachedKernel, helper
 from adaprox.data.files import count_lines
 from adaprox.data.readers.scanners import numerals
 from adaprox.data.readers.scanners.numerals import (
@@ -100,4 +100,4 @@ def _scan(
 
 
 _OUTPUTS = map(array_of, (types.float32, *[types.int64] * 4, types.uint8))
-_compiled = Native(_scan, (TEXT, *_OUTPUTS), numerals)
+_compiled = CachedKernel(_scan, (TEXT, *_OUTPUTS), numerals)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from adaprox.core.system.native import helper
+from adaprox.core.system.numba_cache import helper
 
 NEWLINE, SPACE, TAB, COLON = b"\n \t:"
 array_of = functools.partial(types.Array, ndim=1, layout="C")

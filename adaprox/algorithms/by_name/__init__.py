@@ -1,0 +1,1 @@
+"""Optimisers, penalties and sets by the names and keys that a config gives them."""

@@ -1,0 +1,54 @@
+"""One proximal step, outside any optimiser."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from adaprox.core.precision import PyTree, cast_like, real_dtype, widen
+from adaprox.core.validation import require_non_negative
+from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.terms import Constraint
+
+
+def prox(
+    point: PyTree,
+    metric: PyTree,
+    *,
+    penalty: Penalties = None,
+    constraint: Constraint | None = None,
+) -> PyTree:
+    """`argmin ½ Σ metric·(x − point)² + penalty(x)` over the constraint: the step alone.
+
+    It runs under `jit` and `vmap`, and is differentiable in the point and the strength.
+
+    Args:
+        point: an array or a pytree.
+        metric: the diagonal of the metric, shaped like `point` or broadcast to it.
+            A 0 means the limit from above.
+        penalty: for example `adaprox.l1(0.1)`.
+        constraint: for example `adaprox.l2_ball(1)`.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp
+        >>> point, metric = jnp.array([4.0, -0.5, 2.0]), jnp.array([1.0, 1.0, 2.0])
+        >>> print(adaprox.prox(point, metric, penalty=adaprox.l1(1), constraint=adaprox.box(-2, 2)))
+        [2.  0.  1.5]
+    """
+    geometry = Geometry().including(penalty, constraint)
+    numbers = [getattr(term, name) for term in geometry.terms for name in term.numbers]
+    if any(map(callable, jax.tree.leaves(numbers))):
+        raise TypeError("prox takes a single step, so its strength or share cannot be a schedule")
+    require_non_negative(metric=metric)
+    point = jax.tree.map(_inexact, point)
+    wide = widen(point)
+    entries = jax.tree.map(
+        lambda v, h: jnp.broadcast_to(jnp.asarray(h, real_dtype(v)), v.shape),
+        wide,
+        jax.tree.broadcast(metric, wide),
+    )
+    return cast_like(geometry.solve(wide, entries), point)
+
+
+def _inexact(x: ArrayLike) -> jax.Array:
+    return jnp.asarray(x, None if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else float)

@@ -1,0 +1,133 @@
+"""The pieces that add a penalty or a constraint to the step."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adaprox.core.handoff import Proposal
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
+from adaprox.core.trained_leaves import on_trained_leaves
+from adaprox.geometry.centers import needs_start, started_at
+from adaprox.geometry.joint_step import Geometry, members
+from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.terms import Constraint, Penalty
+
+
+class ProximalStepState(NamedTuple):
+    dues: tuple[RunningTotal, ...]  # checkpoints have this key for `scheduled_totals`
+
+    @property
+    def scheduled_totals(self) -> tuple[RunningTotal, ...]:
+        """`Σ η_s λ_s`, for each strength that follows a schedule."""
+        return self.dues
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "ProximalStepState":
+        return ProximalStepState(optax.tree.zeros_like(self.scheduled_totals))
+
+
+class CenteredState(NamedTuple):
+    center: PyTree  # the weights given to `init`
+    inner: Any
+
+
+def schedules_of(penalty: Penalties) -> list[optax.Schedule]:
+    return list(filter(callable, jax.tree.leaves([term.strength for term in members(penalty)])))
+
+
+def weighted(
+    penalty: Penalties, weight: jax.Array, scheduled: list[jax.Array]
+) -> tuple[Penalty, ...]:
+    """Fixed strengths times `weight`, and in each schedule's place its entry in `scheduled`."""
+    remaining = iter(scheduled)
+
+    def weigh(strength: Any) -> jax.Array:
+        if callable(strength):
+            return next(remaining)
+        return weight * jnp.asarray(strength, weight.dtype)
+
+    return tuple(term.map_numbers(lambda s: jax.tree.map(weigh, s)) for term in members(penalty))
+
+
+def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
+    """Add a penalty to the step, weighted as the rule says and solved in the chain's metric.
+
+    A strength that follows a schedule is paid round by round, as `η_t λ_t`.
+
+    Args:
+        penalty: for example `adaprox.l1(1e-4)`. None adds nothing.
+    """
+    Geometry().including(penalty)
+    if any(map(needs_start, members(penalty))):
+        return _centered(
+            lambda start: _penalize(tuple(started_at(p, start) for p in members(penalty)))
+        )
+    return _penalize(penalty)
+
+
+def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
+    schedules = schedules_of(penalty)
+
+    def init(params: PyTree) -> ProximalStepState:
+        shapes = (jnp.shape(schedule(jnp.int32(0))) for schedule in schedules)
+        return ProximalStepState(tuple(RunningTotal.zero(real_dtype(params), s) for s in shapes))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[Any, ProximalStepState]:
+        proposal = unsolved(updates, "proximal_step")
+        rates = proposal.rates
+        rate, share = rates.learning_rate, rates.history_share
+        now = [rate * jnp.asarray(schedule(rates.count), rate.dtype) for schedule in schedules]
+        totals = tuple(map(RunningTotal.add, state.scheduled_totals, now))
+        scheduled = now if share is None else [share * total.value for total in totals]
+        geometry = proposal.geometry.including(weighted(penalty, rates.penalty_weight, scheduled))
+        return replace(proposal, geometry=geometry), ProximalStepState(totals)
+
+    return on_trained_leaves(init, update)
+
+
+def project(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+    """Confine the step to a set, in the chain's metric and jointly with its penalty.
+
+    Args:
+        constraint: for example `adaprox.l1_ball(10)`. None confines nothing.
+    """
+    Geometry().including(constraint=constraint)
+    if constraint and needs_start(constraint):
+        return _centered(lambda start: _confine(started_at(constraint, start)))
+    return _confine(constraint)
+
+
+def _confine(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        proposal = unsolved(updates, "project")
+        now = constraint and constraint.at_step(proposal.rates.count)
+        return replace(proposal, geometry=proposal.geometry.including(None, now)), state
+
+    return on_trained_leaves(optax.init_empty_state, update)
+
+
+def _centered(
+    piece_about: Callable[[PyTree], optax.GradientTransformationExtraArgs],
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> CenteredState:
+        # A copy, since a state that aliases the parameters cannot be donated with them.
+        center = jax.tree.map(jnp.copy, widen(params))
+        return CenteredState(center, piece_about(center).init(params))
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        proposal, inner = piece_about(state.center).update(updates, state.inner, params, **extra)
+        return proposal, CenteredState(state.center, inner)
+
+    return on_trained_leaves(init, update)
+
+
+def unsolved(updates: object, piece: str) -> Proposal[Geometry]:
+    proposal: Proposal[Geometry] = Proposal.received(updates, piece)
+    if proposal.metric is None:
+        raise TypeError(f"{piece} must come before solve_iteratively in the chain")
+    return proposal

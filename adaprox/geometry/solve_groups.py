@@ -1,0 +1,67 @@
+"""Runs a solver over a whole tree, or over the groups of each leaf."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import optax
+
+from adaprox.core.precision import PyTree, cast_like, real_dtype
+from adaprox.solvers.concatenated_group import one_group
+from adaprox.solvers.coordinate_group import Group, Leaf, Solver
+from adaprox.solvers.reductions import Axis
+from adaprox.solvers.stacked_leaves import LeafStep, map_leaves
+
+
+def groups_of(tree: PyTree, size: PyTree, axis: Axis) -> list[tuple[Group, jax.Array]]:
+    """Each group of the tree's coordinates, and its strength."""
+    leaves, sizes = _leaves([tree]), jax.tree.leaves(size)
+    if axis is not None or not leaves:
+        return [(Group([leaf], axis), each) for leaf, each in zip(leaves, sizes, strict=True)]
+    dtype = real_dtype(tree)
+    return [(Group(optax.tree.cast(leaves, dtype), None), sizes[0].astype(dtype))]
+
+
+@functools.partial(jax.jit, static_argnames=("solver", "axis"))
+def solve_groups(solver: Solver, trees: Sequence[PyTree], size: PyTree, axis: Axis) -> PyTree:
+    """The solver's answer, shaped like the first of `trees`."""
+    if axis is not None:
+        return solve_leaves(functools.partial(solve_leaf, solver, axis=axis), trees, size)
+    sizes = optax.tree.cast(jax.tree.leaves(size), real_dtype(trees))
+    return solve_whole(solver, trees, sizes[0]) if sizes else trees[0]
+
+
+def solve_leaf(
+    solver: Solver, leaf: Leaf, size: jax.Array, *, axis: Axis, numbered: bool = False
+) -> jax.Array:
+    group = Group([leaf], axis, numbered)
+    return group.apply(solver(group, size))[0]
+
+
+def solve_leaves(step: LeafStep, trees: Sequence[PyTree], size: PyTree) -> PyTree:
+    return _like(trees[0], map_leaves(step, _leaves(trees), jax.tree.leaves(size)))
+
+
+def solve_whole(
+    solver: Solver, trees: Sequence[PyTree], size: jax.Array, *, numbered: bool = False
+) -> PyTree:
+    group = one_group(optax.tree.cast(_leaves(trees), real_dtype(trees)), numbered)
+    return _like(trees[0], group.apply(solver(group, size)))
+
+
+def _leaves(trees: Sequence[PyTree]) -> list[Leaf]:
+    return list(zip(*map(jax.tree.leaves, trees), strict=True))
+
+
+def _like(tree: PyTree, leaves: list[jax.Array]) -> PyTree:
+    return cast_like(jax.tree.unflatten(jax.tree.structure(tree), leaves), tree)
+
+
+def require_axis(name: str, axis: Axis) -> None:
+    axes = jax.tree.leaves(axis)
+    if (
+        not isinstance(axis, int | tuple)
+        or not axes
+        or not all(isinstance(each, int) for each in axes)
+    ):
+        raise ValueError(f"the axis of {name} must be an integer or a tuple of them, got {axis!r}")

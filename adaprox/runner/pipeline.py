@@ -1,0 +1,182 @@
+"""A whole run: train every setting, choose among them, and report."""
+
+import importlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from adaprox.core.errors import InputError
+from adaprox.core.storage import write_text
+from adaprox.core.system.console_text import escaping_output
+from adaprox.runner import cluster
+from adaprox.runner.config.sweep_keys import SweepKeys
+from adaprox.runner.config.yaml_text import config_as_yaml
+from adaprox.runner.folder import RunFolder, fingerprint
+from adaprox.runner.outputs import CONFIG, CURVES, RESULTS, TIMES
+from adaprox.runner.protocol import Model, SweepTask
+from adaprox.runner.report import terminal
+from adaprox.runner.report.spreadsheet import write_csv
+from adaprox.runner.results import Results, Trial, as_rows, ranked, select
+from adaprox.runner.search import Stage
+from adaprox.runner.settings import Setting, settings_of
+
+
+@escaping_output()
+def sweep(
+    config: SweepKeys,
+    task: SweepTask[Model],
+    out: str | Path | None,
+    overwrite: bool,
+    verbose: bool,
+    warns: bool = False,
+) -> Results[Model]:
+    """With `warns`, it prints its warnings even if it is not `verbose`."""
+    settings, notes, folded = settings_of(config, task), task.describe(), task.folded()
+    if folded and config.tune_on:
+        raise InputError("give folds or tune_on, not both")
+    console = Console(quiet=not (verbose and cluster.is_leader()))
+    progress = terminal.progress_bar(console)
+    main = Stage(config, task, settings, progress)
+    paths = ((s.algorithm, main.scheduler.trainers[s.family].description) for s in settings)
+    terminal.introduce(console, notes, paths)
+    folder = None if out is None else _open_folder(config, task, Path(out), overwrite)
+    main.checkpoints = folder.checkpoints if folder else None
+    if folder and config.plots and cluster.is_leader():
+        main.scheduler.while_waiting = _load_matplotlib
+
+    with progress:
+        tuning = _tune(main, folded, settings)
+        if tuning:
+            settings = list(dict.fromkeys([*settings, *(trial.setting for trial in tuning)]))
+            chosen = select(tuning, task, config.select_for_each)
+        finalists = [setting for setting in settings if not tuning or setting in chosen]
+        lengths = sorted({max(round(share * task.rows), 1) for share in config.train_fraction})
+        keep, widen = not task.is_refitted, 0 if tuning else config.widen
+        trials = main.train(finalists, lengths, config.passes, "training", keep=keep, widen=widen)
+        if folded:
+            trials = [_with_validation(trial, tuning) for trial in trials]
+        ranking = ranked(trials, task)
+        best = next((s for s in ranking if config.save in (None, s.algorithm)), None)
+        last = _refit(main, best) if best and task.is_refitted else main
+        kept = last.kept(best) if best else []
+        model = last.task.model({"name": best.name, **dict(best.values)}, kept) if best else None
+
+    selected = select(trials, task, config.select_for_each)
+    trials += [trial for trial in tuning if trial.setting not in finalists]
+    order = {s: i for i, s in enumerate(dict.fromkeys([*settings, *(t.setting for t in trials)]))}
+    trials.sort(
+        key=lambda trial: (order[trial.setting], trial.rows, config.seeds.index(trial.seed))
+    )
+    results = Results(as_rows(trials, selected, [] if folded else tuning, task), model)
+    baseline = (folded.baseline() if folded else {}) | task.baseline()
+    terminal.summarise(console, trials, selected, task, next(iter(ranking), None), baseline)
+    if best and (verbose or warns) and cluster.is_leader():
+        terminal.warn_if_useless(console, [t for t in trials if t.setting == best], task, baseline)
+    if last is not main:
+        terminal.say(console, "The model was then fitted again, with no rows held out.")
+    if folder:
+        if cluster.is_leader():
+            _write_tables(folder.path, results, trials)
+            if model is not None:
+                last.task.save(model, kept, folder.path)
+            _draw(folder, main, trials, selected, baseline)
+        cluster.exchange({})  # no process drops its checkpoints until the results are safe
+        folder.drop_checkpoints()
+        if best and folder.is_of_task:
+            terminal.say_what_is_saved(
+                console, [t for t in trials if t.setting == best], folder.path
+            )
+        terminal.say(console, f"Results are in {folder.path}")
+    return results
+
+
+def _load_matplotlib() -> None:
+    importlib.import_module("adaprox.runner.report.canvas")
+
+
+def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: bool) -> RunFolder:
+    folder = RunFolder(out, fingerprint(config, task.contents()), task.counts_steps)
+    if cluster.is_leader():
+        folder.claim(overwrite)
+        write_text(folder.path / CONFIG, config_as_yaml(config))
+    cluster.require_same_run(folder.fingerprint)
+    return folder
+
+
+def _beside(main: Stage, task: SweepTask[Any], settings: list[Setting], name: str) -> Stage:
+    stage = Stage(main.config, task, settings, main.progress)
+    stage.checkpoints = main.checkpoints and main.checkpoints / name
+    return stage
+
+
+def _tune(main: Stage, folded: SweepTask[Any] | None, settings: list[Setting]) -> list[Trial]:
+    """The trials that settings are chosen on before any is trained in full, if there are such."""
+    config, rows = main.config, main.task.rows
+    if folded:
+        stage = _beside(main, folded, settings, "folds")
+        return stage.train(settings, [folded.rows], config.passes, "validating", widen=config.widen)
+    if config.tune_on and config.tune_on < rows * config.passes:
+        return main.train(settings, [min(config.tune_on, rows)], 1, "tuning", widen=config.widen)
+    return []
+
+
+def _with_validation(trial: Trial, tuning: list[Trial]) -> Trial:
+    [folds] = (t for t in tuning if (t.setting, t.seed) == (trial.setting, trial.seed))
+    return replace(trial, metrics=folds.metrics | trial.metrics)
+
+
+def _refit(main: Stage, best: Setting) -> Stage:
+    stage = _beside(main, main.task.refitted(), [best], "refit")
+    jobs = stage.scheduler.plan([best], [stage.task.rows], main.config.passes, keep=True)
+    outcomes = stage.run([job for job in jobs if job.keeps_weights], "fitting all rows")
+    if any(outcome["diverged"].any() for outcome in outcomes):
+        raise InputError("the best setting diverged on all the rows; try smaller learning rates")
+    return stage
+
+
+def _write_tables(folder: Path, results: Results[Any], trials: list[Trial]) -> None:
+    write_csv(folder / RESULTS, results.rows)
+    # Apart from the results, which are the same on every run.
+    times = [
+        _names(trial)
+        | ({"examples": trial.rows} if "examples" in row else {})
+        | {"seconds": round(trial.seconds, 3)}
+        for row, trial in zip(results.rows, trials, strict=True)
+    ]
+    write_csv(folder / TIMES, times)
+
+
+def _names(trial: Trial) -> dict[str, Any]:
+    return {"algorithm": trial.setting.algorithm, "seed": trial.seed, **dict(trial.setting.values)}
+
+
+def _draw(
+    folder: RunFolder,
+    main: Stage,
+    trials: list[Trial],
+    selected: set[Setting],
+    baseline: dict[str, float],
+) -> None:
+    config, task = main.config, main.task
+    chosen = [trial for trial in trials if trial.setting in selected]
+    if task.counts_steps and chosen:
+        points = [
+            _names(trial) | {"step": int(step), "loss": float(loss)}
+            for trial in chosen
+            for step, loss in zip(trial.marks, trial.recent_means, strict=True)
+        ]
+        write_csv(folder.path / CURVES, points)
+    if not config.plots:
+        return
+    from adaprox.runner.report import plots, task_plots  # Matplotlib is slow to import
+
+    for plot in config.plots:
+        path = folder.path / f"{plot}.png"
+        if task.counts_steps:
+            shown = task_plots.Sweep(config, task, trials, chosen, main.scheduler.seconds_per_step)
+            task_plots.draw(plot, shown, path)
+        else:
+            context = plots.Context(task.error_name, task.online_metric, baseline)
+            plots.draw(plot, chosen, config.select_for_each, context, path)

@@ -1,0 +1,85 @@
+"""An entry of `algorithms:` when the task is the user's own model."""
+
+import inspect
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import (
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    StrictBool,
+    StrictInt,
+    model_validator,
+)
+
+from adaprox.algorithms.by_name.entry import Entry
+from adaprox.algorithms.by_name.terms import PenaltyConfig, SetConfig
+from adaprox.core.schema import Amount, Positive, Schema, Swept
+from adaprox.tasks.config_keys import ScheduleName
+from adaprox.tasks.factories import FACTORIES
+
+if TYPE_CHECKING:
+    Name: TypeAlias = str
+else:
+    Name = Literal[*FACTORIES]
+
+
+class Placement(Schema):
+    """Where a penalty or a set applies."""
+
+    mask: Swept[str] | None = None
+    axis: Swept[int] | None = None
+    center: Literal["init"] | None = None
+
+
+class TaskPenalty(Placement, PenaltyConfig):
+    @model_validator(mode="after")
+    def _some_penalty(self) -> Self:
+        if not any(getattr(self, key) for key in PenaltyConfig.model_fields):
+            raise ValueError(f"give one or more of {', '.join(PenaltyConfig.model_fields)}")
+        return self
+
+
+class TaskConstraint(Placement, SetConfig):
+    per_leaf: Literal[True] | None = None
+    ramp: Swept[Annotated[Amount, Field(le=1)]] | None = None
+
+    @model_validator(mode="after")
+    def _ramp_has_a_share(self) -> Self:
+        if self.ramp and not isinstance((self.top_k or self.top_groups or [0])[0], float):
+            raise ValueError("ramp goes with a share for top_k or top_groups")
+        return self
+
+
+class TaskEntry(Entry):
+    """Any other key is an argument of the factory."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Swept[StrictBool | StrictInt | float | str] | None]
+    factories = FACTORIES
+    own_keys = ("average", "schedule", "warmup_steps", "clip_norm")
+
+    name: Name
+    learning_rate: Swept[Amount] | None = None
+    schedule: Swept[ScheduleName] | None = None
+    warmup_steps: Swept[NonNegativeInt] | None = None
+    clip_norm: Swept[Positive] | None = None
+    penalty: TaskPenalty | None = None
+    constraint: TaskConstraint | None = None
+
+    @property
+    def axes(self) -> dict[str, tuple[Any, ...]]:
+        """A 0 among rates is a float too, and shares their program."""
+        axes = super().axes
+        for key, parameter in inspect.signature(FACTORIES[self.name]).parameters.items():
+            if key in axes and not _is_whole(parameter):
+                axes[key] = tuple(float(x) if type(x) is int else x for x in axes[key])
+        return axes
+
+
+def _is_whole(parameter: inspect.Parameter) -> bool:
+    """Whether it is a size, a count, an axis or a seed."""
+    words = str(parameter.annotation).lower()
+    if "float" in words or "scalar" in words or isinstance(parameter.default, float):
+        return False
+    return isinstance(parameter.default, int) or "int" in words or "axes" in parameter.name

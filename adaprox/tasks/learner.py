@@ -1,0 +1,83 @@
+"""One setting's training step on a user's model."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from adaprox.algorithms.by_name.family import Family
+from adaprox.core.memory import tree_bytes
+from adaprox.core.npz_arrays import is_key
+from adaprox.core.precision import PyTree
+from adaprox.tasks.named_arrays import Named
+from adaprox.tasks.objective import Objective
+from adaprox.tasks.optimizers import OptimizerBuilder, final_weights
+
+# A step holds the old state, the new one, and temporaries of about that size.
+COPIES_IN_A_STEP = 3
+
+
+class Lane(NamedTuple):
+    weights: Named
+    state: Named  # such as batch statistics
+    optimizer: Any
+
+
+class Learner:
+    """`numbers` are one setting's, and are traced."""
+
+    def __init__(self, objective: Objective, builder: OptimizerBuilder, family: Family) -> None:
+        self.objective, self.builder, self.family = objective, builder, family
+        self.step = jax.jit(self._step)
+        arrays, batch, key = objective.example
+        numbers = dict.fromkeys(family.number_keys, np.float32(1))
+        lane = jax.eval_shape(self.start, numbers, arrays)
+        self.primitives = set(_primitives(self.step.trace(lane, numbers, batch, key).jaxpr.jaxpr))
+        self.peak_bytes = COPIES_IN_A_STEP * tree_bytes(lane) + objective.bytes_in_a_step
+
+    def start(self, numbers: dict[str, Any], arrays: Named) -> Lane:
+        weights, state = self.objective.apart(arrays)
+        lane = Lane(weights, state, self.builder.optimizer(self.family, numbers).init(weights))
+        return _typed_like(lane, lane)
+
+    def _step(
+        self, lane: Lane, numbers: dict[str, Any], batch: PyTree, key: jax.Array
+    ) -> tuple[Lane, jax.Array]:
+        def loss(weights: Named) -> tuple[jax.Array, Named]:
+            return self.objective.loss(weights | lane.state, batch, key)
+
+        def value_fn(weights: Named) -> jax.Array:
+            return loss(weights)[0]
+
+        (value, changed), gradients = jax.value_and_grad(loss, has_aux=True)(lane.weights)
+        gradients = jax.tree.map(jnp.conj, gradients)  # the way up, for complex weights
+        # Implicit steps, line searches and second-order methods ask for more than gradients.
+        extra = {"value": value, "grad": gradients, "value_fn": value_fn}
+        if self.family.name.endswith("sophia"):
+            extra = {"obj_fn": value_fn}
+        updates, optimizer = self.builder.optimizer(self.family, numbers).update(
+            gradients, lane.optimizer, lane.weights, **extra
+        )
+        moved = Lane(optax.apply_updates(lane.weights, updates), lane.state | changed, optimizer)
+        return _typed_like(moved, lane), value.astype(float)
+
+    def finish(self, lane: Lane) -> Named:
+        return final_weights(self.family, lane.weights, lane.optimizer) | lane.state
+
+
+def _typed_like(new: Lane, old: Lane) -> Lane:
+    """A traced number widens half-precision state, which a Python number would not."""
+    return jax.tree.map(
+        lambda x, like: x if is_key(x) else jnp.asarray(x).astype(jnp.result_type(like)), new, old
+    )
+
+
+def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _primitives(inner)

@@ -1,0 +1,139 @@
+"""A user's model as the task of a sweep, whose unit of work is the step."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adaprox.algorithms.by_name.family import Family
+from adaprox.core.errors import InputError
+from adaprox.core.npz_arrays import from_stored, to_stored
+from adaprox.core.storage import Arrays
+from adaprox.tasks.config_keys import TaskKeys
+from adaprox.tasks.evaluation import Evaluator
+from adaprox.tasks.learner import Learner
+from adaprox.tasks.objective import Objective
+from adaprox.tasks.optimizers import OptimizerBuilder
+from adaprox.tasks.saved_weights import save_weights
+from adaprox.tasks.splits import Split
+from adaprox.tasks.task import Task
+from adaprox.tasks.trainer import Steps, VmappedTrainer, trainer_for
+
+# Between two chances to show progress and to checkpoint: under a second of a core's work a lane.
+CHUNK_BYTES, MAX_CHUNK_STEPS = 2**28, 256
+HEADINGS = {"train": "train", "validation": "valid.", "test": "test"}
+
+
+class ModelTask:
+    """It meets `adaprox.runner.protocol.SweepTask`, which documents its members."""
+
+    to_save_memory = "use a smaller batch_size, or a smaller model"
+    counts_steps = True
+    parts = (None,)
+    online_metric = "first_pass_loss"
+    first_columns = ("train_loss", "validation_loss", "test_loss")
+    unlisted = frozenset({online_metric})
+    error_name = "loss"
+    is_refitted = is_streamed = False
+
+    def __init__(self, task: Task, keys: TaskKeys, seeds: Sequence[int], passes: int) -> None:
+        given = {"train": task.train, "validation": task.validation, "test": task.test}
+        self.keys = keys
+        self.splits = {
+            name: Split(name, tree)
+            for name, tree in given.items()
+            if name != "test" or tree is not None
+        }
+        train = self.splits["train"]
+        self.batch_size = min(keys.batch_size, train.rows)
+        self.rows = math.ceil(train.rows / self.batch_size)
+
+        models = {seed: task.init(jax.random.key(seed)) for seed in seeds}
+        self.objective = Objective(task, models[seeds[0]], train.take(slice(self.batch_size)))
+        self.initial = {
+            seed: jax.device_get(self.objective.structure.arrays(model))
+            for seed, model in models.items()
+        }
+        self.evaluator = Evaluator(self.objective, self.splits, self.batch_size)
+        self.builder = OptimizerBuilder(keys, self.rows * passes, self.objective.trained)
+        self.chunk_steps = int(
+            np.clip(CHUNK_BYTES // self.objective.bytes_in_a_step, 1, MAX_CHUNK_STEPS)
+        )
+
+        chosen_on, offered = (
+            keys.maximize or keys.minimize or "loss",
+            ["loss", *self.evaluator.metric_names],
+        )
+        if chosen_on not in offered:
+            raise InputError(f"the task has no metric {chosen_on!r}, only {', '.join(offered)}")
+        self.criterion, self.sign = f"validation_{chosen_on}", -1 if keys.maximize else 1
+
+    @property
+    def headings(self) -> dict[str, str]:
+        last = list(self.splits)[-1]
+        names = [*self.first_columns, self.criterion]
+        names += [f"{last}_{metric}" for metric in self.evaluator.metric_names]
+        parted = {name: name.partition("_") for name in names}
+        headings = {name: f"{HEADINGS[a]}\n{b}" for name, (a, _, b) in parted.items()}
+        return headings | {"nonzero_fraction": "non-\nzero"}
+
+    def is_known_to_run(self, family: Family) -> bool:
+        return False
+
+    def check(self, family: Family, numbers: dict[str, float]) -> None:
+        self.builder.optimizer(family, numbers)
+
+    def describe(self) -> list[str]:
+        weights, state = self.objective.apart(self.objective.example[0])
+        rows = ", ".join(f"{split.rows:,} {name}" for name, split in self.splits.items())
+        doubtful = [where for split in self.splits.values() for where in split.not_finite()]
+        return [
+            f"{sum(x.size for x in weights.values()):,} weights in {len(weights):,} leaves"
+            + f", and {len(state):,} leaves of state" * bool(state),
+            f"{rows} rows; {self.builder.steps:,} steps of {self.batch_size:,} rows",
+            *(f"Warning: {where} holds NaN or infinity" for where in doubtful),
+        ]
+
+    def contents(self) -> Iterator[Any]:
+        yield from self.objective.code()
+        for named in (*(split.arrays for split in self.splits.values()), *self.initial.values()):
+            for name, array in named.items():
+                yield f"{name} {array.dtype} {array.shape}".encode()
+                yield np.ascontiguousarray(to_stored(array)).data
+
+    def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Steps]:
+        train = self.splits["train"]
+        batches = train.batches(self.batch_size, seed if self.keys.shuffle else None, passes)
+        for first in range(0, rows * passes, self.chunk_steps):
+            taken = np.array(list(itertools.islice(batches, self.chunk_steps)), np.int32)
+            padded = np.resize(taken, (self.chunk_steps, self.batch_size))
+            yield Steps(*train.for_device(padded), len(taken), first, np.uint32(seed % 2**32))
+
+    def trainer(self, family: Family) -> VmappedTrainer:
+        return trainer_for(
+            Learner(self.objective, self.builder, family), self.initial, self.evaluator
+        )
+
+    def baseline(self) -> dict[str, float]:
+        return {}
+
+    def folded(self) -> None:
+        return None
+
+    def refitted(self) -> "ModelTask":
+        return self
+
+    def _arrays(self, kept: Sequence[Arrays]) -> Arrays:
+        like = enumerate(self.objective.example[0].items())
+        return {name: from_stored(kept[0][f"leaf{i}"], x) for i, (name, x) in like}
+
+    def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Any:
+        return self.objective.structure.model(jax.tree.map(jnp.asarray, self._arrays(kept)))
+
+    def save(self, model: Any, kept: Sequence[Arrays], folder: Path) -> None:
+        save_weights(folder, self.objective.structure, self._arrays(kept))
