@@ -15,6 +15,7 @@ from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.algorithms.wrappers.master_weights import with_master_weights
+from adaprox.core.layout import Layout
 from adaprox.flax.sparsity import sparsity
 from adaprox.geometry.iterative_solve import solve_iteratively
 from adaprox.geometry.penalties import elastic_net, group_l2, group_linf, l1, l2, l2_squared, linf
@@ -22,8 +23,10 @@ from adaprox.geometry.prox import prox
 from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.sets.balls import l1_ball, l2_ball
 from adaprox.geometry.sets.box import box
-from adaprox.geometry.sets.budgets import n_of_m, top_groups, top_k
+from adaprox.geometry.sets.n_of_m import n_of_m
 from adaprox.geometry.sets.simplex import simplex
+from adaprox.geometry.sets.top_groups import top_groups
+from adaprox.geometry.sets.top_k import top_k
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
@@ -37,9 +40,11 @@ from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
 from adaprox.rules.rebasing import rebase
 from adaprox.rules.weight_decay import decay_weights
+from adaprox.tracing.find_layout import layout
 
 __all__ = [
     "Constraint",
+    "Layout",
     "Penalty",
     "Regularizer",
     "accumulate_kronecker_factors",
@@ -75,6 +80,7 @@ __all__ = [
     "l2",
     "l2_ball",
     "l2_squared",
+    "layout",
     "lazy",
     "linf",
     "momentum",

@@ -3,9 +3,9 @@
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.masks import Mask
 from adaprox.core.validation import require_decay, require_non_negative
 from adaprox.geometry.joint_step import Geometry
-from adaprox.geometry.masks import Mask
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.terms import Constraint
@@ -30,8 +30,8 @@ def adam(
         x_{t+1} = argmin  η_t⟨m_t, x⟩ + η_t φ(x) + ½‖x − x_t‖²_H,   H = eps + √n_t
 
     `m_t` and `n_t` are the debiased averages of `g` and `g²`. A strength means what it would mean
-    in the loss. A weight that has had no gradient gives way first to any penalty or set, so mask
-    out pretrained embedding tables.
+    in the loss. A weight that has had no gradient gives way first to any penalty or set, so keep
+    them off pretrained embedding tables, as a layout does.
 
     Args:
         learning_rate: `η`, or a schedule.

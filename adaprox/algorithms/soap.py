@@ -3,10 +3,11 @@
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.layout import Layout
+from adaprox.core.masks import Mask
 from adaprox.core.validation import require_decay, require_non_negative
 from adaprox.geometry.exact_solve import no_step_when_rotated
 from adaprox.geometry.joint_step import Geometry
-from adaprox.geometry.masks import Mask
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.terms import Constraint
@@ -23,6 +24,7 @@ def soap(
     b2: ArrayLike = 0.95,
     eps: ArrayLike = 1e-8,
     *,
+    layout: Layout | None = None,
     sides: SidesName = "both",
     refresh_every: ArrayLike = 10,
     max_size: int = 2048,
@@ -33,7 +35,6 @@ def soap(
 ) -> optax.GradientTransformationExtraArgs:
     """`adamw`, in the eigenbases of each matrix's averages of `GGᵀ` and `GᵀG`.
 
-    A leaf's last axis is its units, and the others are its inputs, as in a Flax kernel.
     `l2_squared`, `l2` and `l2_ball` are exact. With `sides="inputs"`, so are `group_l2`, `l2_ball`
     and `top_groups` on units. Any other term is refused, unless its mask selects only vectors.
 
@@ -42,13 +43,15 @@ def soap(
         b1: the decay of the momentum.
         b2: the decay of the factors, and of the squares in their bases.
         eps: added outside the root.
+        layout: from `adaprox.layout`. Each layer of each kernel then has factors over its true
+            inputs and outputs. Without it, a leaf's last axis is its outputs, and the rest inputs.
         sides: `"inputs"` leaves the units apart.
         refresh_every: find new eigenvectors after step 1, and after each multiple of this.
         max_size: a longer side is not rotated.
         weight_decay: as in `adamw`.
         mask: which leaves to decay.
-        penalty: for example `adaprox.group_l2(1e-3, axis=0, mask=...)`.
-        constraint: for example `adaprox.top_groups(0.5, axis=0, mask=...)`.
+        penalty: for example `adaprox.group_l2(1e-3, layout=layout)`.
+        constraint: for example `adaprox.top_groups(0.5, layout=layout)`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -69,7 +72,12 @@ def soap(
             raise no_step_when_rotated(term, "a matrix")
     return optax.chain(
         accumulate_kronecker_factors(
-            b2, delta=eps, sides=sides, refresh_every=refresh_every, max_size=max_size
+            b2,
+            delta=eps,
+            sides=sides,
+            refresh_every=refresh_every,
+            max_size=max_size,
+            layout=layout,
         ),
         momentum(b1),
         precondition(learning_rate),

@@ -54,6 +54,7 @@ class Measured(Handoff):
     direction: PyTree
     metric: Metric
     previous_metric: Metric
+    history: PyTree = None  # where it is known: arrays that are 0 until a weight's first gradient
 
 
 class StepRates(NamedTuple):
@@ -79,3 +80,4 @@ class Proposal(Handoff, Generic[Terms]):
     metric: Metric | None  # None once `point` is the answer
     rates: StepRates
     geometry: Terms = field(metadata={"static": True})
+    history: PyTree = None  # as in `Measured`

@@ -10,7 +10,8 @@ from adaprox.core.precision import PyTree
 
 
 def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    is_array = isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
+    return is_array and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def to_stored(leaf: Any) -> np.ndarray:

@@ -41,18 +41,20 @@ def numbers_of(params: PyTree) -> PyTree:
 
 
 def trained(gradients: PyTree, params: PyTree) -> tuple[PyTree, PyTree]:
-    """The gradients, as floats, and the weights, both with None for the leaves that stay."""
+    """The gradients, as wide as their weights, and those, with None for the leaves that stay."""
 
     def usable(gradient: Any, weight: Any) -> Any:
         if gradient is None or not _is_a(weight, jnp.inexact):
             return None
         if not jax.tree_util.all_leaves([gradient]):
             raise ValueError("the gradients must be shaped like the parameters")
-        return (
-            gradient
-            if _is_a(gradient, jnp.inexact)
-            else jnp.asarray(gradient, jnp.result_type(weight))
-        )
+        dtype = jnp.result_type(weight)
+        if not _is_a(gradient, jnp.inexact):
+            return jnp.asarray(gradient, dtype)
+        # An update takes this dtype, and in a narrower one than its weight's it could not reach 0.
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(gradient, weight)
+        return gradient if dtype == jnp.result_type(gradient) else jnp.asarray(gradient, dtype)
 
     usables = jax.tree.map(usable, gradients, params, is_leaf=is_none)
     return usables, restricted(params, usables)

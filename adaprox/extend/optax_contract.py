@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import is_none
-from adaprox.geometry.masks import leaf_name
 from adaprox.rules.rebasing import rebase
 
 TOLERANCE = 2e-5  # two compilations round differently, and an inner solver stops within 1e-5

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.core.sharding import REPLICATED, resharded
 from adaprox.core.trained_leaves import is_none
 from adaprox.flax.lookups import LookUp, Misuse, OnMisuse, TablePlaceholder, as_array, interpret
 from adaprox.flax.model_graph import ModelGraph, graph_of, merge, split
-from adaprox.geometry.masks import leaf_name
 from adaprox.lazy.state import LazyState
 from adaprox.lazy.table import LazyOptimizer
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from adaprox.core.sharding import resharded
+from adaprox.tracing.walker import Program, called_by, opened, walk
 
 
 class Misuse(NamedTuple):
@@ -41,40 +42,23 @@ class TablePlaceholder:
 
 
 def interpret(
-    traced: ClosedJaxpr | Jaxpr, inputs: Sequence[Any], look_up: LookUp, on_misuse: OnMisuse
+    traced: Program, inputs: Sequence[Any], look_up: LookUp, on_misuse: OnMisuse
 ) -> list[Any]:
     """The outputs. If `on_misuse` returns, the misused table counts as zeros."""
-    # In newer releases of JAX the two kinds are one class.
-    jaxpr: Any
-    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+    def run(equation: JaxprEqn, given: list[Any]) -> list[Any]:
+        name, inner = equation.primitive.name, called_by(equation)
+        if inner and name in _CALLS and any(isinstance(x, TablePlaceholder) for x in given):
+            return interpret(inner, given, look_up, on_misuse)
+        if given and isinstance(given[0], TablePlaceholder):
+            output = _on_table(equation, given[0], given, look_up)
+            if output is not None:
+                return [output]
+        operands = zip(given, equation.invars, strict=True)
+        arrays = [as_array(x, atom.aval, _misuse_by(name), on_misuse) for x, atom in operands]
+        return _evaluate(opened(traced), equation, arrays)
 
-    for equation in jaxpr.eqns:
-        given, name = list(map(read, equation.invars)), equation.primitive.name
-        has_table, first = (
-            any(isinstance(x, TablePlaceholder) for x in given),
-            next(iter(given), None),
-        )
-        if has_table and name in _CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            outputs = interpret(inner, given, look_up, on_misuse)
-        elif (
-            isinstance(first, TablePlaceholder)
-            and (output := _on_table(equation, first, given, look_up)) is not None
-        ):
-            outputs = [output]
-        else:
-            use = _misuse_by(name)
-            arrays = [
-                as_array(x, atom.aval, use, on_misuse)
-                for x, atom in zip(given, equation.invars, strict=True)
-            ]
-            outputs = _evaluate(jaxpr, equation, arrays)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(traced, inputs, run, lambda constant: constant)
 
 
 def _misuse_by(primitive: str) -> Misuse:

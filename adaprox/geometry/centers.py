@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import KeyPath
 
+from adaprox.core.masks import map_selected, the_leaf, to_leaves
 from adaprox.core.precision import PyTree, divide
 from adaprox.core.trained_leaves import is_none
-from adaprox.geometry.masks import map_selected, the_leaf, to_leaves
 from adaprox.geometry.terms import Term
 
 AnyTerm = TypeVar("AnyTerm", bound=Term)

@@ -8,12 +8,12 @@ import optax
 from jax.tree_util import KeyPath
 from jax.typing import ArrayLike
 
+from adaprox.core.masks import map_selected, the_leaf
 from adaprox.core.metric import Diagonal, Metric
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import center_of, is_centered
 from adaprox.geometry.joint_step import Geometry
-from adaprox.geometry.masks import map_selected, the_leaf
 from adaprox.geometry.terms import Penalty, Term
 from adaprox.metrics.matrix.kronecker_basis import KroneckerMetric
 from adaprox.metrics.matrix.spectral import Spectral
@@ -90,7 +90,8 @@ def no_step_when_rotated(term: Term, where: str) -> ValueError:
     return ValueError(
         f"{term.name} has no exact step on {where} in the Kronecker metric. It takes l2_squared "
         'with one strength, l2 and l2_ball; and with sides="inputs", group_l2, l2_ball and '
-        "top_groups along all axes but the last. Else use mask=, or adaprox.adamw"
+        "top_groups along all of a kernel's inputs, as with one layout= for both. Else use mask=, "
+        "or adaprox.adamw"
     )
 
 

@@ -6,10 +6,11 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.layout import Layout
+from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree, divide, root
 from adaprox.core.validation import is_single_number, require_non_negative, require_single_number
-from adaprox.geometry.masks import Mask
-from adaprox.geometry.solve_groups import groups_of, require_axis, solve_groups
+from adaprox.geometry.solve_groups import LAST_AXIS, axis_or_layout, groups_of, solve_groups
 from adaprox.geometry.terms import Center, Penalty
 from adaprox.solvers.coordinate_group import Group
 from adaprox.solvers.norm_proxes import shrink_l2, shrink_linf, soft_threshold
@@ -53,11 +54,14 @@ class Norm(Penalty):
     """A norm of the whole tree, or the sum of the norms of groups."""
 
     acts_on_modulus = True
+    spares_heads = True
     norm_name: str
 
-    def __init__(self, strength: PyTree, axis: Axis, mask: Mask, center: Center) -> None:
+    def __init__(
+        self, strength: PyTree, axis: Axis, mask: Mask, center: Center, layout: Layout | None = None
+    ) -> None:
         self.axis = axis
-        super().__init__(strength, mask=mask, center=center)
+        super().__init__(strength, mask=mask, center=center, layout=layout)
         if axis is None:
             require_single_number(**{f"the strength of {self.name}": strength})
 
@@ -69,7 +73,7 @@ class Norm(Penalty):
     def norm(self, group: Group) -> jax.Array: ...
 
     def value(self, point: PyTree, strength: PyTree) -> jax.Array:
-        groups = groups_of(jax.tree.map(jnp.abs, point), strength, self.axis)
+        groups = groups_of(jax.tree.map(jnp.abs, point), strength, self.grouping(point))
         return _total([weight * self.norm(group) for group, weight in groups])
 
 
@@ -82,7 +86,7 @@ class L2(Norm):
         return self.mask is None and self.axis is None
 
     def prox(self, point: PyTree, metric: PyTree, strength: PyTree) -> PyTree:
-        return solve_groups(shrink_l2, (point, metric), strength, self.axis)
+        return solve_groups(shrink_l2, (point, metric), strength, self.grouping(point))
 
     def norm(self, group: Group) -> jax.Array:
         return root(group.sum(lambda x: x * x))
@@ -92,7 +96,7 @@ class Linf(Norm):
     norm_name = "linf"
 
     def prox(self, point: PyTree, metric: PyTree, strength: PyTree) -> PyTree:
-        return solve_groups(shrink_linf, (point, metric), strength, self.axis)
+        return solve_groups(shrink_linf, (point, metric), strength, self.grouping(point))
 
     def norm(self, group: Group) -> jax.Array:
         return jnp.maximum(group.max(lambda x: x), 0)
@@ -105,7 +109,8 @@ def l1(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penalty
 
     Args:
         strength: a number, an array, a schedule, or a pytree of them.
-        mask: which leaves to penalise: a pytree of bools, or a function that gives one.
+        mask: which leaves to penalise: a regular expression that is searched for in paths such as
+            `mlp/up/kernel`, a pytree of bools, or a function that gives one.
         center: penalise `x − center`: a pytree that is a prefix of the parameters, or `"init"` for
             the weights given to the optimiser's `init`, of which its state then keeps a copy.
 
@@ -166,14 +171,21 @@ def linf(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penal
 
 
 def group_l2(
-    strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask = None, center: Center = None
+    strength: PyTree,
+    axis: int | tuple[int, ...] = LAST_AXIS,
+    *,
+    layout: Layout | None = None,
+    mask: Mask = None,
+    center: Center = None,
 ) -> Penalty:
     """The group lasso, `Σ strength·‖x_group‖₂`, which sets whole groups to exactly 0.
 
     Args:
         strength: a number, a schedule, an array with one entry for each group, or a pytree.
         axis: the axes that the norm runs along. With `-1`, each row of a matrix is a group.
-        mask: which leaves to penalise: a pytree of bools, or a function that gives one.
+        layout: from `adaprox.layout`, in place of `axis`. A group is then all the inputs of one of
+            a kernel's outputs. The kernels that give the model's own outputs are left alone.
+        mask: as in `l1`.
         center: as in `l1`.
 
     Examples:
@@ -183,13 +195,16 @@ def group_l2(
         [[1.5 2. ]
          [0.  0. ]]
     """
-    require_axis("group_l2", axis)
-    return L2(strength, axis, mask, center)
+    return L2(strength, axis_or_layout("group_l2", axis, layout), mask, center, layout)
 
 
 def group_linf(
-    strength: PyTree, axis: int | tuple[int, ...] = -1, *, mask: Mask = None, center: Center = None
+    strength: PyTree,
+    axis: int | tuple[int, ...] = LAST_AXIS,
+    *,
+    layout: Layout | None = None,
+    mask: Mask = None,
+    center: Center = None,
 ) -> Penalty:
     """`Σ strength·‖x_group‖∞`, which also drops whole groups. See `group_l2` for the arguments."""
-    require_axis("group_linf", axis)
-    return Linf(strength, axis, mask, center)
+    return Linf(strength, axis_or_layout("group_linf", axis, layout), mask, center, layout)

@@ -12,9 +12,11 @@ from adaprox.core.handoff import Proposal
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
 from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.geometry.centers import needs_start, started_at
+from adaprox.geometry.grace_period import sparing_idle_layers
 from adaprox.geometry.joint_step import Geometry, members
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.terms import Constraint, Penalty
+from adaprox.metrics.matrix.spectral import Spectral
 
 
 class ProximalStepState(NamedTuple):
@@ -55,7 +57,8 @@ def weighted(
 def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
     """Add a penalty to the step, weighted as the rule says and solved in the chain's metric.
 
-    A strength that follows a schedule is paid round by round, as `η_t λ_t`.
+    A strength that follows a schedule is paid round by round, as `η_t λ_t`. In a chain with
+    a moving average or momentum, a leaf that has had no gradient is spared for up to ten steps.
 
     Args:
         penalty: for example `adaprox.l1(1e-4)`. None adds nothing.
@@ -72,6 +75,8 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
     schedules = schedules_of(penalty)
 
     def init(params: PyTree) -> ProximalStepState:
+        for term in members(penalty):
+            term.check_fit(params)
         shapes = (jnp.shape(schedule(jnp.int32(0))) for schedule in schedules)
         return ProximalStepState(tuple(RunningTotal.zero(real_dtype(params), s) for s in shapes))
 
@@ -84,7 +89,11 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         now = [rate * jnp.asarray(schedule(rates.count), rate.dtype) for schedule in schedules]
         totals = tuple(map(RunningTotal.add, state.scheduled_totals, now))
         scheduled = now if share is None else [share * total.value for total in totals]
-        geometry = proposal.geometry.including(weighted(penalty, rates.penalty_weight, scheduled))
+        terms = weighted(penalty, rates.penalty_weight, scheduled)
+        # A full matrix lends an idle leaf a metric, and needs one strength for all the leaves.
+        if proposal.history is not None and not isinstance(proposal.metric, Spectral):
+            terms = tuple(sparing_idle_layers(t, proposal.history, rates.count) for t in terms)
+        geometry = proposal.geometry.including(terms)
         return replace(proposal, geometry=geometry), ProximalStepState(totals)
 
     return on_trained_leaves(init, update)
@@ -103,12 +112,17 @@ def project(constraint: Constraint | None) -> optax.GradientTransformationExtraA
 
 
 def _confine(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> optax.EmptyState:
+        if constraint:
+            constraint.check_fit(params)
+        return optax.EmptyState()
+
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         proposal = unsolved(updates, "project")
         now = constraint and constraint.at_step(proposal.rates.count)
         return replace(proposal, geometry=proposal.geometry.including(None, now)), state
 
-    return on_trained_leaves(optax.init_empty_state, update)
+    return on_trained_leaves(init, update)
 
 
 def _centered(

@@ -1,45 +1,63 @@
 """Runs a solver over a whole tree, or over the groups of each leaf."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import jax
 import optax
 
+from adaprox.core.layout import Layout
 from adaprox.core.precision import PyTree, cast_like, real_dtype
 from adaprox.solvers.concatenated_group import one_group
 from adaprox.solvers.coordinate_group import Group, Leaf, Solver
 from adaprox.solvers.reductions import Axis
 from adaprox.solvers.stacked_leaves import LeafStep, map_leaves
 
+Grouping: TypeAlias = tuple[tuple[int, ...], ...] | None
+"""For each leaf, the axes that its groups run along. None makes the whole tree one group."""
 
-def groups_of(tree: PyTree, size: PyTree, axis: Axis) -> list[tuple[Group, jax.Array]]:
+
+class DefaultAxis(int):
+    """An axis that the user did not name."""
+
+
+FIRST_AXIS, LAST_AXIS = DefaultAxis(0), DefaultAxis(-1)
+
+
+def groups_of(tree: PyTree, size: PyTree, grouping: Grouping) -> list[tuple[Group, jax.Array]]:
     """Each group of the tree's coordinates, and its strength."""
     leaves, sizes = _leaves([tree]), jax.tree.leaves(size)
-    if axis is not None or not leaves:
-        return [(Group([leaf], axis), each) for leaf, each in zip(leaves, sizes, strict=True)]
+    if grouping is not None or not leaves:
+        each = zip(leaves, grouping or (), sizes, strict=True)
+        return [(Group([leaf], axes), strength) for leaf, axes, strength in each]
     dtype = real_dtype(tree)
     return [(Group(optax.tree.cast(leaves, dtype), None), sizes[0].astype(dtype))]
 
 
-@functools.partial(jax.jit, static_argnames=("solver", "axis"))
-def solve_groups(solver: Solver, trees: Sequence[PyTree], size: PyTree, axis: Axis) -> PyTree:
+@functools.partial(jax.jit, static_argnames=("solver", "grouping"))
+def solve_groups(
+    solver: Solver, trees: Sequence[PyTree], size: PyTree, grouping: Grouping
+) -> PyTree:
     """The solver's answer, shaped like the first of `trees`."""
-    if axis is not None:
-        return solve_leaves(functools.partial(solve_leaf, solver, axis=axis), trees, size)
+    if grouping is not None:
+        return solve_leaves(functools.partial(solve_leaf, solver), trees, size, grouping)
     sizes = optax.tree.cast(jax.tree.leaves(size), real_dtype(trees))
     return solve_whole(solver, trees, sizes[0]) if sizes else trees[0]
 
 
 def solve_leaf(
-    solver: Solver, leaf: Leaf, size: jax.Array, *, axis: Axis, numbered: bool = False
+    solver: Solver, leaf: Leaf, size: jax.Array, axis: Axis, *, numbered: bool = False
 ) -> jax.Array:
     group = Group([leaf], axis, numbered)
     return group.apply(solver(group, size))[0]
 
 
-def solve_leaves(step: LeafStep, trees: Sequence[PyTree], size: PyTree) -> PyTree:
-    return _like(trees[0], map_leaves(step, _leaves(trees), jax.tree.leaves(size)))
+def solve_leaves(
+    step: LeafStep, trees: Sequence[PyTree], size: PyTree, axes: Sequence[Hashable]
+) -> PyTree:
+    """`step(leaf, size, axes)`, for each leaf with its own."""
+    return _like(trees[0], map_leaves(step, _leaves(trees), jax.tree.leaves(size), axes))
 
 
 def solve_whole(
@@ -65,3 +83,15 @@ def require_axis(name: str, axis: Axis) -> None:
         or not all(isinstance(each, int) for each in axes)
     ):
         raise ValueError(f"the axis of {name} must be an integer or a tuple of them, got {axis!r}")
+
+
+def axis_or_layout(name: str, axis: Axis, layout: Layout | None) -> Axis:
+    """A term's `axis`, from the two arguments that can say what its groups are."""
+    if layout is None:
+        require_axis(name, axis)
+        return axis
+    if not isinstance(axis, DefaultAxis | None):
+        raise ValueError(
+            f"{name} takes axis= or layout=, not both: the layout gives each leaf its own axes"
+        )
+    return ()

@@ -10,9 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath
 
+from adaprox.core.layout import Layout, LeafLayout, require_layout
+from adaprox.core.masks import (
+    Mask,
+    chosen,
+    flags_of,
+    is_pattern,
+    map_selected,
+    select,
+    the_leaf,
+    to_leaves,
+)
 from adaprox.core.precision import PyTree, real_dtype
 from adaprox.core.validation import require_non_negative
-from adaprox.geometry.masks import Mask, map_selected, select, the_leaf, to_leaves
+from adaprox.geometry.solve_groups import Grouping
 from adaprox.solvers.reductions import Axis
 
 Center: TypeAlias = PyTree | Literal["init"] | None
@@ -24,20 +35,25 @@ class Term:
     separable = False  # it is a sum of convex functions of single coordinates
     acts_on_modulus = False  # it sees only |x|, so it has a meaning for complex weights
     sees_only_lengths = False  # rotating one of its groups changes nothing
-    axis: Axis = None  # the axes of its groups; None if it has none
+    axis: Axis = None  # the axes of its groups; None if it has none, and () if a layout gives them
+    spares_heads = False  # under a layout, it leaves the kernels of the model's own outputs alone
     numbers: tuple[str, ...] = ()  # the attributes that may be arrays or pytrees
     # Private, since a user's subclass may have a `center` that it applies by itself.
     _center: Center = None
+    _layout: Layout | None = None
     _start: PyTree = None  # what the centre "init" stands for, once that is known
 
-    def __init__(self, *, mask: Mask = None, center: Center = None) -> None:
+    def __init__(
+        self, *, mask: Mask = None, center: Center = None, layout: Layout | None = None
+    ) -> None:
+        require_layout(layout, self.name)
         if not (center is None or (isinstance(center, str) and center == "init")):
             for leaf in jax.tree.leaves(center):
                 if isinstance(leaf, str) or callable(leaf):
                     raise TypeError(f'center must be "init" or a pytree of numbers, got {leaf!r}')
                 if not (isinstance(leaf, jax.core.Tracer) or np.isfinite(leaf).all()):
                     raise ValueError(f"the center of {self.name} must be finite")
-        self.mask, self._center = mask, center
+        self.mask, self._center, self._layout = mask, center, layout
 
     @property
     def name(self) -> str:
@@ -55,9 +71,40 @@ class Term:
             setattr(twin, attribute, function(getattr(self, attribute)))
         return twin
 
+    def suits(self, leaf: LeafLayout) -> bool:
+        """Whether, under a layout, it applies to this leaf."""
+        return leaf.role == "kernel" and not (leaf.is_head and self.spares_heads)
+
+    def axes_of(self, leaf: LeafLayout) -> tuple[int, ...]:
+        """The axes of its groups in a kernel. By default a group is the inputs of one output."""
+        return leaf.inputs
+
     def select(self, tree: PyTree, like: PyTree) -> PyTree:
-        """`tree`, with None for each leaf of the parameters `like` that the mask leaves out."""
-        return select(self.mask, tree, like, self.name)
+        """`tree`, with None for each leaf of the parameters `like` that it does not apply to."""
+        if self._layout is None:
+            return select(self.mask, tree, like, self.name)
+        flags, leaves = flags_of(self.mask, like, self.name), self._layout.like(like)
+        suited = jax.tree.map(lambda flag, leaf: flag and self.suits(leaf), flags, leaves)
+        return chosen(suited, tree, self.name)
+
+    def check_fit(self, params: PyTree) -> None:
+        """Raises now what a pattern or a layout would raise in the first step."""
+        if self._layout or is_pattern(self.mask):
+            self.select(params, params)
+
+    def has_groups_of(self, other: "Term") -> bool:
+        return self.axis == other.axis and self._layout == other._layout
+
+    def grouping(self, selected: PyTree) -> Grouping:
+        """The axes of its groups in each of these leaves; None if they are one group."""
+        if self.axis is None:
+            return None
+        leaves = jax.tree.leaves_with_path(selected)
+        return tuple(tuple(self.axes_in(x.shape, path)) for path, x in leaves)
+
+    def stack_in(self, shape: tuple[int, ...], path: KeyPath) -> tuple[int, ...]:
+        """The axes of a leaf that count layers. Only a layout knows of any."""
+        return self._layout.of(path, shape).stack if self._layout else ()
 
     def spread(self, value: PyTree, like: PyTree) -> PyTree:
         """A number, array or prefix tree, as one array for each leaf of `like`."""
@@ -73,6 +120,8 @@ class Term:
 
     def axes_in(self, shape: tuple[int, ...], path: KeyPath = ()) -> list[int]:
         """The axes of its groups in a leaf of this shape."""
+        if self._layout and self.axis is not None:
+            return list(self.axes_of(self._layout.of(path, shape)))
         axes = jax.tree.leaves(self.axis)
         if not all(-len(shape) <= axis < len(shape) for axis in axes):
             raise ValueError(
@@ -110,14 +159,22 @@ class Penalty(Term, ABC):
 
     Args:
         strength: a number, an array, a schedule, or a pytree of them.
-        mask: a pytree of bools that is a prefix of the parameters, or a function that gives one.
+        mask: as in `adaprox.l1`.
         center: as in `adaprox.l1`. The methods then get `x − center`.
+        layout: from `adaprox.layout`. The methods then get kernels alone.
     """
 
     numbers = ("strength",)
 
-    def __init__(self, strength: PyTree, *, mask: Mask = None, center: Center = None) -> None:
-        super().__init__(mask=mask, center=center)
+    def __init__(
+        self,
+        strength: PyTree,
+        *,
+        mask: Mask = None,
+        center: Center = None,
+        layout: Layout | None = None,
+    ) -> None:
+        super().__init__(mask=mask, center=center, layout=layout)
         require_non_negative(**{f"the strength of {self.name}": strength})
         self.strength = strength
 
@@ -138,8 +195,9 @@ class Constraint(Term, ABC):
     not convex: the solvers that need convexity then refuse it.
 
     Args:
-        mask: a pytree of bools that is a prefix of the parameters, or a function that gives one.
+        mask: as in `adaprox.l1`.
         center: as in `adaprox.l1`. The methods then get `x − center`.
+        layout: from `adaprox.layout`. The methods then get kernels alone.
     """
 
     is_convex = True

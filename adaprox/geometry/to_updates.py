@@ -19,7 +19,7 @@ from adaprox.geometry.terms import Constraint
 
 
 def to_updates() -> optax.GradientTransformationExtraArgs:
-    """End a chain: solve the step, and give plain updates in the gradients' dtypes.
+    """End a chain: solve the step, and give updates as wide as the gradients and the weights.
 
     After `optax.apply_updates`, zeros are exact and the weights are feasible. Anything that
     rescales the updates later undoes both, so clipping goes at the start of the chain.

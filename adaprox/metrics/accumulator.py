@@ -39,6 +39,10 @@ class Accumulator(ABC, Generic[State]):
         """
         return gradients
 
+    def history(self, state: State) -> PyTree:
+        """Arrays that are 0 until a weight's first gradient, so that penalties wait. Optional."""
+        return None
+
     def on_rows(self, ndim: int) -> IdleRowBehavior:
         """What the lazy path may assume on a table with `ndim` axes. By default, nothing."""
         return IdleRowBehavior.COUPLED
@@ -70,6 +74,6 @@ class Accumulator(ABC, Generic[State]):
             gradients = cast_like(updates, widen(params))
             new_state, direction = self.accumulate(state, gradients, **extra), self.admit(gradients)
             metrics = self.metric(new_state, direction), self.metric(state, direction)
-            return Measured(updates, direction, *metrics), new_state
+            return Measured(updates, direction, *metrics, self.history(new_state)), new_state
 
         return on_trained_leaves(init, update, mixes_leaves=self.mixes_leaves)

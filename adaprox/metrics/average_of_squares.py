@@ -26,6 +26,9 @@ class AverageOfSquares(Accumulator[MovingAverage]):
     def admit(self, gradients: PyTree) -> PyTree:
         return squarable(gradients)
 
+    def history(self, state: MovingAverage) -> PyTree:
+        return state.average
+
     def accumulate(self, state: MovingAverage, gradients: PyTree, **extra: Any) -> MovingAverage:
         return state.add(jax.tree.map(lambda g: capped(squared_modulus(g)), gradients), self.decay)
 

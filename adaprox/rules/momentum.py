@@ -45,6 +45,7 @@ def momentum(
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         measured = Measured.received(updates, "momentum")
         state = state.add(measured.direction, decay)
-        return replace(measured, direction=state.value(debias)), state
+        history = state.average if measured.history is None else measured.history
+        return replace(measured, direction=state.value(debias), history=history), state
 
     return on_trained_leaves(init, update)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import KeyPath
 
+from adaprox.core.masks import leaf_name, the_leaf
 from adaprox.core.precision import PyTree
-from adaprox.geometry.masks import leaf_name, the_leaf
 
 
 def rebase(state: PyTree, params: PyTree) -> PyTree:

@@ -19,7 +19,8 @@ from adaprox.geometry.joint_step import Geometry
 
 def proposal_for(measured: Measured, point: PyTree, step: PyTree, rates: StepRates) -> Proposal:
     """What a rule hands on: its `point`, which is the weights plus `step`, with no terms yet."""
-    return Proposal(measured.gradients, point, step, measured.metric, rates, Geometry())
+    gradients, metric, history = measured.gradients, measured.metric, measured.history
+    return Proposal(gradients, point, step, metric, rates, Geometry(), history)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.masks import Mask, map_selected, select
 from adaprox.core.precision import PyTree, scale, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.core.validation import require_non_negative, require_single_number
-from adaprox.geometry.masks import Mask, map_selected, select
 from adaprox.geometry.proximal_step import unsolved
 
 
@@ -23,7 +23,7 @@ def decay_weights(
 
     Args:
         weight_decay: a number, or a schedule.
-        mask: which leaves to decay: a pytree of bools, or a function that gives one.
+        mask: which leaves to decay, as in `l1`.
     """
     require_non_negative(weight_decay=weight_decay)
     require_single_number(weight_decay=weight_decay)

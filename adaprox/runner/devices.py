@@ -32,7 +32,7 @@ def memory() -> int:
     """The bytes that one device has."""
     if "jax" not in sys.modules:
         return resources.memory()
-    from adaprox.core.memory import device_memory
+    from adaprox.core.system.device_memory import device_memory
 
     return device_memory()
 

@@ -19,10 +19,10 @@ def keep_weights(group: Group, count: jax.Array) -> Formula:
     return lambda v, h, place: jnp.where(is_kept(_weight_key(v, h), place), v, 0)
 
 
-def keep_groups(leaf: Leaf, count: jax.Array, axis: Axis) -> jax.Array:
-    """The `count` groups of a leaf with the largest `Σ h·v²`."""
+def keep_groups(leaf: Leaf, count: jax.Array, axis: Axis, layer: Axis) -> jax.Array:
+    """The `count` groups with the largest `Σ h·v²`, in each layer. That spans the axes `layer`."""
     sums = Group([leaf], axis).frozen().reduce(lambda v, h: (h * v * v, v * v), SUM, SUM)
-    keys = Group([(_key(*sums),)], None, numbered=True)
+    keys = Group([(_key(*sums),)], layer, numbered=True)
     [is_kept] = keys.apply(_largest(keys, count))
     return jnp.where(is_kept, leaf[0], 0)
 
@@ -42,6 +42,13 @@ def keep_in_runs(leaf: Leaf, count: jax.Array, length: int, axis: Axis) -> jax.A
         rival = jax.lax.index_in_dim(key, i, within)
         ahead += (((i < place) & (rival >= key)) | ((i > place) & (rival > key))).astype(np.int32)
     return jnp.where(ahead < count, v, 0).reshape(shape)
+
+
+def keep_more(leaf: Leaf, kept: jax.Array, count: jax.Array, layer: Axis) -> jax.Array:
+    """What is `kept` of a leaf, and in each layer the `count` largest `h·v²` of the rest."""
+    v, h = leaf
+    rest = Group([(v - kept, h)], layer, numbered=True)
+    return kept + rest.apply(keep_weights(rest, count))[0]
 
 
 def _weight_key(v: jax.Array, h: jax.Array) -> jax.Array:

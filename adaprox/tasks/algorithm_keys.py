@@ -1,17 +1,17 @@
 """An entry of `algorithms:` when the task is the user's own model."""
 
 import inspect
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 from pydantic import (
     ConfigDict,
-    Field,
     NonNegativeInt,
     StrictBool,
     StrictInt,
     model_validator,
 )
 
+import adaprox
 from adaprox.algorithms.by_name.entry import Entry
 from adaprox.algorithms.by_name.terms import PenaltyConfig, SetConfig
 from adaprox.core.schema import Amount, Positive, Schema, Swept
@@ -30,6 +30,7 @@ class Placement(Schema):
     mask: Swept[str] | None = None
     axis: Swept[int] | None = None
     center: Literal["init"] | None = None
+    layout: Literal[True] | None = None
 
 
 class TaskPenalty(Placement, PenaltyConfig):
@@ -42,12 +43,15 @@ class TaskPenalty(Placement, PenaltyConfig):
 
 class TaskConstraint(Placement, SetConfig):
     per_leaf: Literal[True] | None = None
-    ramp: Swept[Annotated[Amount, Field(le=1)]] | None = None
+    ramp: Swept[Amount] | None = None
 
     @model_validator(mode="after")
-    def _ramp_has_a_share(self) -> Self:
-        if self.ramp and not isinstance((self.top_k or self.top_groups or [0])[0], float):
-            raise ValueError("ramp goes with a share for top_k or top_groups")
+    def _ramp_has_a_budget(self) -> Self:
+        [name] = self.given
+        if self.ramp and "ramp" not in inspect.signature(getattr(adaprox, name)).parameters:
+            raise ValueError(f"ramp goes with a budget such as top_k, and not with {name}")
+        if any(value > 1 and value % 1 for value in self.ramp or ()):
+            raise ValueError("ramp is a share of the run, up to 1, or a whole number of steps")
         return self
 
 

@@ -1,21 +1,20 @@
 """One setting's training step on a user's model."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from adaprox.algorithms.by_name.family import Family
-from adaprox.core.memory import tree_bytes
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
+from adaprox.core.system.device_memory import tree_bytes
 from adaprox.tasks.named_arrays import Named
 from adaprox.tasks.objective import Objective
 from adaprox.tasks.optimizers import OptimizerBuilder, final_weights
+from adaprox.tracing.walker import primitives_in
 
 # A step holds the old state, the new one, and temporaries of about that size.
 COPIES_IN_A_STEP = 3
@@ -36,7 +35,7 @@ class Learner:
         arrays, batch, key = objective.example
         numbers = dict.fromkeys(family.number_keys, np.float32(1))
         lane = jax.eval_shape(self.start, numbers, arrays)
-        self.primitives = set(_primitives(self.step.trace(lane, numbers, batch, key).jaxpr.jaxpr))
+        self.primitives = set(primitives_in(self.step.trace(lane, numbers, batch, key).jaxpr))
         self.peak_bytes = COPIES_IN_A_STEP * tree_bytes(lane) + objective.bytes_in_a_step
 
     def start(self, numbers: dict[str, Any], arrays: Named) -> Lane:
@@ -74,10 +73,3 @@ def _typed_like(new: Lane, old: Lane) -> Lane:
     return jax.tree.map(
         lambda x, like: x if is_key(x) else jnp.asarray(x).astype(jnp.result_type(like)), new, old
     )
-
-
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.errors import InputError
+from adaprox.core.masks import leaf_name
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
 from adaprox.flax.model_graph import graph_of, merge, split
-from adaprox.geometry.masks import leaf_name
 
 Named = dict[str, Any]  # arrays by path, such as `hidden/kernel`; a random key is its raw data
 

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.core.memory import tree_bytes
+from adaprox.core.layout import Layout
 from adaprox.core.npz_arrays import to_stored
 from adaprox.core.precision import PyTree
+from adaprox.core.system.device_memory import tree_bytes
 from adaprox.tasks.named_arrays import ModelStructure, Named, by_path, raw
 from adaprox.tasks.task import Task
+from adaprox.tracing import find_layout
 
 
 class Objective:
@@ -73,6 +75,14 @@ class Objective:
             return jax.vjp(lambda weights: self.loss(weights | state, *others)[0], weights)[1]
 
         return tree_bytes((weights, jax.eval_shape(residuals, weights)))
+
+    @cached_property
+    def layout(self) -> Layout:
+        arrays, batch, key = self.example
+        weights, state = self.apart(arrays)
+        return find_layout.layout(
+            lambda w, batch: self.loss(w | state, batch, key)[0], weights, batch
+        )
 
     def code(self) -> Iterator[bytes]:
         """Stands for what the user's functions compute, wherever they are written."""

@@ -1,17 +1,20 @@
 """An optimiser from a config's keys, with its schedule, its clipping and its masks."""
 
-import re
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import optax
 
 import adaprox
 from adaprox.algorithms.by_name.family import Family
+from adaprox.core.masks import flags_of
 from adaprox.tasks.config_keys import TaskKeys
 from adaprox.tasks.factories import FACTORIES
 from adaprox.tasks.named_arrays import Named
+from adaprox.tasks.objective import Objective
 
 GROUPED = ("group_l2", "group_linf")
 
@@ -20,7 +23,7 @@ GROUPED = ("group_l2", "group_linf")
 class OptimizerBuilder:
     keys: TaskKeys
     steps: int  # in the whole run
-    leaves: Sequence[str]
+    objective: Objective
 
     def optimizer(
         self, family: Family, numbers: dict[str, Any]
@@ -35,6 +38,8 @@ class OptimizerBuilder:
             arguments["learning_rate"] = lambda step: peak * shape(step)
         for key in [key for key in arguments if key.endswith("mask")]:
             arguments[key] = self._mask(arguments[key])
+        if arguments.pop("layout", None):
+            arguments["layout"] = self.objective.layout
         if "penalty" in arguments:
             arguments["penalty"] = self._penalty(arguments["penalty"])
         if "constraint" in arguments:
@@ -59,48 +64,53 @@ class OptimizerBuilder:
         return None if name == "constant" else after
 
     def _mask(self, pattern: str) -> dict[str, bool]:
-        try:
-            mask = {name: bool(re.search(pattern, name)) for name in self.leaves}
-        except re.error as error:
-            raise ValueError(
-                f"a mask is a regular expression, such as kernel$, and {pattern!r} is none: {error}"
-            ) from None
-        if not any(mask.values()):
-            listed = ", ".join(self.leaves[:12]) + ", ..." * (len(self.leaves) > 12)
-            raise ValueError(f"the mask {pattern!r} matches none of the leaves: {listed}")
-        return mask
+        """Optax's optimisers take no pattern, and a wrong one should fail before any training."""
+        return flags_of(pattern, dict.fromkeys(self.objective.trained, 0), "the config")
 
     def _options(self, keys: dict[str, Any]) -> dict[str, Any]:
         """Takes out of `keys` those that say where a penalty or a set applies."""
-        options = {key: keys.pop(key) for key in ("axis", "center", "per_leaf") if key in keys}
+        names = "axis", "center", "per_leaf", "layout"
+        options = {key: keys.pop(key) for key in names if key in keys}
         return options | ({"mask": self._mask(keys.pop("mask"))} if "mask" in keys else {})
+
+    def _term(self, factory: Callable[..., Any], value: Any, options: dict[str, Any]) -> Any:
+        """A term that takes no layout gets the layout's kernels as its mask."""
+        options = dict(options)
+        if options.pop("layout", False):
+            layout, chosen = self.objective.layout, options.get("mask")
+            if "layout" in inspect.signature(factory).parameters:
+                options["layout"] = layout
+            else:
+                kernels = layout.kernels.items()
+                options["mask"] = {
+                    k: is_kernel and (not chosen or chosen[k]) for k, is_kernel in kernels
+                }
+        if isinstance(value, dict):
+            return factory(**value, **options)
+        return factory(**options) if value is True else factory(value, **options)
 
     def _penalty(self, keys: dict[str, Any]) -> tuple[adaprox.Penalty, ...]:
         options = self._options(keys)
         axis = {"axis": options.pop("axis")} if "axis" in options else {}
         if axis and not set(keys) & set(GROUPED):
             raise ValueError(f"a penalty's axis goes with {' or '.join(GROUPED)}")
-        parts: list[adaprox.Penalty] = []
-        for name, strength in keys.items():
-            if name == "elastic_net":
-                parts += adaprox.elastic_net(**strength, **options)
-            else:
-                grouping = axis if name in GROUPED else {}
-                parts.append(getattr(adaprox, name)(strength, **grouping, **options))
-        return tuple(parts)
+        return tuple(
+            self._term(
+                getattr(adaprox, name), strength, options | (axis if name in GROUPED else {})
+            )
+            for name, strength in keys.items()
+        )
 
     def _constraint(self, keys: dict[str, Any]) -> adaprox.Constraint:
         options, ramp = self._options(keys), keys.pop("ramp", None)
+        if ramp is not None:
+            # Up to 1 it is a share of the run, whose first step is already under way.
+            options["ramp"] = (
+                jnp.where(ramp > 1, 0, -1),
+                jnp.where(ramp > 1, ramp, ramp * (self.steps - 1)),
+            )
         [(name, size)] = keys.items()
-        factory = getattr(adaprox, name)
-        if isinstance(size, dict):
-            return factory(**size, **options)
-        if ramp is None:
-            return factory(*(() if size is True else (size,)), **options)
-        factory(size, **options)  # checks the share, which a schedule would hide
-        left = optax.polynomial_schedule(1.0, 0.0, 3, 1)
-        length = ramp * (self.steps - 1)
-        return factory(lambda step: size + (1 - size) * left((step + 1) / (length + 1)), **options)
+        return self._term(getattr(adaprox, name), size, options)
 
 
 def final_weights(family: Family, weights: Named, state: Any) -> Named:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.core.memory import device_memory
 from adaprox.core.precision import PyTree
+from adaprox.core.system.device_memory import device_memory
 
 SHARE_OF_DEVICE = 0.25  # rows that would take more of its memory stay on the host
 

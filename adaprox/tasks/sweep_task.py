@@ -60,7 +60,7 @@ class ModelTask:
             for seed, model in models.items()
         }
         self.evaluator = Evaluator(self.objective, self.splits, self.batch_size)
-        self.builder = OptimizerBuilder(keys, self.rows * passes, self.objective.trained)
+        self.builder = OptimizerBuilder(keys, self.rows * passes, self.objective)
         self.chunk_steps = int(
             np.clip(CHUNK_BYTES // self.objective.bytes_in_a_step, 1, MAX_CHUNK_STEPS)
         )

@@ -33,6 +33,7 @@ def with_geometry(**geometry):
 BLOCKS = {"learning_rate": 0.1, "delta": 0.1}
 ENTRIES = {
     **REGISTRY,
+    "adam_in_a_box": Entry(adaprox.adam, {"learning_rate": 0.1, "constraint": adaprox.box(0, 1)}),
     "rows": with_geometry(penalty=adaprox.group_l2(0.5), shared_axes=1),
     "row_peaks": with_geometry(penalty=adaprox.group_linf(0.5)),
     "columns": with_geometry(penalty=adaprox.group_l2(0.5, axis=0)),
@@ -48,7 +49,7 @@ ENTRIES = {
     "simplex": with_geometry(constraint=adaprox.simplex(), penalty=adaprox.l1(0.1)),
 }
 COORDINATE_WISE = {
-    "adam",
+    "adam_in_a_box",
     "n_of_m",
     "adagrad",
     "ftrl_proximal",
@@ -190,3 +191,38 @@ def test_an_array_is_on_one_device_whatever_the_machine_has(mesh):
     assert not is_seen_alone(jax.device_put(np.ones(8), NamedSharding(mesh, P("x"))))
     with jax.set_mesh(mesh):
         assert not is_seen_alone(np.ones(8))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda layout: adaprox.soap(0.1, layout=layout, refresh_every=2),
+        lambda layout: adaprox.adam(0.1, constraint=adaprox.n_of_m(2, 4, layout=layout, ramp=2)),
+        lambda layout: adaprox.adam(
+            0.1, constraint=adaprox.top_k(0.5, layout=layout, per_leaf=True)
+        ),
+        lambda layout: adaprox.adam(0.1, penalty=adaprox.group_l2(1.0, layout=layout)),
+    ],
+    ids=["soap", "n_of_m", "top_k", "group_l2"],
+)
+@pytest.mark.parametrize("spec", [P("x"), P(None, None, "x")], ids=["layers", "inputs"])
+def test_a_sharded_stack_steps_as_on_one_device(mesh, build, spec):
+    def apply(w, x):
+        # The second leaf is the head, which is not trained.
+        return jax.lax.scan(lambda x, w: (x @ w.T, None), x, w[0])[0] @ w[1]
+
+    start, *steps = np.float32(RNG.normal(size=(4, 4, 8, 8)))
+    optimizer = build(adaprox.layout(apply, (start, start[0]), start[0]))
+
+    @jax.jit
+    def train(w, *steps):
+        params = (w,)
+        state = optimizer.init(params)
+        for gradients in steps:
+            updates, state = optimizer.update((gradients,), state, params)
+            params = optax.apply_updates(params, updates)
+        return params[0]
+
+    expected = train(start, *steps)
+    with jax.set_mesh(mesh):
+        assert_close(train(*jax.device_put([start, *steps], spec)), expected, atol=1e-4)

@@ -8,12 +8,15 @@ import optax
 import pytest
 
 import adaprox
+from adaprox.algorithms.by_name.family import Family
 from adaprox.runner import InputError, run
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.launch.task_config import TaskConfig
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
+from adaprox.tasks.config_keys import TaskKeys
 from adaprox.tasks.factories import FACTORIES
+from adaprox.tasks.sweep_task import ModelTask
 from tests.tasks.networks import MLP, TEST, TRAIN, VALIDATION, assert_close, by_hand, config, near
 
 ADAMW = {"name": "optax.adamw", "learning_rate": [0.003, 0.03], "weight_decay": [0, 0.1]}
@@ -163,3 +166,41 @@ def test_a_bad_task_is_refused_before_a_folder_is_made(changes, message, tmp_pat
 def test_a_bad_config_is_refused(algorithm, keys, message):
     with pytest.raises(InputError, match=message):
         run(config(ADAMW | algorithm, **keys), MLP)
+
+
+LAYOUT = adaprox.layout(MLP.loss, jax.eval_shape(MLP.init, jax.random.key(0)), TRAIN)
+
+
+@pytest.mark.parametrize(
+    ("keys", "arguments"),
+    [
+        (
+            {"constraint": {"n_of_m": {"n": 1, "m": 2}, "layout": True, "ramp": 10}},
+            {"constraint": adaprox.n_of_m(1, 2, layout=LAYOUT, ramp=10)},
+        ),
+        (
+            {"constraint": {"top_groups": 4, "layout": True, "ramp": 0.5}},
+            {"constraint": adaprox.top_groups(4, axis=0, mask="hidden/kernel", ramp=(-1, 10))},
+        ),
+        (
+            {"penalty": {"l1": 0.05, "group_l2": 0.05, "layout": True, "mask": "hidden"}},
+            {
+                "penalty": (
+                    adaprox.l1(0.05, mask="hidden/k"),
+                    adaprox.group_l2(0.05, 0, mask="hidden/k"),
+                )
+            },
+        ),
+    ],
+)
+def test_a_config_finds_the_layout_from_the_loss(keys, arguments):
+    found = run(config({"name": "adam", "learning_rate": 0.05, **keys}), MLP).model
+    assert_close(found, by_hand(adaprox.adam(0.05, **arguments)))
+    assert (found["hidden"]["kernel"] == 0).any() and found["hidden"]["bias"].all()
+
+
+def test_a_config_gives_soap_the_layout():
+    task = ModelTask(MLP, TaskKeys(), [0], 1)
+    family = Family("soap", (("layout", True),), ("learning_rate",))
+    with pytest.raises(ValueError, match="the layout is of another tree"):
+        task.builder.optimizer(family, {"learning_rate": 0.1}).init({"other": np.ones((2, 2))})

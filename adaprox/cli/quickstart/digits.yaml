@@ -10,4 +10,4 @@ algorithms:
   - name: adamw
     label: sparse adamw
     learning_rate: *rates
-    constraint: {top_k: [0.02, 0.05, 0.1], ramp: 0.5, mask: kernel}
+    constraint: {top_k: [0.02, 0.05, 0.1], ramp: 0.5, layout: true}

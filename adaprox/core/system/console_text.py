@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -28,3 +28,14 @@ def escaping_output() -> Iterator[None]:
         yield
     finally:
         stream.reconfigure(errors=before)
+
+
+def text_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
+    """Aligned columns: the first `text_columns` to the left, and the others to the right."""
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+
+    def aligned(column: int, cell: str) -> str:
+        return (cell.ljust if column < text_columns else cell.rjust)(widths[column])
+
+    return "\n".join("  ".join(map(aligned, range(len(row)), row)).rstrip() for row in cells)

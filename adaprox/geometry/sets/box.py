@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree
 from adaprox.core.validation import (
     known_numbers,
     refuse_schedule,
 )
-from adaprox.geometry.masks import Mask
 from adaprox.geometry.terms import Constraint
 
 
@@ -52,7 +52,7 @@ def box(lower: PyTree, upper: PyTree, *, mask: Mask = None) -> Constraint:
     Args:
         lower: a number, an array or a pytree of them. It may be `-inf`.
         upper: the same. It may be `inf`.
-        mask: which leaves to constrain: a pytree of bools, or a function that gives one.
+        mask: which leaves to constrain, as in `l1`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp

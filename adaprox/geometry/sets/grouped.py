@@ -1,9 +1,10 @@
 """What balls and the simplex share: a size, and groups that each have that size."""
 
+from adaprox.core.layout import Layout
+from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree
 from adaprox.core.validation import refuse_schedule, require_non_negative, require_single_number
-from adaprox.geometry.masks import Mask
-from adaprox.geometry.solve_groups import require_axis
+from adaprox.geometry.solve_groups import axis_or_layout
 from adaprox.geometry.terms import Center, Constraint
 from adaprox.solvers.reductions import Axis
 
@@ -13,13 +14,19 @@ class GroupedSet(Constraint):
 
     numbers = ("size",)
 
-    def __init__(self, size: PyTree, axis: Axis, mask: Mask, center: Center = None) -> None:
-        super().__init__(mask=mask, center=center)
-        self.size, self.axis = size, axis
+    def __init__(
+        self,
+        size: PyTree,
+        axis: Axis,
+        mask: Mask,
+        center: Center = None,
+        layout: Layout | None = None,
+    ) -> None:
+        super().__init__(mask=mask, center=center, layout=layout)
+        is_whole = axis is None and layout is None
+        self.size, self.axis = size, None if is_whole else axis_or_layout(self.name, axis, layout)
         named = {f"the radius of {self.name}": size}
         refuse_schedule(**named)
         require_non_negative(**named)
-        if axis is None:
+        if is_whole:
             require_single_number(**named)
-        else:
-            require_axis(self.name, axis)

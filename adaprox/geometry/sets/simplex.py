@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
+from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.apply_terms import fitted, shrink
 from adaprox.geometry.centers import about_center, share_center
-from adaprox.geometry.masks import Mask
 from adaprox.geometry.penalties import L1
 from adaprox.geometry.sets.grouped import GroupedSet
 from adaprox.geometry.solve_groups import solve_groups
@@ -23,7 +23,7 @@ class Simplex(GroupedSet):
     name = "simplex"
 
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
-        return solve_groups(project_simplex, (point, metric), self.size, self.axis)
+        return solve_groups(project_simplex, (point, metric), self.size, self.grouping(point))
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         return isinstance(penalty, L1) and share_center(penalty, self)
@@ -35,7 +35,7 @@ class Simplex(GroupedSet):
         h, slope, size = *(self.select(x, point) for x in (metric, slope)), fitted(self, point).size
 
         def tilted(v: PyTree) -> PyTree:
-            return solve_groups(project_tilted_simplex, (v, h, slope), size, self.axis)
+            return solve_groups(project_tilted_simplex, (v, h, slope), size, self.grouping(v))
 
         return merge(about_center(self, tilted, point), shrink(penalty, point, metric))
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import adaprox
 from adaprox.algorithms.by_name.family import Family, Numbers
-from adaprox.core.memory import tree_bytes
+from adaprox.core.system.device_memory import tree_bytes
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, holding_weights
 from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights

@@ -16,7 +16,7 @@ import numpy as np
 import optax
 
 from adaprox.algorithms.by_name.family import Family, Numbers
-from adaprox.core.memory import tree_bytes
+from adaprox.core.system.device_memory import tree_bytes
 from adaprox.core.system.resources import runs_on_cpu
 from adaprox.lazy.from_dense import row_optimizer
 from adaprox.lazy.packing import pack, unpack

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -10,13 +11,16 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.layout import Layout, require_layout
+from adaprox.core.masks import the_leaf
 from adaprox.core.moving_average import MovingAverage
 from adaprox.core.precision import PyTree, divide, scale, squarable
 from adaprox.core.sharding import REPLICATED, replicated, with_out_sharding
 from adaprox.core.validation import require_decay, require_non_negative, require_size
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.metrics.average_of_squares import AverageOfSquares
-from adaprox.metrics.matrix.kronecker_basis import FactorPair, KroneckerMetric, as_matrices, stacked
+from adaprox.metrics.matrix.kronecker_basis import FactorPair, KroneckerMetric, as_matrices
+from adaprox.metrics.matrix.layer_stacks import LayerStacks
 from adaprox.metrics.matrix.spectral import EXACT, decompose, in_any_lane, require_real
 
 SidesName: TypeAlias = Literal["both", "inputs"]
@@ -43,6 +47,7 @@ class KroneckerFactors(Accumulator[KroneckerState]):
     sides: SidesName
     refresh_every: ArrayLike
     max_size: int
+    layout: Layout | None
 
     @property
     def mixes_leaves(self) -> bool:
@@ -62,7 +67,9 @@ class KroneckerFactors(Accumulator[KroneckerState]):
             return jax.tree.map(lambda eye: jnp.tile(eye, (len(stack), 1, 1)), FactorPair(*eyes))
 
         require_real(params)
-        weights = stacked(params)
+        if self.layout is None:
+            _warn_of_lost_sides(params, self.max_size)
+        weights = self._stacked(params)
         bases = list(map(identities, weights))
         stacks = Stacks(optax.tree.zeros_like(bases), bases, self.diagonal.init(weights))
         steps, failures, nothing = (jnp.zeros((), jnp.int32) for _ in range(3))
@@ -80,7 +87,7 @@ class KroneckerFactors(Accumulator[KroneckerState]):
         bases, squares, failures = jax.lax.cond(
             in_any_lane(due), refresh, lambda *same: same, stacks.bases, stacks.squares, failures
         )
-        seen, decay = list(map(jax.vmap(self.admit), stacked(gradients))), self.diagonal.decay
+        seen, decay = list(map(jax.vmap(self.admit), self._stacked(gradients))), self.diagonal.decay
         grams = list(map(_grams, stacks.factors, seen))
         factors = optax.tree.add(scale(decay, stacks.factors), scale(1 - decay, grams))
         squares = self.diagonal.accumulate(squares, list(map(FactorPair.around, bases, seen)))
@@ -89,10 +96,24 @@ class KroneckerFactors(Accumulator[KroneckerState]):
 
     def metric(self, state: KroneckerState, like: PyTree) -> KroneckerMetric:
         if not jax.tree.leaves(like):
-            return KroneckerMetric([], [], like)
+            return KroneckerMetric([], [], like, self.layout)
         _, bases, squares = state.stacks
         entries = self.diagonal.metric(squares, like).entries
-        return KroneckerMetric(bases, list(map(_above_rounding, bases, entries)), like)
+        return KroneckerMetric(bases, list(map(_above_rounding, bases, entries)), like, self.layout)
+
+    def _stacked(self, tree: PyTree) -> list[jax.Array]:
+        return LayerStacks(tree, self.layout).stacked(tree)
+
+
+def _warn_of_lost_sides(params: PyTree, max_size: int) -> None:
+    for path, x in jax.tree.leaves_with_path(params):
+        if x.ndim > 2 and max(x.shape[:-1]) <= max_size < math.prod(x.shape[:-1]):
+            warnings.warn(
+                f"all axes but the last of {the_leaf(path, x.shape)} are taken as its inputs, "
+                f"which are then past max_size={max_size} and get no factor. If some of them "
+                "count layers or heads, give layout=",
+                stacklevel=2,
+            )
 
 
 def _grams(factors: FactorPair, gradients: jax.Array) -> FactorPair:
@@ -146,11 +167,13 @@ def accumulate_kronecker_factors(
     sides: SidesName = "both",
     refresh_every: ArrayLike = 10,
     max_size: int = 2048,
+    layout: Layout | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The metric `H[X] = P((δ + √N) ⊙ PᵀXQ)Qᵀ`, on each leaf as a matrix of inputs by units.
 
     `P` and `Q` are the eigenvectors of the moving averages of `GGᵀ` and `GᵀG`, and `N` is the
-    debiased one of `(PᵀGQ)²`. The units are a leaf's last axis. Use it with mirror descent.
+    debiased one of `(PᵀGQ)²`. With no layout, the units are a leaf's last axis. Use it with mirror
+    descent.
 
     Args:
         decay: the share of each average that a round keeps.
@@ -158,13 +181,15 @@ def accumulate_kronecker_factors(
         sides: `"inputs"` keeps `Q = I`.
         refresh_every: find new eigenvectors after step 1, and after each multiple of this.
         max_size: a longer side keeps the identity, as vectors do.
+        layout: from `adaprox.layout`: factors for each layer, over its true inputs and outputs.
     """
     require_decay(decay=decay)
     require_non_negative(delta=delta)
     require_size(max_size=max_size)
+    require_layout(layout, "the Kronecker metric")
     if not isinstance(refresh_every, jax.Array):
         require_size(refresh_every=refresh_every)
     if sides not in ("both", "inputs"):
         raise ValueError(f'sides must be "both" or "inputs", got {sides!r}')
     diagonal = AverageOfSquares(decay, delta, debias=True)
-    return KroneckerFactors(diagonal, sides, refresh_every, max_size).piece()
+    return KroneckerFactors(diagonal, sides, refresh_every, max_size, layout).piece()

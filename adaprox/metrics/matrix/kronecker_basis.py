@@ -1,40 +1,19 @@
-"""A metric that is diagonal once each leaf, as a matrix, is rotated from its two sides.
+"""A metric that is diagonal once each leaf, as a matrix, is rotated from its two sides."""
 
-Matrices of one shape are stacked, so that the program grows with the shapes and not the leaves.
-"""
-
-import operator
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
+from adaprox.core.layout import Layout
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree
 from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.core.trained_leaves import merge, restricted
+from adaprox.metrics.matrix.layer_stacks import LayerStacks
 from adaprox.metrics.matrix.spectral import EXACT
-
-
-def _alike(leaves: list[jax.Array]) -> list[list[int]]:
-    members: dict[Any, list[int]] = defaultdict(list)
-    for i, x in enumerate(leaves):
-        # A vector stays alone: XLA would compile a kernel for each place in its stack.
-        members[(x.shape, x.dtype) if x.ndim > 1 else i].append(i)
-    return list(members.values())
-
-
-def stacked(tree: PyTree) -> list[jax.Array]:
-    leaves = jax.tree.leaves(tree)
-    groups = ([leaves[i] for i in members] for members in _alike(leaves))
-    return [
-        with_out_sharding(PartitionSpec(None, *spec_of(each[0])), jnp.stack, each)
-        for each in groups
-    ]
 
 
 def as_matrices(stack: jax.Array) -> jax.Array:
@@ -48,7 +27,7 @@ class FactorPair(NamedTuple):
     units: jax.Array | None
 
     def axes(self, ndim: int) -> tuple[int, ...]:
-        """The axes of a leaf that they mix, from the end."""
+        """The axes of a stack that they mix, from the end."""
         inputs = () if self.inputs is None else range(-ndim, -1)
         return (*inputs, *(() if self.units is None else (-1,)))
 
@@ -74,6 +53,7 @@ class KroneckerMetric(NamedTuple):
     bases: list[FactorPair]
     entries: list[jax.Array]
     whole: PyTree  # stands in for the leaves that a tree lacks
+    layout: Layout | None
 
     def apply(self, tree: PyTree) -> PyTree:
         return self._through(tree, self._forth, Diagonal(self.entries).apply, self._back)
@@ -95,11 +75,16 @@ class KroneckerMetric(NamedTuple):
 
     def diagonal(self, like: PyTree) -> PyTree:
         """The entries, leaf by leaf."""
-        return self._unstacked(self.entries, like)
+        return restricted(self._stacks.unstacked(self.entries), like)
 
     def rotated_axes(self, like: PyTree) -> PyTree:
-        """For each leaf, a set of axes from the end."""
-        return self._dealt(self.bases, like, lambda sides, _, x: set(sides.axes(x.ndim)))
+        """For each leaf, a set of axes."""
+        axes = [pair.axes(x.ndim - 1) for pair, x in zip(self.bases, self.entries, strict=True)]
+        return restricted(self._stacks.leaf_axes(axes), like)
+
+    @property
+    def _stacks(self) -> LayerStacks:
+        return LayerStacks(self.whole, self.layout)
 
     def _forth(self, stacks: list[jax.Array]) -> list[jax.Array]:
         return list(map(FactorPair.around, self.bases, stacks))
@@ -108,23 +93,7 @@ class KroneckerMetric(NamedTuple):
         return list(map(FactorPair.around, jax.tree.map(jnp.matrix_transpose, self.bases), stacks))
 
     def _through(self, tree: PyTree, *stages: Callable[[Any], Any]) -> PyTree:
-        stacks = stacked(merge(tree, self.whole))
+        stacks = self._stacks.stacked(merge(tree, self.whole))
         for stage in stages:
             stacks = stage(stacks)
-        return self._unstacked(stacks, tree)
-
-    def _unstacked(self, stacks: list[jax.Array], like: PyTree) -> PyTree:
-        def member(stack: jax.Array, place: int, x: jax.Array) -> jax.Array:
-            return with_out_sharding(spec_of(x), operator.itemgetter(place), stack)
-
-        return self._dealt(stacks, like, member)
-
-    def _dealt(self, parts: Sequence[Any], like: PyTree, share: Callable[..., Any]) -> PyTree:
-        """For each leaf, `share` of its stack's part, its place in the stack, and itself."""
-        leaves, structure = jax.tree.flatten(self.whole)
-        shares = {
-            i: share(part, place, leaves[i])
-            for part, members in zip(parts, _alike(leaves), strict=True)
-            for place, i in enumerate(members)
-        }
-        return restricted(jax.tree.unflatten(structure, map(shares.get, sorted(shares))), like)
+        return restricted(self._stacks.unstacked(stacks), tree)

@@ -6,7 +6,7 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from adaprox.core.memory import device_memory
+from adaprox.core.system.device_memory import device_memory
 from adaprox.core.validation import require_non_negative, require_size
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.metrics.matrix.blocks import OuterProducts

@@ -1,0 +1,97 @@
+"""Sets with a fixed number of non-zeros. Each keeps the weights whose loss would cost the most."""
+
+import math
+from abc import abstractmethod
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import KeyPath
+
+from adaprox.core.layout import Layout
+from adaprox.core.masks import Mask, leaf_name, map_selected, to_leaves
+from adaprox.core.precision import PyTree, divide, squared_modulus
+from adaprox.core.trained_leaves import merge
+from adaprox.geometry.apply_terms import confine, shrink
+from adaprox.geometry.centers import center_of, offsets, share_center
+from adaprox.geometry.penalties import L1, Norm
+from adaprox.geometry.sets.budget_counts import Ramp, ends_of, require_keep, slack_at
+from adaprox.geometry.terms import Center, Constraint, Penalty
+from adaprox.solvers.reductions import Axis
+
+
+class Budget(Constraint):
+    """A limit on the number of non-zeros, of single weights or of groups."""
+
+    is_convex = False
+    acts_on_modulus = True
+    numbers = ("keep",)
+    slack: jax.Array | None = None  # in a step of a ramp, the share of the surplus that may stay
+
+    def __init__(
+        self,
+        keep: PyTree,
+        axis: Axis,
+        mask: Mask,
+        center: Center,
+        layout: Layout | None,
+        ramp: Ramp,
+    ) -> None:
+        super().__init__(mask=mask, center=center, layout=layout)
+        self.keep, self.axis, self.ramp = keep, axis, ends_of(f"the ramp of {self.name}", ramp)
+        for path, value in jax.tree.leaves_with_path(keep, lambda x: x is None):
+            require_keep(f"keep of {self.name}" + f" for {leaf_name(path)!r}" * bool(path), value)
+
+    @abstractmethod
+    def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
+        """The number to keep in each layer of a leaf."""
+
+    def layer_in(self, shape: tuple[int, ...], path: KeyPath) -> tuple[int, ...] | None:
+        """The axes that one layer spans. None if the leaf is a single layer."""
+        stack = self.stack_in(shape, path)
+        return tuple(axis for axis in range(len(shape)) if axis not in stack) if stack else None
+
+    def layer_size(self, shape: tuple[int, ...], path: KeyPath) -> int:
+        return math.prod(shape[axis] for axis in self.layer_in(shape, path) or range(len(shape)))
+
+    def at_step(self, count: jax.Array) -> Self:
+        def now(keep: Any) -> Any:
+            return jnp.asarray(keep(count), float) if callable(keep) else keep
+
+        twin = self.map_numbers(lambda keep: jax.tree.map(now, keep))
+        twin.slack = slack_at(self.ramp, count) if self.ramp else None
+        return twin
+
+    def spread(self, value: PyTree, like: PyTree) -> PyTree:
+        keeps = to_leaves(value, like, f"keep of {self.name}")
+        return map_selected(self.count_in, self.select(like, like), keeps)
+
+    def has_joint_step(self, penalty: Penalty) -> bool:
+        return penalty.separable
+
+    def joint_step(self, penalty: Penalty, point: PyTree, metric: PyTree) -> PyTree | None:
+        """Keeps the weights whose step under the penalty saves the most on being dropped."""
+        # After a norm's step to `p`, keeping a weight saves `½h·p²`, which `project` ranks by.
+        if isinstance(penalty, L1 | Norm) and share_center(penalty, self):
+            return None
+
+        def costs(x: PyTree) -> PyTree:
+            """Twice the objective, weight by weight."""
+            zeros = jax.tree.map(jnp.zeros_like, metric)
+            strength = jax.tree.map(
+                jnp.add, penalty.spread(penalty.strength, point), penalty.select(zeros, point)
+            )
+            # The value is linear in the strengths, so its gradient in them is ψ of each weight.
+            psi = jax.grad(lambda s: penalty.value(offsets(penalty, x), s))(strength)
+            paid = merge(jax.tree.map(jnp.multiply, strength, psi), zeros)
+            return jax.tree.map(
+                lambda x, v, h, p: h * squared_modulus(x - v) + 2 * p, x, point, metric, paid
+            )
+
+        def as_metric(x: jax.Array, c: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
+            return divide(jnp.maximum(dropped - kept, 0), squared_modulus(x - c))
+
+        shrunk = shrink(penalty, point, metric)
+        emptied = merge(center_of(self, point), point)
+        ranking = jax.tree.map(as_metric, shrunk, emptied, costs(shrunk), costs(emptied))
+        return confine(self, shrunk, ranking)

@@ -1,0 +1,112 @@
+"""A budget for each run of weights, such as the 2:4 that sparse tensor cores take."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import KeyPath
+
+from adaprox.core.layout import Layout, LeafLayout
+from adaprox.core.masks import Mask, the_leaf
+from adaprox.core.precision import PyTree
+from adaprox.core.validation import require_size
+from adaprox.geometry.sets.budget import Budget
+from adaprox.geometry.sets.budget_counts import (
+    Ramp,
+    count_of,
+)
+from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
+from adaprox.geometry.terms import Center, Constraint
+from adaprox.solvers.coordinate_group import Leaf
+from adaprox.solvers.reductions import Axis
+from adaprox.solvers.top_k import keep_in_runs, keep_more
+
+
+class NOfM(Budget):
+    name = "n_of_m"
+
+    def __init__(self, run: int, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.run = run
+
+    def suits(self, leaf: LeafLayout) -> bool:
+        return leaf.has_runs_of(self.run)
+
+    def axes_of(self, leaf: LeafLayout) -> tuple[int, ...]:
+        return tuple(jax.tree.leaves(leaf.run_axis))
+
+    def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
+        [axis] = self.axes_in(leaf.shape, path)
+        where = f"axis {self.axis} of {the_leaf(path, leaf.shape)}"
+        remedy = "give layout=, which finds each kernel's inputs, or name them with axis="
+        if leaf.shape[axis] % self.run:
+            raise ValueError(
+                f"n_of_m has runs of {self.run}, which do not divide {where}; {remedy}, or leave "
+                "that leaf out with mask="
+            )
+        if leaf.ndim > 2 and isinstance(self.axis, DefaultAxis):
+            warnings.warn(
+                f"n_of_m runs along {where}, which may count taps, heads or layers; {remedy}",
+                stacklevel=2,
+            )
+        return count_of(keep, self.run)
+
+    def project(self, point: PyTree, metric: PyTree) -> PyTree:
+        axes = [
+            (
+                *self.axes_in(x.shape, path),
+                self.layer_in(x.shape, path),
+                self.layer_size(x.shape, path),
+            )
+            for path, x in jax.tree.leaves_with_path(point)
+        ]
+        return solve_leaves(self._step, (point, metric), self.keep, axes)
+
+    def _step(self, leaf: Leaf, count: jax.Array, axes: tuple[int, Axis, int]) -> jax.Array:
+        """On a ramp a layer also keeps the best of its other weights, and so thins one by one."""
+        along, layer, size = axes
+        kept = keep_in_runs(leaf, count, self.run, along)
+        if self.slack is None:
+            return kept
+        surplus = (size // self.run * (self.run - count)).astype(self.slack.dtype)
+        more = jnp.ceil(self.slack * surplus).astype(count.dtype)
+        return jax.lax.cond(
+            self.slack > 0, lambda: keep_more(leaf, kept, more, layer), lambda: kept
+        )
+
+
+def n_of_m(
+    n: PyTree,
+    m: int,
+    axis: int = FIRST_AXIS,
+    *,
+    layout: Layout | None = None,
+    ramp: Ramp = None,
+    mask: Mask = None,
+    center: Center = None,
+) -> Constraint:
+    """At most `n` non-zeros in each run of `m` along `axis`: those with the largest `h·v²`.
+
+    Args:
+        n: a count, or a share of `m` or its schedule, as `keep` in `top_k`.
+        m: the length of a run. It must divide the axis.
+        axis: the one that the runs lie along, in every leaf.
+        layout: from `adaprox.layout`, in place of `axis`. Runs then lie along each kernel's own
+            inputs. A kernel whose inputs `m` does not divide is left dense.
+        ramp: as in `top_k`.
+        mask: as in `top_k`.
+        center: as in `top_k`.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp
+        >>> print(adaprox.prox(jnp.arange(1.0, 9), 1.0, constraint=adaprox.n_of_m(2, 4)))
+        [0. 0. 3. 4. 0. 0. 7. 8.]
+    """
+    require_size(**{"m of n_of_m": m})
+    if not isinstance(axis, int):
+        raise ValueError(f"the axis of n_of_m must be one integer, got {axis!r}")
+    if isinstance(n, int | np.integer) and n > m:
+        raise ValueError(f"n_of_m needs n <= m, got n={n} and m={m}")
+    return NOfM(int(m), n, axis_or_layout("n_of_m", axis, layout), mask, center, layout, ramp)

@@ -1,0 +1,82 @@
+"""A budget of single weights."""
+
+import functools
+from typing import Any
+
+import jax
+from jax.tree_util import KeyPath
+
+from adaprox.core.layout import Layout
+from adaprox.core.masks import Mask
+from adaprox.core.precision import PyTree
+from adaprox.core.validation import require_single_number
+from adaprox.geometry.sets.budget import Budget
+from adaprox.geometry.sets.budget_counts import (
+    Ramp,
+    ramped_count,
+)
+from adaprox.geometry.solve_groups import (
+    solve_leaf,
+    solve_leaves,
+    solve_whole,
+)
+from adaprox.geometry.terms import Center, Constraint
+from adaprox.solvers.top_k import keep_weights
+
+
+class TopKInEachLeaf(Budget):
+    name = "top_k"
+
+    def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
+        return ramped_count(keep, self.layer_size(leaf.shape, path), self.slack)
+
+    def project(self, point: PyTree, metric: PyTree) -> PyTree:
+        layers = [self.layer_in(x.shape, path) for path, x in jax.tree.leaves_with_path(point)]
+        step = functools.partial(solve_leaf, keep_weights, numbered=True)
+        return solve_leaves(step, (point, metric), self.keep, layers)
+
+
+class TopK(TopKInEachLeaf):
+    def spread(self, value: PyTree, like: PyTree) -> PyTree:
+        total = sum(x.size for x in jax.tree.leaves(self.select(like, like)))
+        return ramped_count(value, total, self.slack)
+
+    def project(self, point: PyTree, metric: PyTree) -> PyTree:
+        if not jax.tree.leaves(point):
+            return point
+        return solve_whole(keep_weights, (point, metric), self.keep, numbered=True)
+
+
+def top_k(
+    keep: PyTree,
+    *,
+    layout: Layout | None = None,
+    ramp: Ramp = None,
+    mask: Mask = None,
+    per_leaf: bool = False,
+    center: Center = None,
+) -> Constraint:
+    """At most `keep` non-zeros. The projection keeps the largest `h·v²`; ties go to the earlier.
+
+    Args:
+        keep: a count (an int), a share (a float, rounded down), or a schedule of a share. With
+            `per_leaf`, also a pytree of them.
+        layout: from `adaprox.layout`. Only kernels are then pruned.
+        ramp: a number of steps, or the steps `(first, last)`, counted from 0. Between them the
+            budget falls from dense to `keep` on a cubic. Without it, the first batch chooses most
+            of the weights that stay. `prox` takes no notice of it.
+        mask: which leaves to prune, as in `l1`. With a layout, it chooses among the kernels.
+        per_leaf: give each leaf its own budget, and with a layout each layer of a stack. By
+            default the chosen leaves share one.
+        center: as in `l1`. At most `keep` weights then differ from it.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp
+        >>> v, h = jnp.array([3.0, 2.0, 1.0]), jnp.array([1.0, 1.0, 16.0])
+        >>> print(adaprox.prox(v, h, constraint=adaprox.top_k(2)))
+        [3. 0. 1.]
+    """
+    if per_leaf:
+        return TopKInEachLeaf(keep, None, mask, center, layout, ramp)
+    require_single_number(**{"keep of top_k, without per_leaf,": keep})
+    return TopK(keep, None, mask, center, layout, ramp)

@@ -1,0 +1,110 @@
+"""Follows a leaf's axes through the operations that move, resize or merge them."""
+
+import itertools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple, TypeAlias
+
+from jax.extend.core import JaxprEqn
+
+from adaprox.tracing.walker import shape_of
+
+
+class Factor(NamedTuple):
+    """A part of an array's axis. One that a reshape has merged has several, the major one first."""
+
+    leaf_axis: int | None  # None if it comes from elsewhere, as by broadcasting
+    length: Fraction
+
+
+Axis: TypeAlias = tuple[Factor, ...]
+
+
+class LeafView(NamedTuple):
+    """How the axes of one leaf lie in an array that was made from it."""
+
+    leaf: int
+    axes: tuple[Axis, ...]
+    is_looked_up: bool = False  # the array holds the slices that some ids have chosen
+
+    @classmethod
+    def whole(cls, leaf: int, shape: tuple[int, ...]) -> "LeafView":
+        return cls(leaf, tuple((Factor(axis, Fraction(n)),) for axis, n in enumerate(shape)))
+
+    def leaf_axes(self, array_axes: Iterable[int]) -> list[int]:
+        factors = (factor for axis in array_axes for factor in self.axes[axis])
+        return [factor.leaf_axis for factor in factors if factor.leaf_axis is not None]
+
+    def placed(self, sources: Sequence[int | None], shape: tuple[int, ...]) -> "LeafView":
+        """In an array of this shape, each of whose axes is one of ours, or a new one."""
+        axes = (() if source is None else self.axes[source] for source in sources)
+        return self._replace(axes=tuple(map(_resized, axes, shape)))
+
+    def resized(self, shape: tuple[int, ...]) -> "LeafView":
+        return self.placed(range(len(shape)), shape)
+
+    def reshaped(self, shape: tuple[int, ...]) -> "LeafView":
+        factors = list(itertools.chain(*self.axes))
+        spans = list(zip(factors, _spans([factor.length for factor in factors]), strict=True))
+
+        def overlaps(low: Fraction, high: Fraction) -> Axis:
+            shared = ((f, min(b, high) / max(a, low), (a, b) == (low, high)) for f, (a, b) in spans)
+            return tuple(Factor(f.leaf_axis, n) for f, n, is_same in shared if n > 1 or is_same)
+
+        return self._replace(axes=tuple(itertools.starmap(overlaps, _spans(shape))))
+
+
+def _spans(lengths: Sequence[Fraction | int]) -> list[tuple[Fraction, Fraction]]:
+    """Each length's running product, before it and after. A reshape keeps these places."""
+    return list(
+        itertools.pairwise(itertools.accumulate(lengths, operator.mul, initial=Fraction(1)))
+    )
+
+
+def _resized(axis: Axis, length: int) -> Axis:
+    """An axis that is indexed down to one entry, or broadcast from one, is the leaf's no more."""
+    before = math.prod(factor.length for factor in axis)
+    if axis and before == length:
+        return axis
+    if 1 in (before, length):
+        return (Factor(None, Fraction(length)),)
+    major, *minor = axis
+    return (Factor(major.leaf_axis, major.length * length / before), *minor)
+
+
+def through(view: LeafView, equation: JaxprEqn, shape: tuple[int, ...]) -> LeafView | None:
+    """The view in an equation's result of this shape. None if the leaf's axes do not survive."""
+    name, params, rank = equation.primitive.name, equation.params, len(view.axes)
+    if 0 in shape:
+        return None
+    if name == "transpose":
+        return view.placed(params["permutation"], shape)
+    if name == "reshape":
+        order = params["dimensions"] or range(rank)
+        return view._replace(axes=tuple(view.axes[axis] for axis in order)).reshaped(shape)
+    if name in ("squeeze", "unstack"):
+        gone = params["dimensions"] if name == "squeeze" else [params["axis"]]
+        return view.placed([axis for axis in range(rank) if axis not in gone], shape)
+    if name == "broadcast_in_dim":
+        return _spread(view, params["broadcast_dimensions"], shape)
+    if name == "stack":
+        return _spread(view, [axis for axis in range(len(shape)) if axis != params["axis"]], shape)
+    if name == "gather":
+        return _gathered(view, equation, shape)
+    # What keeps the rank keeps the axes: casts, scalings, slices, joins and paddings.
+    return view.resized(shape) if rank == len(shape) else None
+
+
+def _spread(view: LeafView, places: Sequence[int], shape: tuple[int, ...]) -> LeafView:
+    sources = {place: axis for axis, place in enumerate(places)}
+    return view.placed([sources.get(axis) for axis in range(len(shape))], shape)
+
+
+def _gathered(view: LeafView, equation: JaxprEqn, shape: tuple[int, ...]) -> LeafView:
+    numbers = equation.params["dimension_numbers"]
+    gone = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    kept = (axis for axis in range(len(shape_of(equation.invars[0]))) if axis not in gone)
+    sources = dict(zip(numbers.offset_dims, kept, strict=True))
+    return view.placed([sources.get(axis) for axis in range(len(shape))], shape)

@@ -1,0 +1,49 @@
+"""Walks a jaxpr with values of any kind in place of its arrays."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+Program: TypeAlias = ClosedJaxpr | Jaxpr  # in newer releases of JAX the two are one class
+Value = TypeVar("Value")
+
+
+def opened(program: Program) -> Any:
+    return getattr(program, "jaxpr", program)
+
+
+def walk(
+    program: Program,
+    inputs: Sequence[Value],
+    on_equation: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    on_constant: Callable[[Any], Value],
+) -> list[Value]:
+    """The values of the outputs. `on_equation` gives an equation's results from its operands."""
+    jaxpr, constants = opened(program), map(on_constant, getattr(program, "consts", []))
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Value:
+        return on_constant(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = on_equation(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def called_by(equation: JaxprEqn) -> Program | None:
+    """What a call such as `jit`, `remat` or `custom_vjp` runs once on its operands."""
+    is_call = equation.primitive.name not in ("scan", "pallas_call")
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr")) if is_call else None
+
+
+def primitives_in(program: Program) -> Iterator[str]:
+    for equation in opened(program).eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from primitives_in(inner)
+
+
+def shape_of(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())  # a token has none

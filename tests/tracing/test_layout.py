@@ -1,0 +1,159 @@
+"""The ways in which a plain function can use a leaf."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import adaprox
+
+X = jax.ShapeDtypeStruct((5, 8), np.float32)
+
+
+def leaf_of(apply, *shape, x=X):
+    return adaprox.layout(apply, {"w": jax.ShapeDtypeStruct(shape, np.float32)}, x).leaves["w"]
+
+
+@jax.custom_vjp
+def custom_product(x, w):
+    return x @ w
+
+
+custom_product.defvjp(
+    lambda x, w: (x @ w, (x, w)), lambda saved, g: (g @ saved[1].T, saved[0].T @ g)
+)
+
+
+def by_index(w, x):
+    for i in range(len(w)):
+        x = x @ w[i]
+    return x
+
+
+def in_a_loop(w, x):
+    return jax.lax.fori_loop(0, len(w), lambda i, x: x @ w[i], x)
+
+
+def until_small(w, x):
+    return jax.lax.while_loop(lambda c: c[0].sum() > 1, lambda c: (c[0] @ c[1], c[1]), (x, w))[0]
+
+
+def recurrent(w, x):
+    return jax.lax.scan(lambda h, x: (jnp.tanh(h @ w + x), None), jnp.zeros(8), x)[0]
+
+
+def in_two_scans(w, x):
+    def block(x, w):
+        return jax.lax.scan(lambda x, w: (x @ w, None), x, w)[0], None
+
+    return jax.lax.scan(block, x, w)[0]
+
+
+# A function of a leaf and an input; the leaf's shape; and its inputs, outputs and stack.
+KERNELS = {
+    "transposed": (lambda w, x: x @ w.T, (4, 8), ((1,), (0,), ())),
+    "on the left": (lambda w, x: w @ x.T, (4, 8), ((1,), (0,), ())),
+    "one output": (lambda w, x: x @ w, (8,), ((0,), (), ())),
+    "one input": (lambda w, x: x[:, :1] @ w, (1, 4), ((0,), (1,), ())),
+    "merged inputs": (lambda w, x: x @ w.reshape(8, 3), (2, 4, 3), ((0, 1), (2,), ())),
+    "split outputs": (
+        lambda w, x: jnp.einsum("bd,dhs", x, w.reshape(8, 2, 3)),
+        (8, 6),
+        ((0,), (1,), ()),
+    ),
+    "merged and split": (lambda w, x: x @ w.ravel().reshape(8, 6), (8, 6), ((0,), (1,), ())),
+    "fused": (lambda w, x: [x @ part for part in jnp.split(w, 3, 1)], (8, 12), ((0,), (1,), ())),
+    "sliced": (lambda w, x: x @ w[1:] + w[0], (9, 4), ((0,), (1,), ())),
+    "joined": (
+        lambda w, x: jnp.einsum("bd,kdo", x, jnp.stack([w, 2 * w])),
+        (8, 4),
+        ((0,), (1,), ()),
+    ),
+    "normalised": (lambda w, x: x @ (w / jnp.linalg.norm(w, axis=0)), (8, 4), ((0,), (1,), ())),
+    "cast": (lambda w, x: x.astype("bfloat16") @ w.astype("bfloat16"), (8, 4), ((0,), (1,), ())),
+    "jit and remat": (jax.jit(jax.checkpoint(lambda w, x: x @ w)), (8, 4), ((0,), (1,), ())),
+    "custom_vjp": (lambda w, x: custom_product(x, w), (8, 4), ((0,), (1,), ())),
+    "cond": (
+        lambda w, x: jax.lax.cond(x[0, 0] > 0, lambda: x @ w, lambda: x),
+        (8, 8),
+        ((0,), (1,), ()),
+    ),
+    "while": (until_small, (8, 8), ((0,), (1,), ())),
+    "recurrent": (recurrent, (8, 8), ((0,), (1,), ())),
+    "jacfwd": (lambda w, x: jax.jacfwd(lambda x: jnp.sin(x @ w))(x), (8, 4), ((0,), (1,), ())),
+    "by index": (by_index, (3, 8, 8), ((1,), (2,), (0,))),
+    "fori_loop": (in_a_loop, (3, 8, 8), ((1,), (2,), (0,))),
+    "stacked last": (lambda w, x: by_index(w.transpose(2, 0, 1), x), (8, 8, 3), ((0,), (1,), (2,))),
+    "two scans": (in_two_scans, (2, 3, 8, 8), ((2,), (3,), (0, 1))),
+    "batched": (lambda w, x: jnp.einsum("bd,bdo->bo", x, w), (5, 8, 4), ((1,), (2,), (0,))),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_kernel_is_followed(name):
+    apply, shape, axes = KERNELS[name]
+    leaf = leaf_of(lambda params, x: apply(params["w"], x), *shape)
+    assert (leaf.role, leaf.inputs, leaf.outputs, leaf.stack) == ("kernel", *axes)
+
+
+ONES = np.ones((8, 8), np.float32)
+NOT_KERNELS = {
+    "added to an activation": (lambda w, x: (x + w) @ ONES, (5, 8), "vector"),
+    "scales an activation": (lambda w, x: jnp.einsum("bd,d->bd", x, w), (8,), "vector"),
+    "scales a kernel's inputs": (lambda w, x: x @ (w[:, None] * ONES), (8,), "vector"),
+    "scales a kernel's outputs": (lambda w, x: x @ (w * ONES), (8,), "vector"),
+    "meets no input": (lambda w, x: x + (ONES @ w)[:5], (8, 8), "vector"),
+    "a first carry": (
+        lambda w, x: jax.lax.scan(lambda h, _: (h + x, h @ x.T), w, length=2),
+        (5, 8),
+        "vector",
+    ),
+    "looked up": (lambda w, x: w[x.argmax(1)] @ x.T, (8, 8), "table"),
+    "tied": (lambda w, x: jnp.take(w, x.argmax(1), axis=0) @ w.T, (8, 4), "table"),
+    "only cast": (lambda w, x: (w.astype("bfloat16"), x)[1], (8, 4), "unused"),
+    "its result is dropped": (lambda w, x: (x @ w, x)[1], (8, 4), "unused"),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", NOT_KERNELS)
+def test_what_is_no_kernel(name):
+    apply, shape, role = NOT_KERNELS[name]
+    assert leaf_of(lambda params, x: apply(params["w"], x), *shape).role == role
+
+
+@pytest.mark.parametrize(
+    ("apply", "shape"),
+    [(lambda p, x: x @ p["w"] @ p["w"].T, (8, 4)), (lambda p, x: x @ p["w"].reshape(8, 4), (32,))],
+)
+def test_two_uses_that_disagree_are_named_and_can_be_left_out(apply, shape):
+    with pytest.raises(ValueError, match=r"the leaf 'w' .* two ways that disagree"):
+        leaf_of(apply, *shape)
+    layout = adaprox.layout(apply, {"w": np.ones(shape, "f")}, X, exclude="w")
+    assert layout.leaves["w"].role == "excluded" and layout.kernels == {"w": False}
+
+
+def test_inputs_are_needed():
+    with pytest.raises(ValueError, match="needs the model's inputs"):
+        adaprox.layout(lambda w: ONES @ w, ONES)
+
+
+def test_a_billion_weights_need_only_their_shapes():
+    shapes = {"up": (24, 2048, 10_240), "down": (24, 10_240, 2048)}
+    params = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
+
+    def apply(params, x):
+        return jax.lax.scan(lambda x, p: (x + x @ p["up"] @ p["down"], None), x, params)[0]
+
+    before = sum(x.nbytes for x in jax.live_arrays())
+    layout = adaprox.layout(apply, params, jax.ShapeDtypeStruct((1, 2048), jnp.float32))
+    assert sum(x.nbytes for x in jax.live_arrays()) <= before
+    assert layout.kernels == {"up": True, "down": True}
+
+
+def test_the_table_shows_a_name_as_text():
+    printed = str(
+        adaprox.layout(lambda p, x: x @ p["\x1b[2J"], {"\x1b[2J": ONES, "spare": ONES}, X)
+    )
+    assert "\x1b" not in printed and printed.splitlines()[-1].split() == ["spare", "8×8", "unused"]
