@@ -12,65 +12,38 @@ import optax
 from sklearn.linear_model import LogisticRegression
 
 import adaprox
+from adaprox import Layout
 from experiments import minilm
 from experiments.benchmark.timing import race, repeated
+from experiments.magnitude_pruning import magnitude_pruning
 from experiments.reuters_stories import Stories, single_topic_stories
 
-TOPICS, TOKENS, BATCH, PRUNE_EVERY, PROBED = 8, 24, 16, 10, 500
+TOPICS, TOKENS, BATCH, PROBED = 8, 24, 16, 500
 
-Method: TypeAlias = Callable[[optax.Schedule, Any, int], optax.GradientTransformation]
-"""From the learning rate, a share or a strength, and the number of steps, to an optimiser."""
-
-
-def kernels(params: Any) -> Any:
-    """The encoder's matrices: nearly all that is trained. The new head is left free."""
-    return {"encoder": jax.tree.map(lambda x: x.ndim == 2, params["encoder"]), "head": False}
+Optimizer: TypeAlias = optax.GradientTransformation
+Method: TypeAlias = Callable[[optax.Schedule, Any, int, Layout], Optimizer]
+"""From the learning rate, a share or a strength, the number of steps and the layout."""
 
 
-def gradually(share: Any, steps: int) -> optax.Schedule:
-    """From all the weights down to `share`, fast at first, between 10% and 70% of the run."""
-    return optax.polynomial_schedule(1.0, share, 3, steps * 6 // 10, steps // 10)
+def ramp(steps: int) -> tuple[int, int]:
+    """Between 10% and 70% of the run."""
+    return steps // 10, steps // 10 + steps * 6 // 10
 
 
-def dense(rate: optax.Schedule, _: Any, steps: int) -> optax.GradientTransformation:
+def dense(rate: optax.Schedule, _: Any, steps: int, layout: Layout) -> Optimizer:
     return optax.adamw(rate)
 
 
-def budget(rate: optax.Schedule, share: Any, steps: int) -> optax.GradientTransformation:
-    return adaprox.adamw(rate, constraint=adaprox.top_k(gradually(share, steps), mask=kernels))
+def budget(rate: optax.Schedule, share: Any, steps: int, layout: Layout) -> Optimizer:
+    return adaprox.adamw(rate, constraint=adaprox.top_k(share, layout=layout, ramp=ramp(steps)))
 
 
-def few_changes(rate: optax.Schedule, strength: Any, steps: int) -> optax.GradientTransformation:
-    return adaprox.adam(rate, penalty=adaprox.l1(strength, center="init", mask=kernels))
+def few_changes(rate: optax.Schedule, strength: Any, steps: int, layout: Layout) -> Optimizer:
+    return adaprox.adam(rate, penalty=adaprox.l1(strength, center="init", mask=layout.kernels))
 
 
-def magnitude(rate: optax.Schedule, share: Any, steps: int) -> optax.GradientTransformation:
-    """Gradual magnitude pruning: every few steps, the smallest weights are dropped for good."""
-    adamw, schedule = optax.adamw(rate), gradually(share, steps)
-
-    def largest(weights: Any, count: jax.Array) -> Any:
-        kept = adaprox.prox(weights, 1.0, constraint=adaprox.top_k(schedule(count), mask=kernels))
-        return jax.tree.map(
-            lambda x, prunable: (x != 0) | (not prunable),
-            kept,
-            jax.tree.broadcast(kernels(kept), kept),
-        )
-
-    def init(params: Any) -> Any:
-        return jnp.int32(0), optax.tree.ones_like(params, bool), adamw.init(params)
-
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        count, alive, inner = state
-        updates, inner = adamw.update(gradients, inner, params)
-        is_due = (count % PRUNE_EVERY == 0) | (count == steps - 1)
-        alive = jax.lax.cond(is_due, lambda: largest(params, count), lambda: alive)
-        return jax.tree.map(lambda a, u, x: jnp.where(a, u, -x), alive, updates, params), (
-            count + 1,
-            alive,
-            inner,
-        )
-
-    return optax.GradientTransformation(init, update)
+def magnitude(rate: optax.Schedule, share: Any, steps: int, layout: Layout) -> Optimizer:
+    return magnitude_pruning(optax.adamw(rate), share, layout, ramp(steps))
 
 
 class Texts(NamedTuple):
@@ -82,7 +55,7 @@ class Texts(NamedTuple):
 
 
 class FineTuner:
-    """The embedding tables stay frozen: a row that the new data lacks would be pruned first."""
+    """The embedding tables stay frozen, which halves the optimiser's work."""
 
     def __init__(self, layers: int, steps: int, train: Texts) -> None:
         self.steps, self.encoder = steps, minilm.Encoder(layers)
@@ -94,6 +67,10 @@ class FineTuner:
         probe = LogisticRegression(max_iter=1000).fit(vectors, sample.topics)
         head = {"kernel": jnp.asarray(probe.coef_.T), "bias": jnp.asarray(probe.intercept_)}
         self.start = {"encoder": weights, "head": head}
+        # The new head is left free.
+        self.layout = adaprox.layout(
+            self.scores, self.start, self.tables, sample.tokens, exclude="^head"
+        )
         order = np.random.default_rng(0).permutation(len(train.topics))
         self.batches = [train.take(rows) for rows in np.resize(order, (steps, BATCH))]
         self.compiled_step = jax.jit(self.step, static_argnums=0, donate_argnums=1)
@@ -109,7 +86,7 @@ class FineTuner:
                 count, jnp.array([-1, 0.1 * self.steps, self.steps]), jnp.array([0, 1, 0])
             )
 
-        return method(warm_then_falling, knob, self.steps)
+        return method(warm_then_falling, knob, self.steps, self.layout)
 
     def step(self, method: Method, carry: Any, tables: Any, batch: Texts, *setting: Any) -> Any:
         """The setting is traced, so each method compiles once."""
@@ -203,8 +180,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         trained = {rate: tuner.train(method, rate, knob) for rate in options.rates}
         scores = {rate: tuner.accuracy(params, validation) for rate, params in trained.items()}
         params = trained[rate := max(scores, key=scores.__getitem__)]
-        zeros = adaprox.sparsity(params, mask=kernels).total.zero_share
-        unchanged = adaprox.sparsity(params, mask=kernels, center=tuner.start).total.zero_share
+        zeros, unchanged = (
+            adaprox.sparsity(params, layout=tuner.layout, center=center).roles["kernel"].zero_share
+            for center in (None, tuner.start)
+        )
         print(
             f"{method.__name__} {knob:g}: rate {rate:g}, test accuracy "
             f"{tuner.accuracy(params, test):.1%}, zeros {zeros:.1%}, changed {1 - unchanged:.1%}; "

@@ -19,6 +19,7 @@ SECTIONS = (
     "streams",
     "dense",
     "networks",
+    "layouts",
     "sweeps",
     "kronecker",
     "lazy",
