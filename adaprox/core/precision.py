@@ -118,3 +118,7 @@ class RunningTotal(NamedTuple):
 
     def since(self, earlier: "RunningTotal") -> jax.Array:
         return (self.high - earlier.high) + (self.low - earlier.low)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)], bool))

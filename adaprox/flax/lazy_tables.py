@@ -1,23 +1,28 @@
 """Trains an unchanged Flax model, with its embedding tables on the lazy path."""
 
-from collections import defaultdict
+import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from adaprox.core.masks import leaf_name
-from adaprox.core.precision import PyTree
-from adaprox.core.sharding import REPLICATED, resharded
-from adaprox.core.trained_leaves import is_none
-from adaprox.flax.lookups import LookUp, Misuse, OnMisuse, TablePlaceholder, as_array, interpret
+from adaprox.core.precision import PyTree, cast_like
+from adaprox.core.validation import require_positive, require_size
+from adaprox.flax.accumulation import Accumulation
+from adaprox.flax.dense_optimizer import check_dense, has_skipped
+from adaprox.flax.lookups import Lookup, Misuse
 from adaprox.flax.model_graph import ModelGraph, graph_of, merge, split
+from adaprox.flax.sparse_gradient import Rows, SparseGradient
+from adaprox.flax.table_choice import Tables, by_name, optimizer_of, require_known, with_leaves
+from adaprox.flax.traced_loss import Outcome, TracedLoss
 from adaprox.lazy.state import LazyState
 from adaprox.lazy.table import LazyOptimizer
 
-Tables: TypeAlias = LazyOptimizer | Mapping[str | tuple[str, ...], LazyOptimizer | None]
+_TO_LEAVE_DENSE = "To leave it dense, give `tables` as a mapping that names only the other tables"
 
 
 class TrainingState(NamedTuple):
@@ -40,141 +45,168 @@ class LazyTraining:
         tables: Tables,
         dense: optax.GradientTransformation,
         has_aux: bool,
+        *,
+        skip_nonfinite: bool = False,
+        clip_norm: ArrayLike | None = None,
+        accumulate: int = 1,
     ) -> None:
         self._loss, self._tables, self._has_aux = loss, tables, has_aux
         self._dense = optax.with_extra_args_support(dense)
+        self._skip_nonfinite, self._clip_norm, self._slots = skip_nonfinite, clip_norm, accumulate
 
     def init(self, params: Any, *batch: Any) -> TrainingState:
         """The state for a Linen tree or an NNX model. The batch shows which tables `loss` calls."""
         graph = graph_of(params)
         weights, others = split(graph, params)
-        named = {_key(path): x for path, x in jax.tree.leaves_with_path(weights)}
-        _require_known(self._tables, named)
-        wanted = [name for name, x in named.items() if jnp.ndim(x) == 2 and self._optimizer(name)]
-        called, misused = self._survey(graph, weights, others, batch, wanted)
-        for name in called.keys() & misused.keys():
-            _refuse(name, misused[name])
-        if not called or (isinstance(self._tables, Mapping) and set(wanted) - set(called)):
-            missing = ", ".join(name for name in wanted if name not in called) or "any Embed"
-            causes = "".join(f"; {name} is {use.description}" for name, use in misused.items())
-            raise ValueError(f"the loss looks up no rows of {missing}{causes}")
-        rest = jax.tree.map_with_path(
-            lambda path, x: None if _key(path) in called else jnp.array(x), weights
-        )
-        tables = {name: self._lazy(name).init(named[name]) for name in called}
-        others = jax.tree.map(jnp.copy, others)
-        return TrainingState(tables, rest, others, self._dense.init(rest), graph)
+        ids, named = self._looked_up(graph, weights, others, batch), by_name(weights)
+        rest = jax.tree.map(jnp.array, with_leaves(weights, dict.fromkeys(ids)))
+        tables = {name: self._lazy(name).init(named[name]) for name in ids}
+        opt_state = self._dense.init(rest)
+        check_dense(opt_state, self._slots > 1)
+        if self._slots > 1:
+            opt_state = Accumulation.empty(rest, opt_state, tables, ids, self._slots)
+        return TrainingState(tables, rest, jax.tree.map(jnp.copy, others), opt_state, graph)
 
     def step(self, state: TrainingState, *batch: Any) -> tuple[TrainingState, Any]:
         """The next state, and what `loss` returned. Donate the state to `jax.jit`."""
-        shapes = {
-            name: jax.ShapeDtypeStruct((len(x.table), *x.blank_row.shape), x.blank_row.dtype)
-            for name, x in state.tables.items()
-        }
-        weights = _with_tables(state.params, shapes)
-        run = self._traced(state.graph, weights, state.others, batch, list(shapes))
-
-        def evaluate(
-            params: PyTree, nudges: dict[str, list[jax.Array]] | None
-        ) -> tuple[jax.Array, Any]:
-            ids, rows = defaultdict(list), defaultdict(list)
-
-            def look_up(name: str, indices: jax.Array) -> jax.Array:
-                found = self._lazy(name).gather(state.tables[name], indices)
-                rows[name].append(found)
-                ids[name].append(indices)
-                # A zero, by which the loss is differentiated in place of the table.
-                return found if nudges is None else found + nudges[name][len(ids[name]) - 1]
-
-            output, others = run(params, look_up, _refuse)
-            return output[0] if self._has_aux else output, (output, others, dict(ids), dict(rows))
-
-        zeros = optax.tree.zeros_like(jax.eval_shape(lambda: evaluate(state.params, None)[1][3]))
-        differentiate = jax.value_and_grad(evaluate, (0, 1), has_aux=True)
-        (value, (output, others, ids, _)), (grads, row_grads) = differentiate(state.params, zeros)
-        tables = {
-            name: self._lazy(name).update(
-                table, *_joined(table, ids.get(name, []), row_grads.get(name, [])), value=value
-            )
-            for name, table in state.tables.items()
-        }
-        updates, opt_state = self._dense.update(grads, state.opt_state, state.params, value=value)
-        params = optax.apply_updates(state.params, updates)
-        return TrainingState(tables, params, others, opt_state, state.graph), output
+        gradient, outcome, value_fn = self._differentiated(state, batch)
+        is_fine = gradient.is_finite() if self._skip_nonfinite else None
+        new = state._replace(params=outcome.params, others=outcome.others)
+        if self._slots > 1:
+            return self._accumulated(state, new, gradient, is_fine), outcome.output
+        offered = {"grad": gradient.dense, "value_fn": value_fn}
+        new = self._applied(new, self._prepared(gradient, state), is_fine, **offered)
+        return _kept_unless(is_fine, new, state), outcome.output
 
     def params(self, state: TrainingState) -> Any:
         """The model's own tree again, or a new NNX model. It visits every row."""
         tables = {name: self._lazy(name).materialize(x) for name, x in state.tables.items()}
         # Copies, which outlive a donation of the state.
         params, others = jax.tree.map(jnp.copy, (state.params, state.others))
-        return merge(state.graph, _with_tables(params, tables), others)
-
-    def _optimizer(self, name: str) -> LazyOptimizer | None:
-        if not isinstance(self._tables, Mapping):
-            return self._tables if name.split(".")[-1] == "embedding" else None
-        matches = [path for path in self._tables if _names(path, name)]
-        return self._tables[max(matches, key=lambda path: len(_dotted(path)))] if matches else None
+        return merge(state.graph, with_leaves(params, tables), others)
 
     def _lazy(self, name: str) -> LazyOptimizer:
-        optimizer = self._optimizer(name)
+        optimizer = optimizer_of(self._tables, name)
         assert optimizer
         return optimizer
 
-    def _traced(
-        self,
-        graph: ModelGraph | None,
-        weights: PyTree,
-        others: PyTree,
-        batch: Any,
-        tables: list[str],
-    ) -> Callable[[PyTree, LookUp, OnMisuse], Any]:
-        """The loss's output and the model's other state, as a function of the other weights."""
+    def _looked_up(
+        self, graph: ModelGraph | None, weights: PyTree, others: PyTree, batch: Any
+    ) -> Counter[str]:
+        """The tables that go on the lazy path, and how many ids the batch has for each."""
+        require_known(self._tables, weights)
+        wanted = {k: x for k, x in by_name(weights).items() if optimizer_of(self._tables, k)}
+        matrices = [name for name, x in wanted.items() if jnp.ndim(x) == 2]
+        found, misused = TracedLoss(self._loss, graph, weights, others, batch, matrices).survey()
+        ids = Counter[str]()
+        for lookup, each in found:
+            ids[lookup.table] += each.size
+        for name, use in misused.items():
+            if name in ids or use.may_hide_lookups:
+                _refuse(name, use)
+        misused |= {k: Misuse("a stack of tables") for k, x in wanted.items() if jnp.ndim(x) > 2}
+        causes = [f"{name} is {use.description}" for name, use in misused.items()]
+        missing = [name for name in matrices if name not in ids]
+        if not ids or (isinstance(self._tables, Mapping) and missing):
+            subject = f"the loss looks up no rows of {', '.join(missing) or 'any Embed'}"
+            raise ValueError("; ".join([subject, *causes]))
+        for cause in causes:
+            warnings.warn(f"{cause}, so `dense` trains it. {_TO_LEAVE_DENSE}", stacklevel=3)
+        return ids
 
-        def whole(weights: PyTree, others: PyTree) -> Any:
-            model = merge(graph, weights, others)
-            return self._loss(model, *batch), split(graph, model)[1]
+    def _differentiated(
+        self, state: TrainingState, batch: Any
+    ) -> tuple[SparseGradient, Outcome, Callable[[PyTree], jax.Array]]:
+        """Also gives the loss as a function of the other weights."""
+        shapes = {
+            name: jax.ShapeDtypeStruct((len(x.table), *x.blank_row.shape), x.blank_row.dtype)
+            for name, x in state.tables.items()
+        }
+        weights = with_leaves(state.params, shapes)
+        loss = TracedLoss(self._loss, state.graph, weights, state.others, batch, list(shapes))
 
-        traced, shapes = jax.make_jaxpr(whole, return_shape=True)(weights, others)
+        def evaluate(params: PyTree, nudges: list[jax.Array]) -> tuple[jax.Array, Outcome]:
+            def read(lookup: Lookup, ids: jax.Array) -> jax.Array:
+                rows = self._lazy(lookup.table).gather(state.tables[lookup.table], ids)
+                return rows + nudges[lookup.number]
 
-        def run(params: PyTree, look_up: LookUp, on_misuse: OnMisuse) -> Any:
-            inputs = jax.tree.leaves(
-                (_with_tables(params, {x: TablePlaceholder(x) for x in tables}), others)
+            outcome = loss(params, read, _refuse)
+            return outcome.output[0] if self._has_aux else outcome.output, outcome
+
+        # Zeros that are added to the rows, by which the loss is differentiated in place of a table.
+        zeros = [
+            jnp.zeros_like(
+                jax.eval_shape(self._lazy(lookup.table).gather, state.tables[lookup.table], ids)
             )
-            outputs = zip(
-                interpret(traced, inputs, look_up, on_misuse), traced.out_avals, strict=True
+            for lookup, ids in loss.survey()[0]
+        ]
+        differentiate = jax.value_and_grad(evaluate, (0, 1), has_aux=True)
+        (value, outcome), (dense, by_lookup) = differentiate(state.params, zeros)
+        tables = {
+            name: Rows.joined(
+                table, [(ids, by_lookup[x.number]) for x, ids in outcome.found if x.table == name]
             )
-            arrays = [
-                jnp.asarray(as_array(x, like, Misuse("returned"), on_misuse), like.dtype)
-                for x, like in outputs
-            ]
-            return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+            for name, table in state.tables.items()
+        }
+        return SparseGradient(value, dense, tables), outcome, lambda p: evaluate(p, zeros)[0]
 
-        return run
+    @property
+    def _merges(self) -> bool:
+        return self._clip_norm is not None or self._slots > 1
 
-    def _survey(
+    def _prepared(self, gradient: SparseGradient, state: TrainingState) -> SparseGradient:
+        gradient = gradient.merged(state.tables) if self._merges else gradient
+        return gradient if self._clip_norm is None else gradient.clipped(self._clip_norm)
+
+    def _applied(
         self,
-        graph: ModelGraph | None,
-        weights: PyTree,
-        others: PyTree,
-        batch: Any,
-        tables: list[str],
-    ) -> tuple[dict[str, None], dict[str, Misuse]]:
-        """The tables that are looked up, and what else is done with any."""
-        named = {_key(path): x for path, x in jax.tree.leaves_with_path(weights)}
-        called, misused = dict[str, None](), dict[str, Misuse]()
+        state: TrainingState,
+        gradient: SparseGradient,
+        is_fine: jax.Array | None = None,
+        **offered: Any,
+    ) -> TrainingState:
+        """One step of every optimiser. The tables drop it unless it `is_fine`."""
+        updates, opt_state = self._dense.update(
+            gradient.dense, state.opt_state, state.params, value=gradient.value, **offered
+        )
+        new = state._replace(params=optax.apply_updates(state.params, updates), opt_state=opt_state)
+        if (skipped := has_skipped(opt_state)) is not None:
+            # The guard would have seen the tables' gradients too, in the dense run.
+            are_finite = gradient.are_rows_finite()
+            new = _kept_unless(skipped | are_finite, new, state)
+            is_fine = ~skipped & are_finite & (True if is_fine is None else is_fine)
+        keys: Any = {"unique_indices": self._merges, "skip": is_fine is not None and ~is_fine}
+        tables = {
+            name: self._lazy(name).update(x, *gradient.tables[name], **keys, value=gradient.value)
+            for name, x in state.tables.items()
+        }
+        return new._replace(tables=tables)
 
-        def look_up(name: str, ids: jax.Array) -> jax.Array:
-            called[name] = None
-            return jnp.zeros((*ids.shape, named[name].shape[1]), named[name].dtype)
+    def _accumulated(
+        self,
+        old: TrainingState,
+        new: TrainingState,
+        gradient: SparseGradient,
+        is_fine: jax.Array | None,
+    ) -> TrainingState:
+        """The gradient is put by, and the last of a batch brings the step."""
+        held: Any = old.opt_state
+        state = _kept_unless(is_fine, *(x._replace(opt_state=held.opt_state) for x in (new, old)))
+        held = held.added(gradient, self._slots, True if is_fine is None else is_fine)
 
-        def note(name: str, use: Misuse) -> None:
-            misused[name] = use
-            if use.may_hide_lookups:  # then it must not go dense unasked
-                called[name] = None
+        def apply(_: int, carry: tuple[TrainingState, SparseGradient]) -> Any:
+            state, total = carry
+            mean = self._prepared(total._replace(dense=cast_like(total.dense, state.params)), state)
+            # The rows are spent. Handing them back lets them be merged in place.
+            return self._applied(state, mean), total._replace(tables=mean.tables)
 
-        run = self._traced(graph, weights, others, batch, tables)
-        jax.eval_shape(lambda: run(weights, look_up, note))
-        return called, misused
+        # A loop of at most one turn updates the tables in place, where `lax.cond` would copy them.
+        turns, filled = divmod(held.filled, self._slots)
+        state, total = jax.lax.fori_loop(0, turns, apply, (state, held.total))
+        if is_fine is not None:
+            tables = {k: x._replace(skipped=x.skipped + ~is_fine) for k, x in state.tables.items()}
+            state = state._replace(tables=tables)
+        return state._replace(opt_state=Accumulation(filled, total, state.opt_state))
 
 
 def lazy_training(
@@ -183,6 +215,9 @@ def lazy_training(
     tables: Tables,
     dense: optax.GradientTransformation,
     has_aux: bool = False,
+    skip_nonfinite: bool = False,
+    clip_norm: ArrayLike | None = None,
+    accumulate: int = 1,
 ) -> LazyTraining:
     """Train an unchanged Linen or NNX model, at a cost that follows the rows that it looks up.
 
@@ -190,8 +225,13 @@ def lazy_training(
         loss: `loss(params, *batch)`, where `params` is a Linen tree or an NNX model.
         tables: a lazy optimiser for every `Embed` that `loss` calls. Or a mapping from paths, such
             as `"encoder/words"` or its end `"words"`, to lazy optimisers; other tables stay dense.
-        dense: any Optax optimiser, for the other weights. It sees None in the tables' places.
+        dense: any Optax optimiser, for the other weights. It sees None in the tables' places,
+            and is offered `value`, `grad` and `value_fn`.
         has_aux: whether `loss` returns a pair, as in `jax.value_and_grad`.
+        skip_nonfinite: drop a batch whose loss or gradients are not finite. It then changes
+            nothing but each table's count `skipped`.
+        clip_norm: clip by the norm of all the gradients, the tables' too.
+        accumulate: step once in this many calls, on their mean gradient, as `optax.MultiSteps`.
 
     Examples:
         >>> import adaprox, flax.linen as nn, jax, jax.numpy as jnp, optax
@@ -209,53 +249,32 @@ def lazy_training(
     chosen = tables.values() if isinstance(tables, Mapping) else [tables]
     if not all(isinstance(each, LazyOptimizer | None) for each in chosen):
         raise TypeError("tables takes lazy optimisers, such as adaprox.lazy.adagrad(0.1)")
-    return LazyTraining(loss, tables, dense, has_aux)
-
-
-def _key(path: jax.tree_util.KeyPath) -> str:
-    return _dotted(leaf_name(path))
-
-
-def _dotted(path: str | tuple[str, ...]) -> str:
-    """With dots, since Orbax makes a folder of a key."""
-    return (path if isinstance(path, str) else "/".join(map(str, path))).replace("/", ".")
-
-
-def _names(path: str | tuple[str, ...], name: str) -> bool:
-    return f".{name}".endswith((f".{_dotted(path)}", f".{_dotted(path)}.embedding"))
-
-
-def _require_known(tables: Tables, named: dict[str, Any]) -> None:
-    matrices = [name for name, x in named.items() if jnp.ndim(x) == 2]
-    for path in tables if isinstance(tables, Mapping) else ():
-        if not any(_names(path, name) for name in matrices):
-            known = ", ".join(name for name in matrices if name.endswith("embedding"))
-            raise ValueError(f"tables names {path!r}, but the model's tables are: {known}")
-
-
-def _with_tables(params: PyTree, tables: Mapping[str, Any]) -> PyTree:
-    return jax.tree.map_with_path(
-        lambda path, x: tables.get(_key(path), x), params, is_leaf=is_none
+    require_size(accumulate=accumulate)
+    if clip_norm is not None:
+        require_positive(clip_norm=clip_norm)
+    return LazyTraining(
+        loss,
+        tables,
+        dense,
+        has_aux,
+        skip_nonfinite=skip_nonfinite,
+        clip_norm=clip_norm,
+        accumulate=accumulate,
     )
 
 
-def _joined(
-    table: LazyState, ids: list[jax.Array], grads: list[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """The lookups of a step as one. With none, it is a round of padding."""
-    pairs = zip(ids or [jnp.full(1, -1)], grads or [table.blank_row[None]], strict=True)
-    flat = [
-        (
-            resharded(REPLICATED, i).ravel(),
-            resharded(REPLICATED, g).reshape(i.size, *table.blank_row.shape),
-        )
-        for i, g in pairs
-    ]
-    return jnp.concatenate([i.astype(int) for i, _ in flat]), jnp.concatenate([g for _, g in flat])
+def _kept_unless(
+    is_fine: jax.Array | None, new: TrainingState, old: TrainingState
+) -> TrainingState:
+    """`new`, or `old` with the tables of `new`, which see to their own skipping."""
+    if is_fine is None:
+        return new
+    rest = optax.tree.where(is_fine, new._replace(tables={}), old._replace(tables={}))
+    return rest._replace(tables=new.tables)
 
 
 def _refuse(name: str, use: Misuse) -> NoReturn:
     raise ValueError(
-        f"the table {name} is {use.description}, which has no lazy form. To leave it dense, give "
-        "`tables` as a mapping that names only the other tables; or move that use out of the loss"
+        f"the table {name} is {use.description}, which has no lazy form. {_TO_LEAVE_DENSE}; "
+        "or move that use out of the loss"
     )

@@ -5,14 +5,19 @@ It works on the jaxpr, so it sees every use of a table, whichever module makes i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from adaprox.core.sharding import resharded
-from adaprox.tracing.walker import Program, called_by, opened, walk
+from adaprox.tracing.unread_operands import CALLS, passed_along
+from adaprox.tracing.walker import Program, called_by, opened, shape_of, walk
 
 
 class Misuse(NamedTuple):
@@ -22,14 +27,23 @@ class Misuse(NamedTuple):
     may_hide_lookups: bool = False  # it happens in a loop or a branch that is not looked into
 
 
-LookUp: TypeAlias = Callable[[str, jax.Array], jax.Array]  # (a table's name, ids) -> their rows
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Lookup:
+    table: str
+    number: int  # among all the lookups of the function
+
+
+Found: TypeAlias = list[tuple[Lookup, jax.Array]]  # with the rows that each trains
+Read: TypeAlias = Callable[[Lookup, jax.Array], jax.Array]  # gives the rows of these ids
 OnMisuse: TypeAlias = Callable[[str, Misuse], None]  # (a table's name, what was done with it)
 
-_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat", "remat2")
+_ROWS = "adaprox_rows"
 _LAYOUT_ONLY = ("copy", "copy_p", "sharding_constraint", "reshard")
 _OPAQUE = ("scan", "while", "cond", "shard_map", "custom_jvp_call", "custom_vjp_call")
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class TablePlaceholder:
     """Stands for a table. What was done to all of it is done to the rows that are looked up."""
@@ -42,23 +56,51 @@ class TablePlaceholder:
 
 
 def interpret(
-    traced: Program, inputs: Sequence[Any], look_up: LookUp, on_misuse: OnMisuse
-) -> list[Any]:
-    """The outputs. If `on_misuse` returns, the misused table counts as zeros."""
+    traced: Program, inputs: Sequence[Any], read: Read, on_misuse: OnMisuse, earlier: int = 0
+) -> tuple[list[Any], Found]:
+    """The outputs, and the lookups. If `on_misuse` returns, the misused table counts as zeros."""
+    found: Found = []
 
     def run(equation: JaxprEqn, given: list[Any]) -> list[Any]:
-        name, inner = equation.primitive.name, called_by(equation)
-        if inner and name in _CALLS and any(isinstance(x, TablePlaceholder) for x in given):
-            return interpret(inner, given, look_up, on_misuse)
-        if given and isinstance(given[0], TablePlaceholder):
-            output = _on_table(equation, given[0], given, look_up)
-            if output is not None:
-                return [output]
+        name, number = equation.primitive.name, earlier + len(found)
+        tables = [x if isinstance(x, TablePlaceholder) else None for x in given]
+        if not any(tables):
+            return _evaluate(opened(traced), equation, given)
+        if name in CALLS:
+            inner: Any = called_by(equation)
+            call = _remade(equation, lambda given: interpret(inner, given, read, on_misuse, number))
+            outputs, lookups = call(given)
+            found.extend(lookups)
+            return outputs
+        if tables[0] and (changed := _changed(equation, tables[0])):
+            return [changed]
+        if tables[0] and name == "gather" and _takes_rows(equation):
+            lookup = Lookup(tables[0].name, number)
+            rows, trained = _gather(equation, tables[0], given[1], partial(read, lookup))
+            found.append((lookup, trained))
+            return [rows]
+        returned = passed_along(equation, tables)
+        report = on_misuse if returned is None else lambda table, use: None
         operands = zip(given, equation.invars, strict=True)
-        arrays = [as_array(x, atom.aval, _misuse_by(name), on_misuse) for x, atom in operands]
-        return _evaluate(opened(traced), equation, arrays)
+        arrays = [as_array(x, atom.aval, _misuse_by(name), report) for x, atom in operands]
+        outputs = _evaluate(opened(traced), equation, arrays)
+        return [table or x for x, table in zip_longest(outputs, returned or ())]
 
-    return walk(traced, inputs, run, lambda constant: constant)
+    return walk(traced, inputs, run, lambda constant: constant), found
+
+
+def _remade(equation: JaxprEqn, body: Callable[..., Any]) -> Callable[..., Any]:
+    """`body`, under `remat` if the call was one."""
+    if "prevent_cse" not in equation.params:
+        return body
+    prevent_cse = bool(np.any(equation.params["prevent_cse"]))
+    # To look rows up again in the backward pass, XLA would copy the table.
+    policies = jax.checkpoint_policies
+    policy = policies.save_from_both_policies(
+        policies.save_only_these_names(_ROWS),
+        equation.params["policy"] or policies.nothing_saveable,
+    )
+    return jax.checkpoint(body, policy=policy, prevent_cse=prevent_cse)
 
 
 def _misuse_by(primitive: str) -> Misuse:
@@ -92,29 +134,44 @@ def _evaluate(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     return jaxpr_as_fun(ClosedJaxpr(alone, []))(*known.values())
 
 
-def _on_table(
-    equation: JaxprEqn, table: TablePlaceholder, given: list[Any], look_up: LookUp
-) -> Any:
-    """None, unless the equation has a lazy form."""
-    name, params = equation.primitive.name, equation.params
-    if name in _LAYOUT_ONLY:
-        return table
+def _changed(equation: JaxprEqn, table: TablePlaceholder) -> TablePlaceholder | None:
+    """The table after an operation that can wait until its rows are looked up."""
+    name = equation.primitive.name
     if name == "stop_gradient":
         return table.then(jax.lax.stop_gradient)
     if name == "convert_element_type":
-        return table.then(lambda rows: rows.astype(params["new_dtype"]))
-    if name != "gather":
-        return None
-    whole: Any = equation.invars[0].aval
-    numbers, (size, width) = params["dimension_numbers"], whole.shape
-    takes_rows = numbers.start_index_map == numbers.collapsed_slice_dims == (0,)
-    if not takes_rows or numbers.operand_batching_dims or params["slice_sizes"] != (1, width):
-        return None
-    ids = jnp.asarray(given[1])[..., 0]
-    if params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
-        rows = table.pending(look_up(table.name, ids.clip(0, size - 1)))
-    else:  # as Embed does, it answers an id outside the table with NaN
-        rows = table.pending(look_up(table.name, jnp.where(ids < 0, size, ids)))
-        rows = jnp.where(((ids >= 0) & (ids < size))[..., None], rows, params["fill_value"])
+        return table.then(lambda rows: rows.astype(equation.params["new_dtype"]))
+    return table if name in _LAYOUT_ONLY else None
+
+
+def _takes_rows(gather: JaxprEqn) -> bool:
+    numbers = gather.params["dimension_numbers"]
+    return (
+        numbers.start_index_map == numbers.collapsed_slice_dims == (0,)
+        and not numbers.operand_batching_dims
+        and gather.params["slice_sizes"] == (1, shape_of(gather.invars[0])[1])
+    )
+
+
+def _gather(
+    equation: JaxprEqn,
+    table: TablePlaceholder,
+    indices: Any,
+    read: Callable[[jax.Array], jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    """The result, and the rows that JAX gives its gradient to. The table's size stands for none."""
+    params, size = equation.params, shape_of(equation.invars[0])[0]
+    ids = jnp.asarray(indices)[..., 0]
+    if ids.dtype.itemsize < 4:  # it may not hold the size
+        ids = ids.astype(jnp.int32)
+    nearest, is_inside = ids.clip(0, size - 1).astype(jnp.int32), (ids >= 0) & (ids < size)
+    rows, trained = table.pending(checkpoint_name(read(nearest), _ROWS)), nearest
+    if params["mode"] != jax.lax.GatherScatterMode.CLIP:
+        # `table[ids]` reads the nearest row, and `Embed` gives NaN. Neither trains that row.
+        is_filled = params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+        outside = params["fill_value"] if is_filled else jax.lax.stop_gradient(rows)
+        rows = jnp.where(is_inside[..., None], rows, outside)
+        trained = jnp.where(is_inside, nearest, size)
     result: Any = equation.outvars[0].aval
-    return resharded(result.sharding.spec, jnp.moveaxis(rows, -1, numbers.offset_dims[0]))
+    rows = jnp.moveaxis(rows, -1, params["dimension_numbers"].offset_dims[0])
+    return resharded(result.sharding.spec, rows), trained

@@ -24,15 +24,10 @@ def read_in_chunks(
     return rows.reshape(-1, *rows.shape[2:])[: len(indices)]
 
 
-def in_chunks(
-    step: Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, PyTree]],
-    table: jax.Array,
-    shared: PyTree,
-    indices: jax.Array,
-    valid: jax.Array,
-    gradients: jax.Array,
-) -> tuple[jax.Array, PyTree]:
-    """`step(table, indices, gradients)` on each distinct valid index, with its total gradient."""
+def merge_in_chunks(
+    indices: jax.Array, gradients: jax.Array, valid: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """As `merge_repeats`, but the later positions of an index keep their gradients."""
     count, size, first = len(indices), chunk_rows(gradients[0].size), first_positions(indices)
     is_first = first == jnp.arange(count, dtype=first.dtype)
 
@@ -41,13 +36,24 @@ def in_chunks(
         targets = first.at[positions].get(mode="fill", fill_value=count)
         return totals.at[targets].add(totals.at[positions].get(mode="clip"), mode="drop")
 
-    totals = _over_chunks(merge, gradients, valid & ~is_first, size)
+    return _over_chunks(merge, gradients, valid & ~is_first, size), is_first
+
+
+def in_chunks(
+    step: Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, PyTree]],
+    table: jax.Array,
+    shared: PyTree,
+    indices: jax.Array,
+    valid: jax.Array,
+    gradients: jax.Array,
+) -> tuple[jax.Array, PyTree]:
+    """`step(table, indices, gradients)` on the valid indices, which must be distinct."""
 
     def advance(carry: Any, positions: jax.Array) -> Any:
         rows = indices.at[positions].get(mode="fill", fill_value=len(table))
-        return step(carry[0], rows, totals.at[positions].get(mode="fill", fill_value=0))
+        return step(carry[0], rows, gradients.at[positions].get(mode="fill", fill_value=0))
 
-    return _over_chunks(advance, (table, shared), valid & is_first, size)
+    return _over_chunks(advance, (table, shared), valid, chunk_rows(gradients[0].size))
 
 
 def _over_chunks(

@@ -10,10 +10,10 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Algorithm
-from adaprox.core.precision import PyTree, working_dtype
+from adaprox.core.precision import PyTree, all_finite, working_dtype
 from adaprox.core.sharding import REPLICATED, is_on_one_cpu, resharded, spec_of, with_out_sharding
 from adaprox.core.validation import require_size
-from adaprox.lazy.chunks import chunk_rows, in_chunks, read_in_chunks
+from adaprox.lazy.chunks import chunk_rows, in_chunks, merge_in_chunks, read_in_chunks
 from adaprox.lazy.erasure_warning import warn_if_erased
 from adaprox.lazy.from_dense import row_optimizer, steps_rows_apart
 from adaprox.lazy.packing import pack, unpack
@@ -81,29 +81,22 @@ class LazyOptimizer:
         row_grads: ArrayLike,
         *,
         unique_indices: bool = False,
+        skip: ArrayLike = False,
         **extra: Any,
     ) -> LazyState:
         """One round, whose gradient is `row_grads` on these rows and 0 on all the others.
 
         Gradients of a repeated index are summed. `unique_indices=True` promises that no index
-        but the padding repeats, and saves a search for repeats.
+        but the padding repeats, and saves a search for repeats. If `skip` is true, which may be
+        traced, the round is dropped and counted in `state.skipped`.
         """
-        return self._update(state, indices, row_grads, unique_indices, True, extra)
-
-    def _update(
-        self,
-        state: LazyState,
-        indices: ArrayLike,
-        row_grads: ArrayLike,
-        unique_indices: bool,
-        writes: ArrayLike,
-        extra: dict[str, Any],
-    ) -> LazyState:
         flat, valid, strays = _checked(indices, len(state.table))
         if np.shape(row_grads) != (expected := np.shape(indices) + state.blank_row.shape):
             raise ValueError(f"row_grads must have the shape {expected}, got {np.shape(row_grads)}")
         gradients = resharded(REPLICATED, jnp.asarray(row_grads, working_dtype(state.blank_row)))
-        gradients = _zero_unless(valid, gradients.reshape(flat.shape + state.blank_row.shape))
+        gradients = gradients.reshape(flat.shape + state.blank_row.shape)
+        if not (takes_chunks := self._takes_chunks(state, flat)):  # chunks read no padding
+            gradients = _zero_unless(valid, gradients)
 
         def step(
             table: jax.Array, indices: jax.Array, gradients: jax.Array
@@ -114,17 +107,23 @@ class LazyOptimizer:
             )
             return with_out_sharding(spec_of(table), _scatter, table, indices, lines), shared
 
-        if self._takes_chunks(state, flat):
-            table, shared = in_chunks(
-                step, state.table, state.shared, flat, valid & writes, gradients
+        if not unique_indices and len(flat) > 1:
+            gradients, is_first = (
+                merge_in_chunks(flat, gradients, valid)
+                if takes_chunks
+                else merge_repeats(flat, gradients)
             )
+            valid &= is_first
+        if skip is not False:
+            valid &= ~jnp.asarray(skip, bool)
+        if takes_chunks:
+            table, shared = in_chunks(step, state.table, state.shared, flat, valid, gradients)
         else:
-            if not unique_indices and len(flat) > 1:
-                gradients, is_first = merge_repeats(flat, gradients)
-                valid &= is_first
-            table, shared = step(
-                state.table, jnp.where(valid & writes, flat, len(state.table)), gradients
-            )
+            table, shared = step(state.table, jnp.where(valid, flat, len(state.table)), gradients)
+        if skip is not False:
+            shared = optax.tree.where(skip, state.shared, shared)
+            skipped = jnp.where(skip, optax.safe_increment(state.skipped), state.skipped)
+            state = state._replace(skipped=skipped)
         room = jnp.iinfo(jnp.int32).max - state.out_of_range
         out_of_range = state.out_of_range + jnp.minimum(strays, room)
         return state._replace(table=table, shared=shared, out_of_range=out_of_range)
@@ -215,15 +214,9 @@ class LazyOptimizer:
             # What the loss makes of the padding's zeros does not count: it is never written.
             _, valid, _ = _checked(indices, len(state.table))
             written = _zero_unless(valid, row_grads.reshape(-1, *state.blank_row.shape))
-            is_fine = jnp.all(
-                jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((value, written, grads))])
-            )
-            new = self._update(state, indices, row_grads, False, is_fine, {"value": value})
-            shared, dense = optax.tree.where(
-                is_fine, (new.shared, dense), (state.shared, (params, opt_state))
-            )
-            skipped = jnp.where(is_fine, state.skipped, optax.safe_increment(state.skipped))
-            return (new._replace(shared=shared, skipped=skipped), *dense), output
+            is_fine = all_finite((value, written, grads))
+            state = self.update(state, indices, row_grads, skip=~is_fine, value=value)
+            return (state, *optax.tree.where(is_fine, dense, (params, opt_state))), output
 
         return step
 

@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.leaf_uses import PRODUCTS, LeafUse, as_kernel, as_table
 from adaprox.tracing.leaf_views import LeafView, through
-from adaprox.tracing.walker import Program, called_by, opened, shape_of, walk
+from adaprox.tracing.walker import Program, called_by, scan_counts, shape_of, walk
 
 
 class Origin(NamedTuple):
@@ -97,11 +97,7 @@ class Dataflow:
         return view._replace(is_looked_up=True)
 
     def _scan(self, equation: JaxprEqn, operands: list[Origin]) -> list[Origin]:
-        body = equation.params["jaxpr"]
-        inner = opened(body)
-        # What is scanned over, and what is stacked up, has one axis fewer inside.
-        whole = sum(map(_has_same_rank, equation.invars, inner.invars))
-        carried = sum(map(_has_same_rank, equation.outvars, inner.outvars))
+        body, (whole, carried) = equation.params["jaxpr"], scan_counts(equation)
         slices = list(map(self._one_slice, operands[whole:]))
         ends = self._repeat(
             lambda carry: self.follow(body, [*operands[: whole - carried], *carry, *slices]),
@@ -150,7 +146,3 @@ def _carried(before: Origin, after: Origin) -> Origin:
 
 def _depending(origin: Origin, on: Origin) -> Origin:
     return mixed([origin, on]).with_views(origin.views)
-
-
-def _has_same_rank(outer: object, inner: object) -> bool:
-    return len(shape_of(outer)) == len(shape_of(inner))

@@ -47,3 +47,13 @@ def primitives_in(program: Program) -> Iterator[str]:
 
 def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())  # a token has none
+
+
+def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
+    """How many operands it takes whole, and how many of those, the last ones, it carries."""
+
+    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
+
+    body = opened(scan.params["jaxpr"])
+    return unsliced(scan.invars, body.invars), unsliced(scan.outvars, body.outvars)

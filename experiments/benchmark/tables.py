@@ -17,6 +17,7 @@ from experiments.benchmark.timing import at_least, at_most, race, show
 
 SHAPES = [(16, 1024, 1), (64, 1024, 16), (64, 4096, 16)]  # the width, the bags, and the ids in each
 RATE, BATCHES, STEPS = 0.1, 20, 5
+OPTIONS: dict[str, Any] = {"skip_nonfinite": True, "clip_norm": 1.0, "accumulate": STEPS}
 Work = Callable[[], Any]
 
 
@@ -34,14 +35,16 @@ def several(step: Callable[[Any], Any], inputs: list[Any]) -> Work:
     return lambda: [step(next(stream)) for _ in range(STEPS)][-1]
 
 
-def ours(lazy: adaprox.lazy.LazyOptimizer, rows: int, width: int, ids: np.ndarray) -> Work:
+def ours(
+    lazy: adaprox.lazy.LazyOptimizer, rows: int, width: int, ids: np.ndarray, **options: Any
+) -> Work:
     model, inputs = nn.Embed(rows, width), [jnp.asarray(each, jnp.int32) for each in ids]
 
     def loss(params: Any, ids: jax.Array) -> jax.Array:
         looked_up: Any = model.apply(params, ids)
         return ((looked_up.sum(axis=1) - 1) ** 2).sum()
 
-    training = adaprox.flax.lazy_training(loss, tables=lazy, dense=optax.sgd(RATE))
+    training = adaprox.flax.lazy_training(loss, tables=lazy, dense=optax.sgd(RATE), **options)
     state = training.init({"params": {"embedding": jnp.zeros((rows, width))}}, inputs[0])
     compiled = jax.jit(training.step, donate_argnums=0)
 
@@ -84,8 +87,15 @@ def fbgemm(rows: int, width: int, ids: np.ndarray) -> Work:
     )
 
 
+def costs_of_options(lazy: adaprox.lazy.LazyOptimizer, *task: Any) -> list[str]:
+    variants = [{}, *({key: value} for key, value in OPTIONS.items()), OPTIONS]
+    bare, *others = race(*(ours(lazy, *task, **keys) for keys in variants), rounds=15)
+    return [at_most(1.2, took / bare) for took in others]
+
+
 def measure(options: Namespace) -> None:
     rows, lines = 2**10 if options.quick else 2**20, []
+    costs = []
     plain = adaprox.lazy.adagrad(RATE)
     grouped = adaprox.lazy.ftrl_proximal(RATE, penalty=adaprox.group_l2(1e-4))
     peers = {"torch": pytorch, "fbgemm_gpu": fbgemm}
@@ -100,6 +110,9 @@ def measure(options: Namespace) -> None:
         speed = at_least(1.3, theirs["torch"] / adagrad) if "torch" in found else "not installed"
         shape = f"{width}, {bags}, {length}", "Zipf" if zipf else "uniform"
         lines.append((*shape, adagrad, *theirs.values(), speed, ftrl, at_most(2, ftrl / adagrad)))
+        del works
+        if zipf or not options.quick:
+            costs.append((*shape, *costs_of_options(plain, *task)))
     headings = [
         "width, bags, ids",
         "ids",
@@ -111,3 +124,4 @@ def measure(options: Namespace) -> None:
         "time over AdaGrad's",
     ]
     show(f"AdaGrad on {rows:,} rows, in ms a step", headings, lines)
+    show("The time with options, over that with none", [*headings[:2], *OPTIONS, "all"], costs)
