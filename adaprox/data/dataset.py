@@ -10,7 +10,7 @@ from adaprox.data.data_keys import DataConfig, Frame, TextConfig, is_frame
 from adaprox.data.encoder import Encoder
 from adaprox.data.examples import Dataset, Examples, encode_records, labels_of, unequal_weights
 from adaprox.data.features.gaussian import GaussianKernel
-from adaprox.data.features.scaling import Moments, Scaling
+from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.features.whole_table import fit_table_features
 from adaprox.data.holdout import held_out_rows, stratified_rows
 from adaprox.data.labels import LabelUnits, fit_labels
@@ -96,7 +96,7 @@ def prepare(
         encoder = replace(encoder, table=table)
         notes += table_notes
     elif config.scale:
-        encoder = replace(encoder, scaling=Scaling.fit(Moments().add(train.inputs)))
+        encoder = replace(encoder, scaling=Scaling.fit(MatrixMoments().add(train.inputs)))
     features = encoder.encode(train.inputs)
     if config.kernel:
         kernel = GaussianKernel.fit(features, config.kernel, config.seed)

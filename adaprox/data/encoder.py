@@ -79,6 +79,7 @@ class Encoder:
             inputs = self.table.transform(inputs)
         if self.scaling:
             inputs = self.scaling.transform(inputs)
+        inputs = inputs.astype(np.float32, copy=False)
         return self.kernel.transform(inputs) if self.kernel else inputs
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -10,10 +10,19 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import Column, as_cells
+from adaprox.data.cells import FLOAT32_MAX, Column, as_cells
 from adaprox.data.spelling import fold
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
+LARGE_VALUE = 2**16
+
+
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """In float32. Large values, such as Unix times, keep their digits until they are scaled."""
+    peak = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    is_large = values.dtype != np.float32 and LARGE_VALUE < peak <= FLOAT32_MAX
+    with np.errstate(over="ignore"):  # the readers name what is too large
+        return values.astype(float if is_large else np.float32, order="C", copy=False)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,12 @@ from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from adaprox.data import Labels
-from adaprox.data.features.scaling import Moments, Scaling
+from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.linear import default_plan as plan
-from adaprox.linear.problem import Options
+from adaprox.linear.engines.engine import Weights
+from adaprox.linear.problem import Options, Problem
 from adaprox.runner.settings import Setting
+from adaprox.sklearn.assigned_weights import assigned_weights, checksum
 from adaprox.sklearn.learning import Learning, Units
 from adaprox.sklearn.private_api import Interval, StrOptions, check_parameters
 from adaprox.sklearn.tuning import best_of, grid, passes_for
@@ -75,7 +77,7 @@ class AdaptiveEstimator(BaseEstimator, ABC):
             raise ValueError("every row's weight is zero")
         if not weights.all():
             x, y, weights = (each[weights > 0] for each in (x, y, weights))
-        units = self._learning.units if goes_on else self._units(x, y, weights)
+        units = self._learning.units.settled_on(x) if goes_on else self._units(x, y, weights)
         shuffle = self.shuffle and not is_partial
         options = self._options(units.labels)._replace(bias=self.fit_intercept, shuffle=shuffle)
         problem = units.problem(options, x, y, weights)
@@ -86,33 +88,59 @@ class AdaptiveEstimator(BaseEstimator, ABC):
                 problem, options=options._replace(average_passes=plan.averaged_passes(passes))
             )
 
+        start = self._start(units, problem, goes_on) if is_partial or self.warm_start else None
         if goes_on:
-            learning = replace(self._learning, settings=self._updated_settings(options))
+            learning = replace(
+                self._learning, units=units, settings=self._updated_settings(options)
+            )
         elif is_partial:
             learning = Learning(units, self._grid(plan.STREAM_ROWS))
         else:
             learning = Learning(units, [best_of(self._grid(problem.rows), problem, passes, seed)])
-        learning, model = learning.advanced(problem, seed, passes)
+        learning, model = learning.advanced(problem, seed, passes, start)
         self._learning, self._form = learning, self._form_of(learning.settings[0], options)
         self.coef_, self.intercept_ = units.coefficients(
             model, learning.leader, options.loss == "poisson"
         )
         chosen = learning.settings[learning.leader].axes
         self.learning_rate_, self.alpha_ = chosen["learning_rate"], chosen["alpha"]
-        self.n_iter_ = passes
+        self.n_iter_, self._checksum = passes, checksum(self)
         return self
+
+    def _start(self, units: Units, problem: Problem, goes_on: bool) -> Weights | None:
+        """The weights to go on from, if they are not those that training left."""
+        if goes_on and checksum(self) == self._checksum:
+            return None
+        if all(getattr(self, name, None) is None for name in ("coef_", "intercept_")):
+            return None
+        given = assigned_weights(self, problem.outputs, problem.width)
+        if not goes_on and self.algorithm in ("adagrad_da", "rda") and any(map(np.any, given)):
+            raise ValueError(
+                f"{self.algorithm} starts from 0, and would forget the coef_ that is assigned; "
+                'use algorithm="ftrl_proximal"'
+            )
+        return units.weights(*given, problem.options.loss == "poisson")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_learning" in state and "_checksum" not in state:  # as adaprox 0.2 stored it
+            self._checksum = checksum(self)
 
     def _units(self, x: Any, y: np.ndarray, weights: np.ndarray) -> Units:
         is_tuned = "auto" in (self.learning_rate, self.alpha if self.penalty else 0)
         scales = is_tuned if self.scale == "auto" else bool(self.scale)
-        moments = Moments().add(x) if scales else Moments(1)
+        moments = MatrixMoments().add(x) if scales else MatrixMoments(1)
         labels = self._labels(y, scales)
         if not self.fit_intercept:  # nothing could take up a shift
             unit = 1.0 if self._options(labels).loss == "poisson" else labels.scale
             labels = replace(labels, offset=0.0, scale=unit)
-        return Units(
-            Scaling.fit(moments, self.fit_intercept), labels, weights.mean() if scales else 1.0
-        )
+        columns = Scaling.fit(moments, self.fit_intercept)
+        if not scales:
+            return Units(columns, labels, 1.0)
+        is_idle = np.ones(x.shape[1], bool)
+        _, deviations = moments.nonzeros[columns.columns].summary(moments.rows)
+        is_idle[columns.columns] = (deviations == 0) & (columns.offsets != 0)
+        return Units(columns, labels, weights.mean(), is_idle)
 
     def _grid(self, rows: int) -> list[Setting]:
         ratio = {"l1": 1.0, "elasticnet": self.l1_ratio}.get(self.penalty or "", 0.0)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from adaprox.data import Dataset, Encoder, Examples, Labels
-from adaprox.data.features.scaling import Scaling
+from adaprox.data.features.moments import ROUNDING
+from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.readers import MatrixReader
 from adaprox.linear.engines.choice import engine_for
 from adaprox.linear.engines.engine import Weights
@@ -25,6 +26,28 @@ class Units:
     columns: Scaling
     labels: Labels
     weight: float
+    is_idle: np.ndarray | None = None  # by column: it is scaled, and has only ever given 0
+
+    def settled_on(self, x: Any) -> "Units":
+        """A column that has been constant so far takes its unit from the rows where it varies."""
+        if self.is_idle is None or not self.is_idle.any():
+            return self
+        scaled = self.columns.to_sparse(x)
+        scaled.data[~self.is_idle[scaled.indices]] = 0
+        woken, sizes = MatrixMoments().add(scaled).sizes()
+        offsets, units = map(np.copy, self.columns.by_column(x.shape[1]))
+        varies = sizes * units[woken] > ROUNDING * abs(offsets[woken])
+        units[woken := woken[varies]] *= sizes[varies]
+        is_idle = self.is_idle.copy()
+        is_idle[woken] = False
+        used = np.flatnonzero(~is_idle | (offsets != 0))
+        return replace(self, columns=Scaling(used, offsets[used], units[used]), is_idle=is_idle)
+
+    def fixed_for(self, start: Weights) -> "Units":
+        """A column that has been given a weight keeps its unit."""
+        if self.is_idle is None:
+            return self
+        return replace(self, is_idle=self.is_idle & ~start.weights.any(axis=(1, 2)))
 
     def problem(self, options: Options, x: Any, y: np.ndarray, weights: np.ndarray) -> Problem:
         if self.labels.kind == "regression":
@@ -47,6 +70,17 @@ class Units:
             return coefficients, intercepts + np.log(self.labels.scale)
         return coefficients * self.labels.scale, intercepts * self.labels.scale + self.labels.offset
 
+    def weights(self, coefficients: np.ndarray, intercepts: np.ndarray, is_log: bool) -> Weights:
+        """The inverse of `coefficients`, for one lane."""
+        if is_log:
+            intercepts = intercepts - np.log(self.labels.scale)
+        else:
+            coefficients = coefficients / self.labels.scale
+            intercepts = (intercepts - self.labels.offset) / self.labels.scale
+        offsets, units = self.columns.by_column(coefficients.shape[1])
+        parts = (coefficients * units).T, intercepts + coefficients @ offsets
+        return Weights(*(x[..., None].astype(np.float32) for x in parts))
+
 
 @dataclass(frozen=True)
 class Learning:
@@ -63,16 +97,21 @@ class Learning:
     def leader(self) -> int:
         return int(np.argmin(self.losses))
 
-    def advanced(self, problem: Problem, seed: int, passes: int) -> tuple["Learning", Weights]:
-        """It leaves this one as it is, so that an error loses nothing."""
+    def advanced(
+        self, problem: Problem, seed: int, passes: int, start: Weights | None = None
+    ) -> tuple["Learning", Weights]:
+        """From `start`, if given. It leaves this one as it is, so that an error loses nothing."""
         numbers, loss = numbers_of(self.settings), problem.options.loss
         metric = "online_log_loss" if loss in ("logistic", "softmax") else "online_error"
         engine = engine_for(problem, self.settings[0].family)
         trainer = LinearTrainer(problem, engine, lambda _: {}, metric, None, False)
         state, losses = trainer.start(numbers, seed, None), self.losses
+        own = state.inner if isinstance(state, Averaging) else state
         if self.state is not None:
             own = jax.tree.map(np.array, self.state)
-            state = state._replace(inner=own) if isinstance(state, Averaging) else own
+        if start:
+            own = engine.rebased(own, numbers, start)
+        state = state._replace(inner=own) if isinstance(state, Averaging) else own
         with np.errstate(all="ignore"):
             for chunk in feed(problem, seed, None, problem.rows, passes):
                 state, errors = trainer.advance(state, numbers, chunk)
@@ -82,4 +121,5 @@ class Learning:
         if not is_finite.any():
             raise ValueError(DIVERGED)
         losses, rows = np.where(is_finite, losses, np.inf), self.rows + passes * problem.rows
-        return replace(self, state=jax.device_get(state), losses=losses, rows=rows), model
+        units, state = self.units.fixed_for(start) if start else self.units, jax.device_get(state)
+        return replace(self, units=units, state=state, losses=losses, rows=rows), model

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from adaprox.core.schema import Schema
 from adaprox.data.cells import FLOAT32_MAX, Column
+from adaprox.data.features.moments import Moments
 from adaprox.data.spelling import fold, split_words
 
 _HASHED_WIDTH = 2**30  # small enough that a product of two fits in int64
@@ -30,10 +31,12 @@ class Number(Schema):
 
     @classmethod
     def fit(cls, column: Column) -> Self:
-        known = _known_numbers(column)
-        scale = known.std() if np.ptp(known) else 1.0
-        has_gaps = len(known) < len(column)
-        return cls(name=column.name, mean=known.mean(), scale=scale or 1.0, has_gaps=has_gaps)
+        return cls.of(column.name, Moments().add(_known_numbers(column)), len(column))
+
+    @classmethod
+    def of(cls, name: str, known: Moments, rows: int) -> Self:
+        mean, deviation = known.of_first()
+        return cls(name=name, mean=mean, scale=deviation or 1.0, has_gaps=bool(known.count < rows))
 
     @property
     def width(self) -> int:

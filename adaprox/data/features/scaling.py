@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
+from adaprox.data.features.moments import Moments
 from adaprox.data.limits import check_entries
 from adaprox.data.records import Matrix
 
@@ -16,48 +17,24 @@ BLOCK_ENTRIES = 2**17
 
 
 @dataclass
-class Moments:
+class MatrixMoments:
     """Of each column's non-zeros, over blocks of rows."""
 
     rows: int = 0
-    sums: np.ndarray = field(default_factory=lambda: np.zeros((3, 0)))  # of 1, x and x²
+    nonzeros: Moments = field(default_factory=Moments)
 
     def add(self, matrix: Matrix) -> Self:
-        if (gain := matrix.shape[1] - self.sums.shape[1]) > 0:
-            self.sums = np.pad(self.sums, [(0, 0), (0, gain)])
+        self.nonzeros.widen(matrix.shape[1])
         for block in _blocks(matrix):
-            columns, values = block.indices.astype(np.intp), block.data.astype(float)
-            terms = (values != 0).astype(float), values, values**2
-            for total, term in zip(self.sums, terms, strict=True):
-                np.add.at(total, columns, term)
+            block.eliminate_zeros()
+            self.nonzeros.add(block.data, block.indices)
         self.rows += matrix.shape[0]
         return self
 
-
-@dataclass
-class RunningMoments:
-    """Of numbers that come in blocks. Sums are from the first one, so that no offset cancels."""
-
-    origin: float | None = None
-    count: float = 0
-    total: float = 0
-    squares: float = 0
-
-    def add(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> None:
-        if len(values):
-            self.origin = float(values[0]) if self.origin is None else self.origin
-            shifts = values - self.origin
-            self.count += np.broadcast_to(weights, values.shape).sum(dtype=float)
-            self.total += np.sum(weights * shifts)
-            self.squares += np.sum(weights * shifts**2)
-
-    @property
-    def mean(self) -> float:
-        return float((self.origin or 0) + self.total / self.count)
-
-    @property
-    def deviation(self) -> float:
-        return float(max(self.squares / self.count - (self.total / self.count) ** 2, 0) ** 0.5)
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that have a non-zero, and the root mean square of those."""
+        columns = np.flatnonzero(self.nonzeros.count)
+        return columns, np.hypot(*self.nonzeros[columns].summary())
 
 
 @dataclass(frozen=True)
@@ -72,22 +49,23 @@ class Scaling:
     units: np.ndarray
 
     @classmethod
-    def fit(cls, moments: Moments, may_shift: bool = True) -> Self:
-        columns = np.flatnonzero(moments.sums[0])
-        count, total, squares = moments.sums[:, columns]
-        size, mean = np.sqrt(squares / count), total / moments.rows
-        deviation = np.sqrt(np.maximum(squares / moments.rows - mean**2, 0))
-        is_full = (count > moments.rows / 2) & may_shift
-        units = np.where(is_full & (deviation > 1e-7 * size), deviation, size)
+    def fit(cls, moments: MatrixMoments, may_shift: bool = True) -> Self:
+        columns, sizes = moments.sizes()
+        seen = moments.nonzeros[columns]
+        mean, deviation = seen.summary(moments.rows)
+        is_full = (seen.count > moments.rows / 2) & may_shift
+        units = np.where(is_full & (deviation > 0), deviation, sizes)
         return cls(columns, np.where(is_full, mean, 0), units)
 
     def grown(self, matrix: Matrix) -> Self:
         """With the columns that are new in `matrix`. Earlier rows had 0 there, which stays 0."""
-        count, _, squares = Moments().add(matrix).sums
-        new = np.setdiff1d(np.flatnonzero(count), self.columns)
-        order = np.argsort(columns := np.append(self.columns, new))
-        units = np.append(self.units, np.sqrt(squares[new] / count[new]))
-        return type(self)(columns[order], np.pad(self.offsets, (0, len(new)))[order], units[order])
+        found, sizes = MatrixMoments().add(matrix).sizes()
+        is_new = np.isin(found, self.columns, invert=True)
+        order = np.argsort(columns := np.append(self.columns, found[is_new]))
+        offsets = np.pad(self.offsets, (0, is_new.sum()))
+        return type(self)(
+            columns[order], offsets[order], np.append(self.units, sizes[is_new])[order]
+        )
 
     def by_column(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """The offsets and the units."""

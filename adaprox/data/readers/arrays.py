@@ -12,13 +12,13 @@ from adaprox.core.errors import InputError
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.files import idx_labels_path, open_binary
 from adaprox.data.limits import MAX_CLASSES, MAX_ENTRIES, MAX_FEATURES, check_entries
-from adaprox.data.records import Indicators, Matrix, Records, Table
+from adaprox.data.records import Indicators, Matrix, Records, Table, narrowed
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
 def as_matrix(array: Any, source: str) -> Matrix:
-    """A checked float32 matrix: dense, or CSR with sorted, unique int32 indices."""
+    """A checked matrix: dense, or CSR with sorted, unique int32 indices."""
     array = array if sparse.issparse(array) else _as_array(array, source)
     if array.ndim != 2 or 0 in array.shape or array.dtype.kind not in "biuf":
         raise InputError(
@@ -27,15 +27,15 @@ def as_matrix(array: Any, source: str) -> Matrix:
         )
     if array.shape[1] > MAX_FEATURES:
         raise InputError(f"{source}: {array.shape[1]:,} features; the limit is {MAX_FEATURES:,}")
-    with np.errstate(over="ignore"):
-        if not sparse.issparse(array):
-            matrix = np.ascontiguousarray(array, np.float32)
-        else:
-            check_entries(array.nnz, source, "stream it from a LIBSVM file")
-            matrix = sparse.csr_array(array.astype(np.float32, copy=True))
-            matrix.sum_duplicates()
-            matrix.indices = matrix.indices.astype(np.int32, copy=False)
-            matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    if not sparse.issparse(array):
+        matrix = narrowed(array)
+    else:
+        check_entries(array.nnz, source, "stream it from a LIBSVM file")
+        matrix = sparse.csr_array(array.astype(np.result_type(array.dtype, np.float32), copy=True))
+        matrix.sum_duplicates()
+        matrix.data = narrowed(matrix.data)
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     if (row := first_non_finite_row(matrix)) is not None:
         raise InputError(f"{source}, row {row}: NaN, infinity or a number too large for float32")
     return matrix

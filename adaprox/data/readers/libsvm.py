@@ -117,10 +117,13 @@ def read(path: Path, options: Options) -> Rows:
     values, indices = bytearray(), bytearray()
     lengths, cells, lines, queries, blanks = [np.zeros(1, np.int32)], [], [], [], []
     width = 0
+    dtype: np.dtype = np.dtype(np.float32)
     for block in read_blocks(path, options):
-        values += block.features.data.data
+        if block.features.dtype.itemsize > dtype.itemsize:
+            values, dtype = bytearray(np.frombuffer(values, dtype).astype(float)), np.dtype(float)
+        values += block.features.data.astype(dtype, copy=False).data
         indices += block.features.indices.data
-        check_entries(len(values) // 4, f"{path}: the features", "stream the file")
+        check_entries(len(indices) // 4, f"{path}: the features", "stream the file")
         lengths.append(np.diff(block.features.indptr))
         width = max(width, block.features.shape[1])
         cells.append(block.labels.cells)
@@ -128,7 +131,7 @@ def read(path: Path, options: Options) -> Rows:
         blanks.append(block.blank_lines[block.blank_lines < lines[-1][-1]])
         queries += [] if block.queries is None else [block.queries]
     ends = np.concatenate(lengths).cumsum(dtype=np.int32)
-    parts = np.frombuffer(values, np.float32), np.frombuffer(indices, np.int32), ends
+    parts = np.frombuffer(values, dtype), np.frombuffer(indices, np.int32), ends
     return Rows(
         sparse.csr_array(parts, shape=(len(ends) - 1, width)),
         replace(block.labels, cells=pa.concat_arrays(cells), lines=np.concatenate(lines)),

@@ -28,7 +28,7 @@ from adaprox.data.files import (
 )
 from adaprox.data.readers.arrays import first_non_finite_row
 from adaprox.data.readers.formats import binary_format
-from adaprox.data.records import Records, join
+from adaprox.data.records import Records, join, narrowed
 
 SMALL_FILE = 2**22  # bytes, which Python reads before Numba would have loaded
 
@@ -125,7 +125,7 @@ def _hashed(file: Path, bits: int, is_small: bool, block: tuple[int, bytes]) -> 
 def _by_lines(
     file: Path, column_of: Callable[[str], int | None], first: int, content: bytes
 ) -> _Piece:
-    values, indices, ends = array("f"), array("i"), array("i", [0])
+    values, indices, ends = array("d"), array("i"), array("i", [0])
     heads, lines, blanks = [], [], []
     for number, line in enumerate(content.decode().split("\n")[:-1], first):
         if not line.strip():
@@ -144,7 +144,7 @@ def _by_lines(
             raise InputError(f"{file}, line {number}: {error}") from None
         lines.append(number)
         ends.append(len(values))
-    parts = tuple(map(np.array, (values, indices, ends)))
+    parts = narrowed(np.array(values)), np.array(indices), np.array(ends)
     return _Piece(parts, heads, np.array(lines), blanks, len(content))
 
 

@@ -11,8 +11,9 @@ from adaprox.data.data_keys import DataConfig, listed, refuse_table_keys
 from adaprox.data.encoder import Encoder
 from adaprox.data.examples import labels_of
 from adaprox.data.features.column_kinds import reason_to_ignore
+from adaprox.data.features.moments import Moments
 from adaprox.data.features.one_column import Number
-from adaprox.data.features.scaling import Moments, RunningMoments, Scaling
+from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.features.whole_table import TableFeatures, fit_table_features
 from adaprox.data.labels import Labels
 from adaprox.data.readers import MatrixReader, VowpalReader, find_format, libsvm
@@ -29,7 +30,7 @@ class _MatrixSurvey:
     def __init__(self, paths: list[Path], config: DataConfig) -> None:
         refuse_table_keys(config, str(paths[0]))
         self.paths, self.config = paths, config
-        self.columns, self.longest_row = Moments(), 0
+        self.columns, self.longest_row = MatrixMoments(), 0
 
     def add(self, records: Records) -> None:
         features: Any = records.inputs
@@ -40,7 +41,7 @@ class _MatrixSurvey:
     def _scaled(self, reader: Any, first: int, notes: list[str]) -> Conclusion:
         if not self.config.scale:
             return Encoder(reader), self.longest_row, notes
-        scaling = Scaling.fit(Moments(self.columns.rows, self.columns.sums[:, first:]))
+        scaling = Scaling.fit(MatrixMoments(self.columns.rows, self.columns.nonzeros[first:]))
         shifted = int(np.count_nonzero(scaling.offsets))
         return Encoder(reader, scaling=scaling), self.longest_row + shifted, notes
 
@@ -92,9 +93,7 @@ class TableSurvey:
         assert isinstance(head.inputs, Table)
         self.reader, self.head = reader.model_copy(update={"lists_labels": lists}), head.inputs
         self.draft, _ = self._fit(np.zeros(0), self.config.model_copy(update={"products": None}))
-        self.numbers = {
-            c.name: RunningMoments() for c in self.draft.columns if isinstance(c, Number)
-        }
+        self.numbers = {c.name: Moments() for c in self.draft.columns if isinstance(c, Number)}
         named = {self.head.find(name) for name in config.columns or ()}
         self.empty = {
             name
@@ -129,12 +128,7 @@ class TableSurvey:
     def conclude(self, labels: Labels) -> Conclusion:
         targets = labels.encode(labels_of(self.reader.to_records(self.head)))
         fitted, notes = self._fit(targets, self.config)
-        exact = {
-            name: Number(
-                name=name, mean=x.mean, scale=x.deviation or 1.0, has_gaps=x.count < self.rows
-            )
-            for name, x in self.numbers.items()
-        }
+        exact = {name: Number.of(name, x, self.rows) for name, x in self.numbers.items()}
         described = {f"column {name!r}": number.describe() for name, number in exact.items()}
         parted = (note.rpartition(": ") for note in notes)
         notes = [subject + colon + described.get(subject, rest) for subject, colon, rest in parted]

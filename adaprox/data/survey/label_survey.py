@@ -7,7 +7,7 @@ import numpy as np
 from adaprox.core.errors import InputError
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.examples import labels_of, weights_of
-from adaprox.data.features.scaling import RunningMoments
+from adaprox.data.features.moments import Moments
 from adaprox.data.labels import (
     Labels,
     LabelTally,
@@ -22,7 +22,7 @@ from adaprox.data.records import Records
 class LabelSurvey:
     def __init__(self, source: str, regression: bool) -> None:
         self.tally, self.regression = LabelTally(source), regression
-        self.plain, self.weighted = RunningMoments(), RunningMoments()
+        self.plain, self.weighted = Moments(), Moments()
         self.weight_by_name: dict[str, float] = defaultdict(float)
         self.rows, self.total_weight, self.is_weighted = 0, 0.0, False
 
@@ -34,7 +34,7 @@ class LabelSurvey:
         self.is_weighted |= bool((weights != 1).any())
         if self.regression:
             self.plain.add(numbers := numeric_labels(column))
-            self.weighted.add(numbers, weights)
+            self.weighted.add(numbers, weights=weights)
             return
         self.tally.add(column)
         cells, codes = column.distinct
@@ -52,9 +52,10 @@ class LabelSurvey:
         if self.regression:
             labels = Labels("regression")
             if units:
-                labels = standard_labels(self.plain.mean, self.plain.deviation, units)
-            means = np.array([self.weighted.mean - labels.offset]) / labels.scale
-            return labels, Spread(means, (self.weighted.deviation / labels.scale) ** 2), []
+                labels = standard_labels(*self.plain.of_first(), units)
+            mean, deviation = self.weighted.of_first()
+            means = np.array([mean - labels.offset]) / labels.scale
+            return labels, Spread(means, (deviation / labels.scale) ** 2), []
         labels, note = self.tally.conclude()
         names = Column(as_cells(list(self.weight_by_name)), self.tally.source)
         positions = Labels("multiclass", labels.names).encode(names)

@@ -83,6 +83,27 @@ class CpuEngine:
             table.reshape(-1, 2, form.lanes)[:, 1] = 1
         return table, np.zeros(2)
 
+    def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
+        """The memory is set to that which gives these weights, after the rounds so far."""
+        form, (rounds, dose) = self._form(_settings(numbers)), state[1]
+        table = state[0].reshape(self.problem.width + 1, -1)
+        rows = np.concatenate([known.weights[..., 0], known.bias.T])
+        memory = np.repeat(rows, _settings(numbers), axis=1)
+        if form.rule in (formulas.DUAL, formulas.FTRL):
+            tiles = self._tiles(numbers).reshape(numba_loop.TILES, WIDTH, -1)[:, 1]
+            h: Any = math.sqrt(rounds) if form.metric == formulas.TIME else 1.0
+            if form.metric == formulas.DIAGONAL:
+                squares = tiles[numba_loop.INITIAL] + table[:, form.lanes : 2 * form.lanes]
+                h = tiles[numba_loop.DELTA] + np.sqrt(squares)
+            paid = np.full((len(table), 1), min(rounds, 1) if form.once else rounds)
+            paid[-1] = 0  # the bias
+            l1, l2 = paid * tiles[numba_loop.L1], paid * tiles[numba_loop.L2]
+            memory = -(h + l2) * memory - l1 * np.sign(memory)
+        table[:, : form.lanes] = memory
+        if form.stamped:
+            table[:, -2:] = np.float32(dose), dose - np.float32(dose)
+        return state
+
     def export(self, state: Any, lane: int) -> list[np.ndarray]:
         table, single = state[0].reshape(self.problem.width + 1, -1), self._form(1)
         stamps = 2 * single.stamped

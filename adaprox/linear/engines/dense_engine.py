@@ -49,6 +49,9 @@ class DenseEngine:
     def start_at(self, numbers: Numbers, known: Weights) -> Any:
         return jax.jit(jax.vmap(self._start, (0, None)))(numbers, self.learner.start_at(known))
 
+    def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
+        return jax.vmap(lambda lane: self.learner.rebased(lane, known))(state[0]), state[1]
+
     def export(self, state: Any, lane: int) -> list[np.ndarray]:
         return [np.asarray(x[lane : lane + 1]) for x in jax.tree.leaves(state)]
 

@@ -29,6 +29,9 @@ class Engine(Protocol):
 
     def finish(self, state: Any, numbers: Numbers) -> Weights: ...
 
+    def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
+        """Use up `state`, and give every lane the weights of `known`. The metric is kept."""
+
     def export(self, state: Any, lane: int) -> list[np.ndarray]:
         """One lane's state. An array that grows with the features has one axis for them."""
 

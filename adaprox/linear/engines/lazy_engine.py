@@ -76,6 +76,12 @@ class LazyEngine:
 
         return jax.jit(jax.vmap(lane, (0, None), -1))(numbers, self.learner.start_at(known))
 
+    def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
+        def lane(table: jax.Array, shared: Any) -> Any:
+            return pack(self.learner.rebased(unpack(table, shared, self.layout), known))
+
+        return jax.vmap(lane, -1, -1)(*state)
+
     def export(self, state: Any, lane: int) -> list[np.ndarray]:
         return [np.asarray(x[..., lane : lane + 1]) for x in jax.tree.leaves(state)]
 

@@ -15,6 +15,7 @@ from adaprox.linear.loss_names import JOINT_LOSSES
 from adaprox.linear.losses import batch_loss
 from adaprox.linear.optimizers import groups_by_feature, optimizer_for
 from adaprox.linear.problem import Problem
+from adaprox.rules.rebasing import rebase
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ class LinearLearner:
             jnp.moveaxis(x[..., 0], 1, self.label_axis) for x in (known.weights, known.bias[None])
         )
         return RowsAndRest(matrix, bias if self.problem.has_bias else None)
+
+    def rebased(self, state: PyTree, known: Weights) -> PyTree:
+        each = jax.vmap(rebase, (-1, self.label_axis), -1) if self.labels_apart else rebase
+        return each(state, self.start_at(known))
 
     def optimizer(
         self, numbers: dict[str, Any], adapt: Callable[[Any], RowOptimizer]

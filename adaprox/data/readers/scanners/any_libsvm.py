@@ -22,6 +22,7 @@ from adaprox.data.readers.scanners.numerals import (
     skip_blanks,
 )
 from adaprox.data.readers.scanners.plain_libsvm import NO_QUERY, Scanned
+from adaprox.data.records import narrowed
 
 _HASH, _Q, _I, _D = b"#qid"
 
@@ -29,14 +30,14 @@ _HASH, _Q, _I, _D = b"#qid"
 def scan(content: bytes) -> Scanned | int:
     """The rows, or else the offset of the first token that is not `index:value`."""
     most_rows, most_entries = count_lines(content), len(content) // len(" 1:1") + 1
-    values, indices = np.empty(most_entries, np.float32), np.empty(most_entries, np.int64)
+    values, indices = np.empty(most_entries), np.empty(most_entries, np.int64)
     ends, lines = np.zeros(most_rows + 1, np.int64), np.empty(most_rows, np.int64)
     queries, labels = np.full(most_rows, NO_QUERY), np.empty(len(content), np.uint8)
     text = np.frombuffer(content, np.uint8)
     fault, rows, label_end = _compiled(text, values, indices, ends, lines, queries, labels)
     if fault >= 0:
         return fault
-    matrix = values[: ends[rows]], indices[: ends[rows]], ends[: rows + 1]
+    matrix = narrowed(values[: ends[rows]]), indices[: ends[rows]], ends[: rows + 1]
     return Scanned(matrix, lines[:rows], queries[:rows], labels[:label_end].tobytes())
 
 
@@ -99,5 +100,5 @@ def _scan(
     return fault, row, label_end
 
 
-_OUTPUTS = map(array_of, (types.float32, *[types.int64] * 4, types.uint8))
+_OUTPUTS = map(array_of, (types.float64, *[types.int64] * 4, types.uint8))
 _compiled = CachedKernel(_scan, (TEXT, *_OUTPUTS), numerals)

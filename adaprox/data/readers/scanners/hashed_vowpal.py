@@ -20,6 +20,7 @@ from adaprox.data.readers.scanners.numerals import (
     number_at,
     skip_blanks,
 )
+from adaprox.data.records import narrowed
 
 _BAR, _CARET = b"|^"
 _ALL_BITS = 2**32 - 1
@@ -32,12 +33,12 @@ def scan_hashed(content: bytes, bits: int) -> tuple[tuple[np.ndarray, ...], list
     None if a line has no bar, a control character, or a value that is no number.
     """
     rows, most_entries = count_lines(content), len(content) // len(" a") + 1
-    values, indices = np.empty(most_entries, np.float32), np.empty(most_entries, np.int32)
+    values, indices = np.empty(most_entries), np.empty(most_entries, np.int32)
     ends, heads = np.zeros(rows + 1, np.int32), np.empty(len(content), np.uint8)
     size = _compiled(np.frombuffer(content, np.uint8), values, indices, ends, heads, 2**bits - 1)
     if size < 0:
         return None
-    parts = values[: ends[-1]].copy(), indices[: ends[-1]].copy(), ends
+    parts = narrowed(values[: ends[-1]]), indices[: ends[-1]].copy(), ends
     return parts, heads[:size].tobytes().decode().split("\n")[:-1]
 
 
@@ -87,5 +88,5 @@ def _scan(text: Any, values: Any, indices: Any, ends: Any, heads: Any, mask: int
     return size
 
 
-_OUTPUTS = map(array_of, (types.float32, types.int32, types.int32, types.uint8))
+_OUTPUTS = map(array_of, (types.float64, types.int32, types.int32, types.uint8))
 _compiled = CachedKernel(_scan, (TEXT, *_OUTPUTS, types.int64), numerals)

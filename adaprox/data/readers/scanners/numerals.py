@@ -58,7 +58,7 @@ def integer_at(text: np.ndarray, at: int) -> tuple[int, int]:
 def number_at(text: np.ndarray, at: int) -> tuple[float, int]:
     """The decimal number here, or NaN if there is none; and where it ends.
 
-    The first 18 digits are kept, and scaled in float64: far more than float32 can tell.
+    The first 18 digits are kept, and scaled in float64.
     """
     sign, at = sign_at(text, at)
     mantissa = exponent = digits = after_point = 0

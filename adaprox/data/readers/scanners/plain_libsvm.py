@@ -6,6 +6,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from adaprox.data.records import narrowed
+
 NO_QUERY = -(2**63)
 
 _NEWLINE, _SPACE = b"\n "
@@ -46,8 +48,7 @@ def scan_plain(content: bytes) -> Scanned | None:
     except pa.ArrowInvalid:
         return None
     starts_pair = ~ends_line & (np.diff(gaps, append=len(text)) > 1)
-    with np.errstate(over="ignore"):
-        values = table["value"].to_numpy().astype(np.float32)
+    values = narrowed(np.array(table["value"]))
     ends = np.append(0, starts_pair.cumsum()[lasts])
     matrix = values, table["index"].to_numpy().astype(np.int64), ends
     return Scanned(matrix, np.arange(len(lasts)), np.full(len(lasts), NO_QUERY), labels)
