@@ -124,6 +124,7 @@ MOVED = {
     "tasks.from_keys": "tasks.optimizers",
     "tasks.learner_step": "tasks.learner",
     "tasks.model_layout": "tasks.named_arrays",
+    "tasks.saved_weights": "tasks.saving.saved_weights",
     "tasks.task_keys": "tasks.config_keys",
     "tasks.task_sweep": "tasks.sweep_task",
     "tasks.task_trainer": "tasks.trainer",

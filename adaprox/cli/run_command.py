@@ -15,7 +15,7 @@ from adaprox.runner import cluster
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.launch.linear_config import Config, read_config
-from adaprox.runner.pipeline import sweep
+from adaprox.runner.pipeline import no_model, sweep
 from adaprox.runner.protocol import SweepTask
 
 QUICKSTART = Path(__file__).with_name("quickstart") / "digits.yaml"
@@ -77,7 +77,4 @@ def train(config: Config, source: Source | None, out: Path, options: argparse.Na
 
 def _sweep(config: SweepKeys, task: SweepTask[Any], out: Path, options: argparse.Namespace) -> None:
     if sweep(config, task, out, options.overwrite, not options.quiet, warns=True).model is None:
-        settings = f"setting of {config.save}" if config.save else "setting"
-        raise InputError(
-            f"every {settings} diverged, so there is no model; try smaller learning rates"
-        )
+        raise InputError(no_model(config, task))

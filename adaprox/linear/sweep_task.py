@@ -276,6 +276,9 @@ class LinearTask:
             self.keys.loss_keys,
         )
 
+    def require_storable(self) -> None:
+        """Any linear model is."""
+
     def save(self, model: LinearModel, kept: Sequence[Arrays], folder: Path) -> None:
         save_state(folder, kept)
         model.save(folder / MODEL)

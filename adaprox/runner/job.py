@@ -13,12 +13,13 @@ import numpy as np
 
 from adaprox.algorithms.by_name.family import Numbers
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
+from adaprox.runner.outcome import best_lane, best_of_passes, outcome_of
 from adaprox.runner.protocol import SweepTask, Trainer
 from adaprox.runner.settings import Setting, numbers_of
 
 CURVE_POINTS = 200
 TIMED_SECONDS = 3
-METRIC_PREFIX = "figure:"  # of the keys of metrics in an outcome, as checkpoints store them
+BEST_PREFIX = "best:"  # in a checkpoint, of the outcome of the best passes so far
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Job:
     rows: int
     passes: int
     keeps_weights: bool  # of its best lane, in case that becomes the run's model
+    keeps_best_pass: bool = False
 
     @property
     def numbers(self) -> Numbers:
@@ -77,16 +79,19 @@ def train(
     began = time.monotonic() - header.get("seconds", 0.0)
     state, done, seen = trainer.start(numbers, job.seed, job.part), 0, 0
     totals = np.zeros((len(marks), len(job.settings)))
+    best: Arrays = {}
     # The state of another path, as on another kind of device, is dropped.
     if saved and (resumed := _restored(saved, state)) is not None:
         state, totals, done, seen = resumed, saved["totals"], header["chunks"], header["seen"]
+        best = {k.removeprefix(BEST_PREFIX): x for k, x in saved.items() if BEST_PREFIX in k}
         del resumed
         report(seen)
 
     def save(state: Any) -> float:
         if path:
             header = {"chunks": done, "seen": seen, "seconds": time.monotonic() - began}
-            _save(path, header, {"totals": totals, **_stored(state)})
+            so_far = {BEST_PREFIX + name: x for name, x in best.items()}
+            _save(path, header, {"totals": totals, **so_far, **_stored(state)})
         return time.monotonic()
 
     last_saved = time.monotonic()
@@ -96,6 +101,10 @@ def train(
             state, errors = trainer.advance(state, numbers, chunk)
             _tally(totals, marks, seen, errors)
             done, seen = done + 1, seen + len(errors)
+            if job.keeps_best_pass and seen % job.rows == 0 and seen < job.examples:
+                best = _conclude(
+                    task, trainer, job, trainer.finish(state, numbers), totals, seen, best
+                )
             if time.monotonic() - last_saved >= checkpoint_seconds:
                 last_saved = save(state)
             try:
@@ -105,8 +114,8 @@ def train(
                 raise
         trained, seconds = trainer.finish(state, numbers), time.monotonic() - began
         del state
-        outcome = _conclude(task, trainer, job, trained, totals.cumsum(axis=0))
-    outcome["seconds"] = np.array(seconds)
+        outcome = _conclude(task, trainer, job, trained, totals, seen, best)
+    outcome |= {"curve": totals.cumsum(axis=0), "seconds": np.array(seconds)}
     if path:
         _save(path, {"finished": True}, outcome)
     return outcome
@@ -150,19 +159,22 @@ def _tally(totals: np.ndarray, marks: np.ndarray, seen: int, new: np.ndarray) ->
 
 
 def _conclude(
-    task: SweepTask[Any], trainer: Trainer, job: Job, trained: Any, curve: np.ndarray
+    task: SweepTask[Any],
+    trainer: Trainer,
+    job: Job,
+    trained: Any,
+    totals: np.ndarray,
+    seen: int,
+    earlier: Arrays,
 ) -> Arrays:
-    found, finite = trainer.assess(trained, job.part)
+    """The outcome after `seen` examples, or an `earlier` one for the lanes where that is better."""
+    (found, finite), curve = trainer.assess(trained, job.part), totals.cumsum(axis=0)
     # Later passes have seen their examples before, so only the first gives an online error.
     metrics = {task.online_metric: curve[np.searchsorted(job.marks, job.rows)] / job.rows, **found}
-    diverged = ~(finite & np.isfinite(curve[-1]))
-
-    outcome = {METRIC_PREFIX + name: np.where(diverged, np.nan, x) for name, x in metrics.items()}
-    outcome |= {"curve": curve, "diverged": diverged}
+    if job.keeps_best_pass:
+        metrics["best_pass"] = np.full(len(finite), seen // job.rows)
+    outcome = outcome_of(metrics, ~(finite & np.isfinite(curve[-1])))
     if job.keeps_weights:
-        # Cross-validated settings come here with no metric of their own to be chosen on.
-        criterion = outcome.get(METRIC_PREFIX + task.criterion, np.where(diverged, np.nan, 0))
-        criterion = np.nan_to_num(task.sign * criterion, nan=np.inf)
-        lane = np.lexsort((metrics["nonzero_fraction"], criterion))[0]
-        outcome |= {"lane": lane, **trainer.keep(trained, lane)}
-    return outcome
+        lane = best_lane(outcome, task)
+        outcome |= {"lane": lane, **trainer.keep(trained, int(lane))}
+    return best_of_passes(earlier, outcome, task) if earlier else outcome

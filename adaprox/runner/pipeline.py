@@ -1,6 +1,7 @@
 """A whole run: train every setting, choose among them, and report."""
 
 import importlib
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -74,6 +75,8 @@ def sweep(
     terminal.summarise(console, trials, selected, task, next(iter(ranking), None), baseline)
     if best and (verbose or warns) and cluster.is_leader():
         terminal.warn_if_useless(console, [t for t in trials if t.setting == best], task, baseline)
+    if not best and not warns and cluster.is_leader():  # the command ends with an error instead
+        warnings.warn(no_model(config, task), RuntimeWarning, stacklevel=4)
     if last is not main:
         terminal.say(console, "The model was then fitted again, with no rows held out.")
     if folder:
@@ -92,11 +95,20 @@ def sweep(
     return results
 
 
+def no_model(config: SweepKeys, task: SweepTask[Any]) -> str:
+    settings = f"setting of {config.save}" if config.save else "setting"
+    return (
+        f"every {settings} diverged or has no finite {task.criterion}, so there is no model; "
+        "try smaller learning rates"
+    )
+
+
 def _load_matplotlib() -> None:
     importlib.import_module("adaprox.runner.report.canvas")
 
 
 def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: bool) -> RunFolder:
+    task.require_storable()
     folder = RunFolder(out, fingerprint(config, task.contents()), task.counts_steps)
     if cluster.is_leader():
         folder.claim(overwrite)

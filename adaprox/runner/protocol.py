@@ -94,7 +94,10 @@ class SweepTask(Protocol[Model]):
         """Buffers that change if the data does."""
 
     def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Any]:
-        """The same chunks for the same arguments: `passes` passes over `rows` examples."""
+        """The same chunks for the same arguments: `passes` passes over `rows` examples.
+
+        Under `best_pass`, each pass ends with a chunk.
+        """
 
     def trainer(self, family: Family) -> Trainer: ...
 
@@ -113,5 +116,8 @@ class SweepTask(Protocol[Model]):
 
     def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Model:
         """The model that the kept weights of the parts make."""
+
+    def require_storable(self) -> None:
+        """Raise an `InputError` now, if `save` would lose a part of the model."""
 
     def save(self, model: Model, kept: Sequence[Arrays], folder: Path) -> None: ...

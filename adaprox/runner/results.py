@@ -8,7 +8,8 @@ from typing import Any, Generic
 import numpy as np
 
 from adaprox.core.storage import Arrays
-from adaprox.runner.job import METRIC_PREFIX, Job
+from adaprox.runner.job import Job
+from adaprox.runner.outcome import METRIC_PREFIX, merits
 from adaprox.runner.protocol import Model, SweepTask
 from adaprox.runner.settings import Setting
 
@@ -38,8 +39,8 @@ class Results(Generic[Model]):
 
     Attributes:
         rows: the lines of `results.csv`, as dictionaries.
-        model: the best setting of all, trained with the first seed. None if all diverged. For a
-            `Task` it is the weights, in the type that its `init` gives.
+        model: the best setting of all, trained with the first seed. None, with a warning, if
+            all diverged. For a `Task` it is the weights, in the type that its `init` gives.
     """
 
     rows: list[dict[str, Any]]
@@ -99,17 +100,17 @@ def mean_metric(trials: Sequence[Trial], name: str) -> float:
 
 def merit(seeds: Sequence[Trial], task: SweepTask[Any]) -> float:
     """Lower is better."""
-    return float(np.nan_to_num(task.sign * mean_metric(seeds, task.criterion), nan=np.inf))
+    return float(merits(mean_metric(seeds, task.criterion), task))
 
 
 def ranked(trials: Iterable[Trial], task: SweepTask[Any]) -> list[Setting]:
-    """The settings that never diverged, best first. Of two that tie, the sparser is better."""
-    merits = {
+    """Those with a finite criterion on every seed, best first. In a tie the sparser is better."""
+    places = {
         setting: (merit(seeds, task), mean_metric(seeds, "nonzero_fraction"))
         for setting, seeds in by_setting(trials).items()
-        if not any(trial.diverged for trial in seeds)
+        if merit(seeds, task) < np.inf
     }
-    return sorted(merits, key=merits.__getitem__)
+    return sorted(places, key=places.__getitem__)
 
 
 def select(trials: Iterable[Trial], task: SweepTask[Any], for_each: str | None) -> set[Setting]:

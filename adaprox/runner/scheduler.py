@@ -77,9 +77,8 @@ class Scheduler:
                 range(0, len(padded), lanes), repeats
             ):
                 keeps = keep and seed == config.seeds[0] and rows == max(lengths)
-                jobs.append(
-                    Job(tuple(padded[first : first + lanes]), seed, part, rows, passes, keeps)
-                )
+                group = tuple(padded[first : first + lanes])
+                jobs.append(Job(group, seed, part, rows, passes, keeps, config.best_pass))
         return jobs
 
     def run(

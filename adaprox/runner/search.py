@@ -14,6 +14,7 @@ from adaprox.runner.protocol import SweepTask
 from adaprox.runner.results import Trial, by_setting, merit, select, trials_of
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import Setting
+from adaprox.runner.widening import beyond
 
 WORTH_WIDENING = 1e-3  # the share by which an edge must beat the value beside it
 
@@ -89,19 +90,15 @@ class Stage:
             peers = [s for s in merits if (s.algorithm, s.family) == (best.algorithm, best.family)]
             for key, edge in best.axes.items():
                 values = sorted({peer.axes[key] for peer in peers})
-                if (
-                    len(values) < 2
-                    or edge not in (values[0], values[-1])
-                    or key.startswith("constraint.box")
-                ):
+                if len(values) < 2 or edge not in (values[0], values[-1]):
                     continue
                 inner = values[1] if edge == values[0] else values[-2]
                 rival = min(merits[peer] for peer in peers if peer.axes[key] == inner)
-                if edge and inner and rival - merits[best] > WORTH_WIDENING * abs(merits[best]):
-                    beyond = float(f"{edge * edge / inner:.3g}")
+                value = beyond(key, inner, edge)
+                if value and rival - merits[best] > WORTH_WIDENING * abs(merits[best]):
                     on_edge = (peer for peer in peers if peer.axes[key] == edge)
                     moved = (
-                        replace(s, values=tuple((dict(s.values) | {key: beyond}).items()))
+                        replace(s, values=tuple((dict(s.values) | {key: value}).items()))
                         for s in on_edge
                     )
                     yield from (setting for setting in moved if setting not in merits)

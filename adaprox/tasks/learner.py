@@ -12,8 +12,8 @@ from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
 from adaprox.core.system.device_memory import tree_bytes
 from adaprox.tasks.named_arrays import Named
-from adaprox.tasks.objective import Objective
-from adaprox.tasks.optimizers import OptimizerBuilder, final_weights
+from adaprox.tasks.objective import Changes, Objective
+from adaprox.tasks.optimizers import OptimizerBuilder
 from adaprox.tracing.walker import primitives_in
 
 # A step holds the old state, the new one, and temporaries of about that size.
@@ -46,7 +46,7 @@ class Learner:
     def _step(
         self, lane: Lane, numbers: dict[str, Any], batch: PyTree, key: jax.Array
     ) -> tuple[Lane, jax.Array]:
-        def loss(weights: Named) -> tuple[jax.Array, Named]:
+        def loss(weights: Named) -> tuple[jax.Array, Changes]:
             return self.objective.loss(weights | lane.state, batch, key)
 
         def value_fn(weights: Named) -> jax.Array:
@@ -58,14 +58,16 @@ class Learner:
         extra = {"value": value, "grad": gradients, "value_fn": value_fn}
         if self.family.name.endswith("sophia"):
             extra = {"obj_fn": value_fn}
+        weights = lane.weights | changed.weights
         updates, optimizer = self.builder.optimizer(self.family, numbers).update(
-            gradients, lane.optimizer, lane.weights, **extra
+            gradients, lane.optimizer, weights, **extra
         )
-        moved = Lane(optax.apply_updates(lane.weights, updates), lane.state | changed, optimizer)
+        moved = Lane(optax.apply_updates(weights, updates), lane.state | changed.state, optimizer)
         return _typed_like(moved, lane), value.astype(float)
 
-    def finish(self, lane: Lane) -> Named:
-        return final_weights(self.family, lane.weights, lane.optimizer) | lane.state
+    def finish(self, lane: Lane, numbers: dict[str, Any]) -> Named:
+        weights = self.builder.final_weights(self.family, numbers, lane.weights, lane.optimizer)
+        return weights | lane.state
 
 
 def _typed_like(new: Lane, old: Lane) -> Lane:

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,11 @@ from adaprox.tasks.task import Task
 from adaprox.tracing import find_layout
 
 
+class Changes(NamedTuple):
+    state: Named
+    weights: Named  # those that an NNX model assigns to, as `WeightNorm` does
+
+
 class Objective:
     def __init__(self, task: Task, model: Any, batch: PyTree) -> None:
         self.task, self.structure = task, ModelStructure(model)
@@ -27,7 +32,7 @@ class Objective:
         self.loss, self.metrics = jax.jit(self._loss), jax.jit(self._metrics)
         self.example = self.structure.arrays(model), batch, jax.random.key(0)
         _, changed = self.loss.eval_shape(*self.example)
-        self.trained = [name for name in self.structure.trainable if name not in changed]
+        self.trained = [name for name in self.structure.trainable if name not in changed.state]
         if not self.trained:
             raise InputError("the task's init gives no floating-point array to train")
 
@@ -36,14 +41,14 @@ class Objective:
         weights = {name: arrays[name] for name in self.trained}
         return weights, {name: x for name, x in arrays.items() if name not in weights}
 
-    def _loss(self, arrays: Named, batch: PyTree, key: jax.Array) -> tuple[jax.Array, Named]:
-        """In training. It gives the state that has changed too."""
-        model = self.structure.model(arrays, training=True)
+    def _loss(self, arrays: Named, batch: PyTree, key: jax.Array) -> tuple[jax.Array, Changes]:
+        """In training."""
+        model, weights = self.structure.model(arrays, training=True), {}
         value, changed = _value_and_changes(_call(self.task.loss, model, batch, key, True))
         if self.structure.is_mutable and not changed:
             changed = self.structure.arrays(model)
-            for name in self.structure.trainable:
-                del changed[name]
+            after = {name: changed.pop(name) for name in self.structure.trainable}
+            weights = {name: x for name, x in after.items() if x is not arrays[name]}
         for name, new in changed.items():
             if name not in arrays or new.shape != arrays[name].shape:
                 raise InputError(
@@ -51,7 +56,7 @@ class Objective:
                     f"but they have no leaf {name!r} of shape {new.shape}. Give the loss alone, "
                     "and other metrics with metrics="
                 )
-        return value, changed
+        return value, Changes(changed, weights)
 
     def _metrics(self, arrays: Named, batch: PyTree, key: jax.Array) -> Named:
         def evaluated(function: Callable[..., Any]) -> Any:
@@ -86,7 +91,14 @@ class Objective:
 
     def code(self) -> Iterator[bytes]:
         """Stands for what the user's functions compute, wherever they are written."""
-        for function in (self.loss, self.metrics):
+
+        # The text of this program names stored runs, and those have no changed weights in it.
+        def loss(*arguments: Any) -> tuple[jax.Array, Named]:
+            value, changes = self._loss(*arguments)
+            return value, changes.state
+
+        changes_weights = self.loss.eval_shape(*self.example)[1].weights
+        for function in (jax.jit(loss) if changes_weights else self.loss, self.metrics):
             program = function.trace(*self.example).jaxpr
             yield re.sub("0x[0-9a-f]+", "", str(program)).encode()
             yield from (to_stored(constant).tobytes() for constant in program.consts)

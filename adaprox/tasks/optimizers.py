@@ -5,12 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 
 import adaprox
 from adaprox.algorithms.by_name.family import Family
 from adaprox.core.masks import flags_of
+from adaprox.geometry.centers import needs_start, started_at
+from adaprox.geometry.proximal_step import CenteredState
 from adaprox.tasks.config_keys import TaskKeys
 from adaprox.tasks.factories import FACTORIES
 from adaprox.tasks.named_arrays import Named
@@ -49,6 +52,26 @@ class OptimizerBuilder:
             optimizer = adaprox.averaged(optimizer, weighting=family.averaging)
         clipping = optax.identity() if clip_norm is None else optax.clip_by_global_norm(clip_norm)
         return optax.chain(clipping, optimizer)
+
+    def final_weights(
+        self, family: Family, numbers: dict[str, Any], weights: Named, state: Any
+    ) -> Named:
+        """What the optimiser offers as its model, which may not be its last iterate."""
+        if family.averaging:
+            weights = optax.tree.cast_like(adaprox.average_of(state), weights)
+        elif "schedule_free" in family.name:
+            weights = optax.contrib.schedule_free_eval_params(state[-1], weights)
+        keys = family.arguments(numbers).get("constraint")
+        if not keys or not (family.averaging or "ramp" in keys):
+            return weights
+        # An average of sparse weights is not sparse, and a ramp may not have reached its end.
+        keys.pop("ramp", None)
+        budget = self._constraint(keys)
+        if budget.is_convex:
+            return weights
+        if needs_start(budget):
+            budget = started_at(budget, _start_in(state))
+        return adaprox.prox(weights, 1.0, constraint=budget)
 
     def _shape(self, name: str, warmup: int) -> optax.Schedule | None:
         """The learning rate's share of its peak."""
@@ -113,10 +136,6 @@ class OptimizerBuilder:
         return self._term(getattr(adaprox, name), size, options)
 
 
-def final_weights(family: Family, weights: Named, state: Any) -> Named:
-    """What the optimiser offers as its model, which may not be its last iterate."""
-    if family.averaging:
-        return optax.tree.cast_like(adaprox.average_of(state), weights)
-    if "schedule_free" in family.name:
-        return optax.contrib.schedule_free_eval_params(state[-1], weights)
-    return weights
+def _start_in(state: Any) -> Named:
+    nodes = jax.tree.leaves(state, lambda node: isinstance(node, CenteredState))
+    return next(node.center for node in nodes if isinstance(node, CenteredState))

@@ -19,7 +19,7 @@ from adaprox.tasks.evaluation import Evaluator
 from adaprox.tasks.learner import Learner
 from adaprox.tasks.objective import Objective
 from adaprox.tasks.optimizers import OptimizerBuilder
-from adaprox.tasks.saved_weights import save_weights
+from adaprox.tasks.saving.saved_weights import require_storable, save_weights
 from adaprox.tasks.splits import Split
 from adaprox.tasks.task import Task
 from adaprox.tasks.trainer import Steps, VmappedTrainer, trainer_for
@@ -41,9 +41,11 @@ class ModelTask:
     error_name = "loss"
     is_refitted = is_streamed = False
 
-    def __init__(self, task: Task, keys: TaskKeys, seeds: Sequence[int], passes: int) -> None:
+    def __init__(
+        self, task: Task, keys: TaskKeys, seeds: Sequence[int], passes: int, best_pass: bool = False
+    ) -> None:
         given = {"train": task.train, "validation": task.validation, "test": task.test}
-        self.keys = keys
+        self.keys, self.best_pass = keys, best_pass
         self.splits = {
             name: Split(name, tree)
             for name, tree in given.items()
@@ -109,10 +111,14 @@ class ModelTask:
     def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Steps]:
         train = self.splits["train"]
         batches = train.batches(self.batch_size, seed if self.keys.shuffle else None, passes)
-        for first in range(0, rows * passes, self.chunk_steps):
-            taken = np.array(list(itertools.islice(batches, self.chunk_steps)), np.int32)
+        span = rows if self.best_pass else rows * passes  # no chunk crosses the end of one
+        for start, step in itertools.product(
+            range(0, rows * passes, span), range(0, span, self.chunk_steps)
+        ):
+            length = min(self.chunk_steps, span - step)
+            taken = np.array(list(itertools.islice(batches, length)), np.int32)
             padded = np.resize(taken, (self.chunk_steps, self.batch_size))
-            yield Steps(*train.for_device(padded), len(taken), first, np.uint32(seed % 2**32))
+            yield Steps(*train.for_device(padded), length, start + step, np.uint32(seed % 2**32))
 
     def trainer(self, family: Family) -> VmappedTrainer:
         return trainer_for(
@@ -134,6 +140,9 @@ class ModelTask:
 
     def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Any:
         return self.objective.structure.model(jax.tree.map(jnp.asarray, self._arrays(kept)))
+
+    def require_storable(self) -> None:
+        require_storable(self.objective.structure, self.objective.example[0])
 
     def save(self, model: Any, kept: Sequence[Arrays], folder: Path) -> None:
         save_weights(folder, self.objective.structure, self._arrays(kept))

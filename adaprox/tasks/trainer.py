@@ -43,6 +43,7 @@ class VmappedTrainer:
         self.bytes_per_lane = learner.peak_bytes
         self.decomposes = bool(learner.primitives & DECOMPOSITIONS)
         self._start = jax.jit(self._start_lanes)
+        self._finish = jax.jit(self._finish_lanes)
         self._advance = jax.jit(self._advance_lanes, donate_argnums=0)
 
     def _start_lanes(self, numbers: Numbers, arrays: Named) -> Any:
@@ -61,6 +62,9 @@ class VmappedTrainer:
         alone = run(*jax.tree.map(lambda x: x[0], (lanes, numbers)))
         return jax.tree.map(lambda x: x[None], alone)
 
+    def _finish_lanes(self, lanes: Any, numbers: Numbers) -> Any:
+        return jax.vmap(self.learner.finish)(lanes, numbers)
+
     def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         return self._start(numbers, self.initial[seed])
 
@@ -69,7 +73,7 @@ class VmappedTrainer:
         return state, np.asarray(losses).T[: chunk.length]
 
     def finish(self, state: Any, numbers: Numbers) -> list[Named]:
-        stacked = jax.device_get(jax.vmap(self.learner.finish)(state))
+        stacked = jax.device_get(self._finish(state, numbers))
         return [{k: x[lane, ...] for k, x in stacked.items()} for lane in range(_lanes(numbers))]
 
     def assess(self, trained: list[Named], part: int | None) -> tuple[Arrays, np.ndarray]:
@@ -92,6 +96,9 @@ class SequentialTrainer(VmappedTrainer):
         """One lane, and the last of these steps."""
         return self.learner.step(lanes, numbers, *steps.inputs(steps.length - 1))
 
+    def _finish_lanes(self, lanes: Any, numbers: Numbers) -> list[Named]:
+        return list(map(self.learner.finish, lanes, _by_lane(numbers)))
+
     def advance(self, state: Any, numbers: Numbers, chunk: Steps) -> tuple[Any, np.ndarray]:
         losses = np.zeros((chunk.length, len(state)))
         for lane, each in enumerate(_by_lane(numbers)):
@@ -101,7 +108,7 @@ class SequentialTrainer(VmappedTrainer):
         return state, losses
 
     def finish(self, state: Any, numbers: Numbers) -> list[Named]:
-        return jax.device_get(list(map(self.learner.finish, state)))
+        return jax.device_get(self._finish(state, numbers))
 
 
 def trainer_for(

@@ -13,8 +13,9 @@ from sklearn.linear_model import SGDClassifier
 
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import from_arrays
-from adaprox.runner.job import METRIC_PREFIX, Job, train
+from adaprox.runner.job import Job, train
 from adaprox.runner.launch.linear_config import read_config
+from adaprox.runner.outcome import METRIC_PREFIX
 from adaprox.runner.settings import settings_of
 from experiments.benchmark.generated import libsvm_text, vowpal_text
 from experiments.benchmark.timing import seconds

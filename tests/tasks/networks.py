@@ -67,7 +67,7 @@ def batches(seed=0, passes=3, rows=TRAIN):
             yield batch, jax.random.fold_in(stream, done * STEPS_IN_A_PASS + i)
 
 
-def by_hand(optimizer, task=MLP, seed=0):
+def by_hand(optimizer, task=MLP, seed=0, passes=3):
     @jax.jit
     def step(params, state, batch):
         updates, state = optimizer.update(jax.grad(task.loss)(params, batch), state, params)
@@ -75,7 +75,7 @@ def by_hand(optimizer, task=MLP, seed=0):
 
     params = task.init(jax.random.key(seed))
     state = optimizer.init(params)
-    for batch, _ in batches(seed, rows=task.train):
+    for batch, _ in batches(seed, passes, task.train):
         params, state = step(params, state, batch)
     return params
 

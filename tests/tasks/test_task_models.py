@@ -143,3 +143,29 @@ def test_missing_or_damaged_weights_are_named(tmp_path):
     (tmp_path / "weights/_METADATA").write_text("{")
     with pytest.raises(InputError, match="is damaged"):
         load_weights(tmp_path)
+
+
+def test_nnx_that_changes_a_param():
+    def init(key):
+        rngs = nnx.Rngs(key)
+        return nnx.WeightNorm(nnx.Linear(6, 2, rngs=rngs), rngs=rngs)
+
+    model = init(jax.random.key(0))
+    optimizer = nnx.Optimizer(model, OPTIMIZER, wrt=nnx.Param)
+    step = nnx.jit(lambda model, own, batch: own.update(model, nnx.grad(squared)(model, batch)))
+    for batch, _ in batches():
+        step(model, optimizer, batch)
+    found = run(SGD, Task(init, squared, TRAIN, VALIDATION)).model
+    assert_close(nnx.state(found, nnx.Param), nnx.state(model, nnx.Param))
+
+
+def test_keys_with_dots_are_kept_unless_two_would_be_saved_as_one(tmp_path):
+    def task(first):
+        return Task(lambda _: first, lambda p, b: 0 * optax.tree.sum(p), TRAIN, TRAIN)
+
+    apart = {"a.b": jnp.ones(2), "a": {"c": jnp.zeros(2)}}
+    run(SGD, task(apart), out=tmp_path / "apart")
+    assert_close(load_weights(tmp_path / "apart"), apart, 0)
+    with pytest.raises(InputError, match=r"both be saved as 'a\.b'"):
+        run(SGD, task(apart | {"a": {"b": jnp.zeros(2)}}), out=tmp_path / "as one")
+    assert not (tmp_path / "as one").exists()

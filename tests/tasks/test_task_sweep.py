@@ -155,7 +155,7 @@ def test_a_bad_task_is_refused_before_a_folder_is_made(changes, message, tmp_pat
         ({"name": "os.system"}, {}, "name"),
         ({"name": "optax.apply_updates"}, {}, "name"),
         ({"lr": 0.1}, {}, "lr"),
-        ({"mask": "kernal"}, {}, "matches none of the leaves: hidden/bias"),
+        ({"mask": "kernal"}, {}, "matches none of the leaves: 'hidden/bias'"),
         ({"mask": "*kernel"}, {}, "regular expression"),
         ({"penalty": {"l1": 0.1}}, {}, "penalty"),
         ({}, {"warmup_steps": 21}, "the run has 21 steps"),

@@ -1,4 +1,4 @@
-"""The one name that JAX keeps private and the runner needs. Orbax uses it too."""
+"""The one name that JAX keeps private and the runner needs."""
 
 from typing import Any
 

@@ -25,6 +25,7 @@ class SweepKeys(Schema):
     select_for_each: str | None = None
     widen: Annotated[int, Field(ge=0, le=20)] = 0
     save: str | None = None
+    best_pass: bool = False
 
     plots: tuple[str, ...] = ()
     memory_gb: Positive = 2.0

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from adaprox.linear.algorithm_keys import AlgorithmConfig
 from adaprox.linear.config_keys import LinearKeys
@@ -23,6 +23,12 @@ class Config(LinearKeys, SweepKeys):
 
     algorithms: Annotated[tuple[AlgorithmConfig, ...], Field(min_length=1)]
     plots: tuple[PlotName, ...] = ("learning_curves",)
+
+    @model_validator(mode="after")
+    def _passes_can_be_compared(self) -> Self:
+        if self.best_pass and (not self.validation or self.refit or self.average_passes):
+            raise ValueError("best_pass needs validation, and takes no refit or average_passes")
+        return self
 
     @model_serializer(mode="wrap")
     def _in_order(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -29,4 +29,4 @@ class TaskConfig(TaskKeys, SweepKeys):
     def sweep_task(self, task: Task) -> ModelTask:
         if not isinstance(task, Task):
             raise InputError(f"expected a Task, or what from_arrays gives, not {type(task)}")
-        return ModelTask(task, self, self.seeds, self.passes)
+        return ModelTask(task, self, self.seeds, self.passes, self.best_pass)

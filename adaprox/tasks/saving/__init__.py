@@ -1,0 +1,1 @@
+"""A task's weights on the disk."""
