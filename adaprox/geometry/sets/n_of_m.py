@@ -1,5 +1,6 @@
 """A budget for each run of weights, such as the 2:4 that sparse tensor cores take."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.tree_util import KeyPath
 from adaprox.core.layout import Layout, LeafLayout
 from adaprox.core.masks import Mask, the_leaf
 from adaprox.core.precision import PyTree
+from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.core.validation import require_size
 from adaprox.geometry.sets.budget import Budget
 from adaprox.geometry.sets.budget_counts import (
@@ -67,7 +69,8 @@ class NOfM(Budget):
     def _step(self, leaf: Leaf, count: jax.Array, axes: tuple[int, Axis, int]) -> jax.Array:
         """On a ramp a layer also keeps the best of its other weights, and so thins one by one."""
         along, layer, size = axes
-        kept = keep_in_runs(leaf, count, self.run, along)
+        in_runs = functools.partial(keep_in_runs, length=self.run, axis=along)
+        kept = with_out_sharding(spec_of(leaf[0]), in_runs, leaf, count)  # a run may span devices
         if self.slack is None:
             return kept
         surplus = (size // self.run * (self.run - count)).astype(self.slack.dtype)
