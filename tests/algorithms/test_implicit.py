@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 from scipy.special import expit
+from sklearn import linear_model
 from sklearn.linear_model import SGDClassifier
 
 import adaprox
@@ -55,6 +56,8 @@ def test_passive_aggressive_is_that_of_scikit_learn_step_for_step(rate):
     z[7] = 0
     path, _ = play(adaprox.passive_aggressive(rate), "hinge", z, y)
     peer = SGDClassifier(learning_rate="pa1", eta0=rate, penalty=None, fit_intercept=False)
+    if hasattr(peer, "C"):  # until version 1.8, scikit-learn had a class for it
+        peer = linear_model.PassiveAggressiveClassifier(C=rate, fit_intercept=False)
     theirs = [peer.partial_fit(z[[t]], y[[t]], [-1, 1]).coef_[0].copy() for t in range(len(z))]
     assert_allclose(path[1:], theirs, atol=1e-12, rtol=0)
 

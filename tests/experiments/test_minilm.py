@@ -29,6 +29,7 @@ def test_a_tiny_fine_tune(capsys):
     pattern = r"(?m)^(\w+) .* accuracy ([\d.]+)%, zeros ([\d.]+)%, changed ([\d.]+)%"
     found = {name: list(map(float, x)) for name, *x in re.findall(pattern, capsys.readouterr().out)}
     assert all(found[name][0] > 70 for name in ("dense", "budget", "few_changes"))
-    assert found["magnitude"][0] > 60  # the baseline; the largest topic has about half the stories
+    # The rival, which runs none of our steps, need only beat a constant guess, at about 50.
+    assert found["magnitude"][0] > 60
     assert found["budget"][1] == found["magnitude"][1] == 90
     assert 0 < found["few_changes"][2] < 60 < found["dense"][2]

@@ -13,14 +13,14 @@ from flax import nnx
 from adaprox.cli.main import main
 from adaprox.runner import run
 from adaprox.runner.config.loading import load_config
-from adaprox.runner.config.task_config import TaskConfig
+from adaprox.runner.launch.task_config import TaskConfig
 from tests.documentation import ROOT, documented
 
 TASKS = ROOT / "experiments/tasks"
 
 
 @pytest.fixture
-def sweep(data_folder, optimized, tmp_path):
+def sweep(data_folder, tmp_path):
     def rows(name, overrides):
         assert documented(f"adaprox run configs/{name}.yaml --task experiments/tasks/{name}.py")
         files = [f"{ROOT}/configs/{name}.yaml", "--task", f"{TASKS / name}.py"]
@@ -31,6 +31,8 @@ def sweep(data_folder, optimized, tmp_path):
     return rows
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     stronger = "algorithms.1.penalty.group_l2=0.006"  # as one pass must do the work of ten
     dense, sparse = sweep("mlp", f"passes=1 algorithms.learning_rate=0.3 {stronger}")
@@ -43,6 +45,8 @@ def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     assert f"cut down to {256 - dead} units: 0 predictions change" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_the_penalty_in_the_loss_removes_none(sweep):
     [row] = sweep("mlp_in_loss", "passes=1 algorithms.learning_rate=0.3")
     assert float(row["test_accuracy"]) > 0.9 and float(row["test_dead"]) == 0
@@ -60,14 +64,19 @@ def test_cutting_down_keeps_the_constant_that_a_dead_unit_sends(data_folder):
     np.testing.assert_allclose(small(pixels), model(pixels), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["autoencoder", "poisson", "transformer"])
-def test_soap_lowers_the_loss_of_each_task(name, data_folder):
+@pytest.mark.parametrize(
+    ("name", "share"), [("autoencoder", 0.2), ("poisson", 0.6), ("transformer", 0.05)]
+)
+@pytest.mark.slow
+def test_soap_lowers_the_loss_of_each_task(name, share, data_folder):
     assert documented(f"adaprox run configs/{name}.yaml --task experiments/tasks/{name}.py")
     keys = load_config(TaskConfig, ROOT / f"configs/{name}.yaml", [])
     assert len({len(entry.axes["learning_rate"]) for entry in keys.algorithms}) == 1
 
     task = runpy.run_path(str(TASKS / f"{name}.py"))["task"]
     few = replace(task, train=task.train[:8], validation=task.train[:8], test=None)
-    soap = {"name": "soap", "learning_rate": [0, 0.003]}
-    still, trained = run({"passes": 5, "algorithms": [soap]}, few).rows
-    assert trained["train_loss"] < 0.99 * still["train_loss"]
+    rates = {"name": "soap", "learning_rate": [0, 0.003]}
+    still, soap = (
+        row["train_loss"] for row in run({"passes": 40, "algorithms": [rates]}, few).rows
+    )
+    assert soap < share * still

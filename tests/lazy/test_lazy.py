@@ -66,6 +66,7 @@ def lazy_run(optimizer, state, indices, gradients):
 @pytest.mark.parametrize(
     ("name", "row", "arguments"), [(n, *case) for names, *case in CASES for n in names]
 )
+@pytest.mark.filterwarnings("ignore:.*applies to none of the leaves")  # one case has mask=False
 def test_lazy_gives_the_dense_weights(x64, name, row, arguments):
     arguments = {"learning_rate": 0.4, **arguments}
     lazy, dense = getattr(adaprox.lazy, name)(**arguments), getattr(adaprox, name)(**arguments)

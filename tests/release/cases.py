@@ -94,7 +94,8 @@ class Skipping(Dense):
 class Words(nnx.Module):
     def __init__(self):
         self.words = nnx.Embed(3, 2, embedding_init=lambda *_: START, rngs=nnx.Rngs(0))
-        self.norm = nnx.BatchNorm(2, rngs=nnx.Rngs(0))
+        # One batch has no variance, where the usual epsilon would magnify a compiler's rounding.
+        self.norm = nnx.BatchNorm(2, epsilon=0.1, rngs=nnx.Rngs(0))
 
 
 class Training(Dense):

@@ -13,6 +13,7 @@ import yaml
 from adaprox.cli.main import main
 from adaprox.core.storage import read_archive, write_archive
 from adaprox.runner import InputError, load_model, load_weights, pipeline, run
+from adaprox.runner.launch.task_config import TaskConfig
 from tests.release.cases import RELEASES, TASK
 
 first_release = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
@@ -30,7 +31,11 @@ def same_task(release, monkeypatch):
     """A task is known by its jaxpr's text, which another release of JAX prints differently."""
     if Path("jax_version.txt").read_text() != jax.__version__:
         stored = json.loads(Path("stopped_task/run.json").read_text())["fingerprint"]
-        monkeypatch.setattr(pipeline, "fingerprint", lambda *_: stored)
+
+        def fingerprint(config, contents, real=pipeline.fingerprint):
+            return stored if isinstance(config, TaskConfig) else real(config, contents)
+
+        monkeypatch.setattr(pipeline, "fingerprint", fingerprint)
 
 
 def cells(folder, number=float):
