@@ -9,6 +9,7 @@ nav:
       - pieces.md
       - geometry.md
       - pruning.md
+      - layouts.md
       - lazy.md
       - tables.md
       - full-matrix.md
