@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from adaprox.core.precision import PyTree, all_finite, squared_modulus, widen, working_dtype
 from adaprox.core.sharding import REPLICATED, is_on_one_cpu, resharded
-from adaprox.lazy.chunks import chunk_rows, merge_in_chunks
+from adaprox.lazy.chunks import is_large, merge_in_chunks
 from adaprox.lazy.repeated_indices import merge_repeats
 from adaprox.lazy.state import LazyState
 from adaprox.lazy.table import PADDING
@@ -41,8 +41,8 @@ class Rows(NamedTuple):
     def merged(self, table: LazyState) -> "Rows":
         """With each row once, and padding in place of its repeats, whose gradients are void."""
         is_row = (self.ids != PADDING) & (self.ids < len(table.table))
-        is_large = len(self.ids) > chunk_rows(table.blank_row.size) and is_on_one_cpu(table.table)
-        totals, is_first = merge_in_chunks(*self, is_row) if is_large else merge_repeats(*self)
+        in_place = is_large(len(self.ids), table.blank_row.size) and is_on_one_cpu(table.table)
+        totals, is_first = merge_in_chunks(*self, is_row) if in_place else merge_repeats(*self)
         return Rows(jnp.where(is_first | ~is_row, self.ids, PADDING), totals)
 
 

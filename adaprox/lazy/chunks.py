@@ -10,10 +10,15 @@ from adaprox.core.precision import PyTree
 from adaprox.lazy.repeated_indices import first_positions
 
 CHUNK_WEIGHTS = 2**15
+MOST_TAKEN_WHOLE = 4  # chunks; for so few, the loops cost more than they save
 
 
 def chunk_rows(row_size: int) -> int:
     return max(CHUNK_WEIGHTS // max(row_size, 1), 1)
+
+
+def is_large(rows: int, row_size: int) -> bool:
+    return rows > MOST_TAKEN_WHOLE * chunk_rows(row_size)
 
 
 def read_in_chunks(

@@ -13,7 +13,7 @@ from adaprox.algorithms.recipe import Algorithm
 from adaprox.core.precision import PyTree, all_finite, working_dtype
 from adaprox.core.sharding import REPLICATED, is_on_one_cpu, resharded, spec_of, with_out_sharding
 from adaprox.core.validation import require_size
-from adaprox.lazy.chunks import chunk_rows, in_chunks, merge_in_chunks, read_in_chunks
+from adaprox.lazy.chunks import in_chunks, is_large, merge_in_chunks, read_in_chunks
 from adaprox.lazy.erasure_warning import warn_if_erased
 from adaprox.lazy.from_dense import row_optimizer, steps_rows_apart
 from adaprox.lazy.packing import pack, unpack
@@ -221,9 +221,8 @@ class LazyOptimizer:
         return step
 
     def _takes_chunks(self, state: LazyState, indices: jax.Array) -> bool:
-        is_large = len(indices) > chunk_rows(state.blank_row.size)
         return (
-            is_large
+            is_large(len(indices), state.blank_row.size)
             and is_on_one_cpu(state.table)
             and steps_rows_apart(self._dense, 1 + state.blank_row.ndim)
         )

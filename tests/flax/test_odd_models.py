@@ -84,7 +84,7 @@ def test_a_skipped_batch_leaves_an_nnx_model_s_statistics():
 def test_clipping_sums_the_repeats_in_a_large_batch_first():
     rng = np.random.default_rng(0)
     params = {"embedding": jnp.float32(rng.normal(size=(900, 64))), "scale": jnp.ones(64)}
-    ids = rng.integers(-9, 950, 2000)
+    ids = rng.integers(-9, 950, 3000)
     grads, _ = optax.clip_by_global_norm(3.0).update(jax.grad(fit)(params, ids), None)
     found, _ = trained(fit, params, [(ids,)], clip_norm=3.0)
     chex.assert_trees_all_close(found, optax.tree.add_scale(params, -0.1, grads), atol=1e-6)
