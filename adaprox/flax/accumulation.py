@@ -41,7 +41,7 @@ class Accumulation(NamedTuple):
             new = jnp.where(counts, new, 0).astype(old.dtype)
             return jnp.where(self.filled == 0, new, old + new)
 
-        value, dense = jax.tree.map(add, total[:2], share[:2])
+        value, dense = jax.tree.map(add, total[:2], (gradient.value / slots, share.dense))
         tables = {
             name: _with_slot(name, rows, self.filled, slots, share.tables[name])
             for name, rows in total.tables.items()

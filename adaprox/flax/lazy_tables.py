@@ -19,8 +19,8 @@ from adaprox.flax.model_graph import ModelGraph, graph_of, merge, split
 from adaprox.flax.sparse_gradient import Rows, SparseGradient
 from adaprox.flax.table_choice import Tables, by_name, optimizer_of, require_known, with_leaves
 from adaprox.flax.traced_loss import Outcome, TracedLoss
-from adaprox.lazy.state import LazyState
-from adaprox.lazy.table import LazyOptimizer
+from adaprox.lazy.state import LazyState, with_strays
+from adaprox.lazy.table import PADDING, LazyOptimizer
 
 _TO_LEAVE_DENSE = "To leave it dense, give `tables` as a mapping that names only the other tables"
 
@@ -65,13 +65,19 @@ class LazyTraining:
         check_dense(opt_state, self._slots > 1)
         if self._slots > 1:
             opt_state = Accumulation.empty(rest, opt_state, tables, ids, self._slots)
-        return TrainingState(tables, rest, jax.tree.map(jnp.copy, others), opt_state, graph)
+        # Arrays that share a buffer, as those of `optax.lbfgs` do, cannot be donated.
+        others, opt_state = jax.tree.map(jnp.copy, (others, opt_state))
+        return TrainingState(tables, rest, others, opt_state, graph)
 
     def step(self, state: TrainingState, *batch: Any) -> tuple[TrainingState, Any]:
         """The next state, and what `loss` returned. Donate the state to `jax.jit`."""
         gradient, outcome, value_fn = self._differentiated(state, batch)
         is_fine = gradient.is_finite() if self._skip_nonfinite else None
-        new = state._replace(params=outcome.params, others=outcome.others)
+        tables = dict(state.tables)
+        for lookup, ids in outcome.found:
+            strays = jnp.sum(ids == PADDING, dtype=jnp.int32)
+            tables[lookup.table] = with_strays(tables[lookup.table], strays)
+        new = state._replace(tables=tables, params=outcome.params, others=outcome.others)
         if self._slots > 1:
             return self._accumulated(state, new, gradient, is_fine), outcome.output
         offered = {"grad": gradient.dense, "value_fn": value_fn}

@@ -16,6 +16,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from adaprox.core.sharding import resharded
+from adaprox.lazy.table import PADDING
 from adaprox.tracing.unread_operands import CALLS, passed_along
 from adaprox.tracing.walker import Program, called_by, opened, shape_of, walk
 
@@ -159,7 +160,7 @@ def _gather(
     indices: Any,
     read: Callable[[jax.Array], jax.Array],
 ) -> tuple[jax.Array, jax.Array]:
-    """The result, and the rows that JAX gives its gradient to. The table's size stands for none."""
+    """The result, and the rows that JAX gives its gradient to, with padding for none."""
     params, size = equation.params, shape_of(equation.invars[0])[0]
     ids = jnp.asarray(indices)[..., 0]
     if ids.dtype.itemsize < 4:  # it may not hold the size
@@ -171,7 +172,7 @@ def _gather(
         is_filled = params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
         outside = params["fill_value"] if is_filled else jax.lax.stop_gradient(rows)
         rows = jnp.where(is_inside[..., None], rows, outside)
-        trained = jnp.where(is_inside, nearest, size)
+        trained = jnp.where(is_inside, nearest, PADDING)
     result: Any = equation.outvars[0].aval
     rows = jnp.moveaxis(rows, -1, params["dimension_numbers"].offset_dims[0])
     return resharded(result.sharding.spec, rows), trained

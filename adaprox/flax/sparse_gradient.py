@@ -17,7 +17,7 @@ from adaprox.lazy.table import PADDING
 
 
 class Rows(NamedTuple):
-    """A table's gradient. It is 0 at an id that is padding, or outside the table."""
+    """A table's gradient. Until it is merged, it is 0 at an id that is padding."""
 
     ids: jax.Array  # (n,)
     gradients: jax.Array  # (n, width)
@@ -40,10 +40,10 @@ class Rows(NamedTuple):
 
     def merged(self, table: LazyState) -> "Rows":
         """With each row once, and padding in place of its repeats, whose gradients are void."""
-        is_row = (self.ids != PADDING) & (self.ids < len(table.table))
+        is_row = self.ids != PADDING
         in_place = is_large(len(self.ids), table.blank_row.size) and is_on_one_cpu(table.table)
         totals, is_first = merge_in_chunks(*self, is_row) if in_place else merge_repeats(*self)
-        return Rows(jnp.where(is_first | ~is_row, self.ids, PADDING), totals)
+        return Rows(jnp.where(is_first, self.ids, PADDING), totals)
 
 
 class SparseGradient(NamedTuple):

@@ -43,3 +43,9 @@ class LazyState(_Fields):
 
     def rebased(self, weights_like: object) -> NoReturn:
         raise TypeError("a lazy state is rebased by its optimiser: optimizer.rebase(state, table)")
+
+
+def with_strays(state: LazyState, count: jax.Array) -> LazyState:
+    """With so many more indices counted as out of range. The count stops at its largest value."""
+    room = jnp.iinfo(jnp.int32).max - state.out_of_range
+    return state._replace(out_of_range=state.out_of_range + jnp.minimum(count, room))

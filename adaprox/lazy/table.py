@@ -19,7 +19,7 @@ from adaprox.lazy.from_dense import row_optimizer, steps_rows_apart
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeated_indices import merge_repeats
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest
-from adaprox.lazy.state import LazyState
+from adaprox.lazy.state import LazyState, with_strays
 from adaprox.rules.rebasing import rebase
 
 PADDING = -1
@@ -50,6 +50,8 @@ class LazyOptimizer:
             )
         warn_if_erased(self._dense, table)
         lines, shared = pack(row_optimizer(self._dense, table.shape).init(RowsAndRest(table)))
+        if lines is table:  # a donated state would take the caller's array with it
+            lines = jnp.copy(lines)
         blank_row = jnp.zeros(table.shape[1:], table.dtype)
         counts = (jnp.zeros((), jnp.int32) for _ in range(2))
         return LazyState(lines, jax.tree.map(jnp.copy, shared), blank_row, *counts)
@@ -124,9 +126,7 @@ class LazyOptimizer:
             shared = optax.tree.where(skip, state.shared, shared)
             skipped = jnp.where(skip, optax.safe_increment(state.skipped), state.skipped)
             state = state._replace(skipped=skipped)
-        room = jnp.iinfo(jnp.int32).max - state.out_of_range
-        out_of_range = state.out_of_range + jnp.minimum(strays, room)
-        return state._replace(table=table, shared=shared, out_of_range=out_of_range)
+        return with_strays(state._replace(table=table, shared=shared), strays)
 
     def materialize(self, state: LazyState) -> jax.Array:
         """The whole table's current weights."""

@@ -25,7 +25,7 @@ def fit(params, ids, y=1.0):
 
 def trained(loss, params, batches, **keys):
     training = lazy_training(loss, **{"tables": LAZY, "dense": SGD} | keys)
-    state, step = training.init(params, *batches[0]), jax.jit(training.step)
+    state, step = training.init(params, *batches[0]), jax.jit(training.step, donate_argnums=0)
     for batch in batches:
         state, _ = step(state, *batch)
     return training.params(state), state
@@ -51,7 +51,8 @@ def test_narrow_ids_train_their_rows(rows, dtype, mode):
 
 def test_an_id_outside_brackets_reads_the_nearest_row_and_trains_none():
     state = assert_as_dense(fit, PARAMS, [(jnp.array([1, 7, -9]),)])
-    assert state.tables["embedding"].out_of_range == 2
+    unjitted, _ = lazy_training(fit, tables=LAZY, dense=SGD).step(state, jnp.array([5]))
+    assert [x.tables["embedding"].out_of_range for x in (state, unjitted)] == [2, 3]
 
 
 GUARDS = {
@@ -96,6 +97,12 @@ def test_a_micro_batch_may_be_smaller_than_the_first_but_not_larger():
     chex.assert_trees_all_close(found, halved, atol=1e-6)
     with pytest.raises(ValueError, match="3 ids of embedding, and that of `init` only 1"):
         trained(fit, PARAMS, [(IDS[:1],), (IDS,)], accumulate=2)
+
+
+def test_an_optimiser_that_reads_the_loss_gets_its_mean_over_the_micro_batches():
+    keys = {"tables": adaprox.lazy.passive_aggressive(100.0), "dense": optax.polyak_sgd(100.0)}
+    found, _ = trained(fit, PARAMS, [(IDS,)] * 4, accumulate=4, **keys)
+    chex.assert_trees_all_close(found, trained(fit, PARAMS, [(IDS,)], **keys)[0], atol=1e-6)
 
 
 def test_a_dense_optimiser_that_accumulates_alone_is_named():
