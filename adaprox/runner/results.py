@@ -30,7 +30,8 @@ class Trial:
     @property
     def recent_means(self) -> np.ndarray:
         """At each mark, the mean error since the one before."""
-        return np.diff(self.curve, prepend=0) / np.diff(self.marks, prepend=0)
+        with np.errstate(invalid="ignore"):  # it may diverge after its best pass
+            return np.diff(self.curve, prepend=0) / np.diff(self.marks, prepend=0)
 
 
 @dataclass(frozen=True)

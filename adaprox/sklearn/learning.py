@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from adaprox.data import Dataset, Encoder, Examples, Labels
-from adaprox.data.features.moments import ROUNDING
 from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.readers import MatrixReader
 from adaprox.linear.engines.choice import engine_for
@@ -36,7 +35,10 @@ class Units:
         scaled.data[~self.is_idle[scaled.indices]] = 0
         woken, sizes = MatrixMoments().add(scaled).sizes()
         offsets, units = map(np.copy, self.columns.by_column(x.shape[1]))
-        varies = sizes * units[woken] > ROUNDING * abs(offsets[woken])
+        noise = abs(offsets[woken])
+        if noise.any():
+            noise *= MatrixMoments().add(x).nonzeros[woken].rounding
+        varies = sizes * units[woken] > noise
         units[woken := woken[varies]] *= sizes[varies]
         is_idle = self.is_idle.copy()
         is_idle[woken] = False

@@ -21,6 +21,17 @@ def test_a_constant_column_gets_no_weight(form):
     assert_allclose(model.coef_[:3], [1, -0.5, 2], atol=0.03)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_rounding_in_a_sum_of_float32_shares_gets_no_weight(dtype):
+    sizes = np.exp(X, dtype=np.float32)
+    ones = (sizes / sizes.sum(1, keepdims=True)).sum(1)
+    assert np.ptp(ones) > 0
+    x = np.c_[X, ones].astype(dtype)
+    chunked = AdaptiveRegressor().partial_fit(x[:2500], Y[:2500]).partial_fit(x[2500:], Y[2500:])
+    for model in chunked, AdaptiveRegressor(random_state=0).fit(x, Y):
+        assert abs(model.coef_[-1]) < 1e-4
+
+
 def test_a_large_offset_hides_nothing():
     x, y = 1.7e9 + np.arange(120.0)[:, None], np.arange(120) / 40
     assert AdaptiveRegressor(random_state=0).fit(x, y).score(x, y) > 0.9999
