@@ -42,9 +42,13 @@ def replicated(x: jax.Array) -> jax.Array:
 
 
 def is_on_one_device(tree: PyTree) -> bool:
-    """Whether no array of it lies on a mesh of several devices, and no such mesh is set."""
+    """Whether no array of it lies on a mesh of several devices, and no such mesh is set.
+
+    Explicit axes count as several devices, since JAX types an array as split even over one.
+    """
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
-    return all(mesh.size <= 1 for mesh in [jax.sharding.get_abstract_mesh(), *meshes])
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return not any(mesh.size > 1 or mesh.explicit_axes for mesh in meshes)
 
 
 def is_on_one_cpu(tree: PyTree) -> bool:
