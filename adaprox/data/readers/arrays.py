@@ -42,7 +42,9 @@ def as_matrix(array: Any, source: str) -> Matrix:
 
 
 def first_non_finite_row(matrix: Matrix) -> int | None:
-    is_finite = np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data)
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    with np.errstate(over="ignore"):
+        is_finite = np.isfinite(values.astype(np.float32, copy=False))
     if is_finite.all():
         return None
     if isinstance(matrix, np.ndarray):

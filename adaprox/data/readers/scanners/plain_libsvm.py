@@ -48,7 +48,7 @@ def scan_plain(content: bytes) -> Scanned | None:
     except pa.ArrowInvalid:
         return None
     starts_pair = ~ends_line & (np.diff(gaps, append=len(text)) > 1)
-    values = narrowed(np.array(table["value"]))
+    values = narrowed(table["value"].to_numpy().copy())
     ends = np.append(0, starts_pair.cumsum()[lasts])
     matrix = values, table["index"].to_numpy().astype(np.int64), ends
     return Scanned(matrix, np.arange(len(lasts)), np.full(len(lasts), NO_QUERY), labels)
