@@ -14,6 +14,12 @@ from adaprox.core.precision import PyTree
 SOME_LEAVES_IDLE = "some_leaves_idle"  # a keyword argument that a piece then gets
 
 
+def nodes_of(tree: PyTree, kind: Any) -> list[Any]:
+    """The outermost nodes of this class, as in the state of a chain or a wrapper."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def is_none(x: object) -> bool:
     return x is None
 

@@ -1,11 +1,12 @@
 """What the state of the other weights' optimiser tells of how it steps."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+
+from adaprox.core.trained_leaves import nodes_of
 
 _HOLDING_BACK = {
     optax.MultiStepsState: "optax.MultiSteps",
@@ -17,22 +18,17 @@ _LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLine
 
 def check_dense(state: optax.OptState, accumulates: bool) -> None:
     for kind, name in _HOLDING_BACK.items():
-        if _parts(state, kind):
+        if nodes_of(state, kind):
             warnings.warn(
                 f"dense holds {name}, but the tables step at every call. To accumulate all the "
                 "gradients, give lazy_training accumulate=",
                 stacklevel=3,
             )
-    if accumulates and _parts(state, _LINE_SEARCHES):
+    if accumulates and nodes_of(state, _LINE_SEARCHES):
         raise ValueError("dense has a line search, which needs a whole batch; drop accumulate")
 
 
 def has_skipped(state: optax.OptState) -> jax.Array | None:
     """Whether `optax.apply_if_finite` dropped the last step. None if the optimiser has none."""
-    guards = _parts(state, optax.ApplyIfFiniteState)
+    guards = nodes_of(state, optax.ApplyIfFiniteState)
     return ~jnp.array([guard.last_finite for guard in guards]).all() if guards else None
-
-
-def _parts(state: optax.OptState, kind: Any) -> list[Any]:
-    nodes = jax.tree.leaves(state, lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]

@@ -17,7 +17,13 @@ from adaprox.flax.dense_optimizer import check_dense, has_skipped
 from adaprox.flax.lookups import Lookup, Misuse
 from adaprox.flax.model_graph import ModelGraph, graph_of, merge, split
 from adaprox.flax.sparse_gradient import Rows, SparseGradient
-from adaprox.flax.table_choice import Tables, by_name, optimizer_of, require_known, with_leaves
+from adaprox.flax.table_choice import (
+    Tables,
+    by_dotted_name,
+    optimizer_of,
+    require_known,
+    with_leaves,
+)
 from adaprox.flax.traced_loss import Outcome, TracedLoss
 from adaprox.lazy.state import LazyState, with_strays
 from adaprox.lazy.table import PADDING, LazyOptimizer
@@ -58,7 +64,7 @@ class LazyTraining:
         """The state for a Linen tree or an NNX model. The batch shows which tables `loss` calls."""
         graph = graph_of(params)
         weights, others = split(graph, params)
-        ids, named = self._looked_up(graph, weights, others, batch), by_name(weights)
+        ids, named = self._looked_up(graph, weights, others, batch), by_dotted_name(weights)
         rest = jax.tree.map(jnp.array, with_leaves(weights, dict.fromkeys(ids)))
         tables = {name: self._lazy(name).init(named[name]) for name in ids}
         opt_state = self._dense.init(rest)
@@ -101,7 +107,7 @@ class LazyTraining:
     ) -> Counter[str]:
         """The tables that go on the lazy path, and how many ids the batch has for each."""
         require_known(self._tables, weights)
-        wanted = {k: x for k, x in by_name(weights).items() if optimizer_of(self._tables, k)}
+        wanted = {k: x for k, x in by_dotted_name(weights).items() if optimizer_of(self._tables, k)}
         matrices = [name for name, x in wanted.items() if jnp.ndim(x) == 2]
         found, misused = TracedLoss(self._loss, graph, weights, others, batch, matrices).survey()
         ids = Counter[str]()

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from adaprox.core.masks import leaf_name
+from adaprox.core.masks import by_name, leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import is_none
 from adaprox.lazy.table import LazyOptimizer
@@ -14,8 +14,8 @@ from adaprox.lazy.table import LazyOptimizer
 Tables: TypeAlias = LazyOptimizer | Mapping[str | tuple[str, ...], LazyOptimizer | None]
 
 
-def by_name(weights: PyTree) -> dict[str, Any]:
-    return {_dotted(leaf_name(path)): x for path, x in jax.tree.leaves_with_path(weights)}
+def by_dotted_name(weights: PyTree) -> dict[str, Any]:
+    return {_dotted(name): x for name, x in by_name(weights).items()}
 
 
 def with_leaves(weights: PyTree, named: Mapping[str, Any]) -> PyTree:
@@ -33,7 +33,7 @@ def optimizer_of(tables: Tables, name: str) -> LazyOptimizer | None:
 
 
 def require_known(tables: Tables, weights: PyTree) -> None:
-    named = by_name(weights)
+    named = by_dotted_name(weights)
     if len(named) < len(jax.tree.leaves(weights)):
         raise ValueError("two leaves of the model have the same path; take . and / out of the keys")
     matrices = [name for name, x in named.items() if jnp.ndim(x) >= 2]

@@ -18,7 +18,7 @@ from adaprox.flax.lookups import (
     interpret,
 )
 from adaprox.flax.model_graph import ModelGraph, merge, split
-from adaprox.flax.table_choice import by_name, with_leaves
+from adaprox.flax.table_choice import by_dotted_name, with_leaves
 
 
 class Outcome(NamedTuple):
@@ -65,13 +65,13 @@ class TracedLoss:
         output, others = jax.tree.map(array, (output, others), likes[::2], is_leaf=_is_placeholder)
         if weights is not None:
             params = jax.tree.map(kept, weights, likes[1], is_leaf=_is_placeholder)
-            for name in by_name(params).keys() & self._tables:
+            for name in by_dotted_name(params).keys() & self._tables:
                 on_misuse(name, Misuse("assigned to"))
         return Outcome(output, params, others, found)
 
     def survey(self) -> tuple[Found, dict[str, Misuse]]:
         """The lookups, with the shapes of their ids, and what else is done with any table."""
-        named, misused = by_name(self._weights), dict[str, Misuse]()
+        named, misused = by_dotted_name(self._weights), dict[str, Misuse]()
 
         def zeros(lookup: Lookup, ids: jax.Array) -> jax.Array:
             table = named[lookup.table]

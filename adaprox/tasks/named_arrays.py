@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.core.masks import leaf_name
+from adaprox.core.masks import by_name
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
+from adaprox.core.trained_leaves import nodes_of
 from adaprox.flax.model_graph import graph_of, merge, split
 
 Named = dict[str, Any]  # arrays by path, such as `hidden/kernel`; a random key is its raw data
 
 
 def by_path(tree: PyTree) -> Named:
-    leaves = jax.tree.leaves_with_path(tree)
-    named = {leaf_name(path): leaf for path, leaf in leaves}
-    if len(named) < len(leaves):
+    named = by_name(tree)
+    if len(named) < len(jax.tree.leaves(tree)):
         raise InputError("two leaves of the parameters have the same path; take / out of the keys")
     return named
 
@@ -86,5 +86,4 @@ def raw(leaf: Any) -> Any:
 def _is_equinox(model: Any) -> bool:
     """There, a Python float is a setting such as a dropout rate, and not a weight."""
     module = getattr(sys.modules.get("equinox"), "Module", ())
-    nodes = jax.tree.leaves(model, lambda node: isinstance(node, module))
-    return any(isinstance(node, module) for node in nodes)
+    return bool(nodes_of(model, module))

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 
 import adaprox
 from adaprox.algorithms.by_name.family import Family
 from adaprox.core.masks import flags_of
+from adaprox.core.trained_leaves import nodes_of
 from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.proximal_step import CenteredState
 from adaprox.tasks.config_keys import TaskKeys
@@ -70,7 +70,7 @@ class OptimizerBuilder:
         if budget.is_convex:
             return weights
         if needs_start(budget):
-            budget = started_at(budget, _start_in(state))
+            budget = started_at(budget, nodes_of(state, CenteredState)[0].center)
         return adaprox.prox(weights, 1.0, constraint=budget)
 
     def _shape(self, name: str, warmup: int) -> optax.Schedule | None:
@@ -134,8 +134,3 @@ class OptimizerBuilder:
             )
         [(name, size)] = keys.items()
         return self._term(getattr(adaprox, name), size, options)
-
-
-def _start_in(state: Any) -> Named:
-    nodes = jax.tree.leaves(state, lambda node: isinstance(node, CenteredState))
-    return next(node.center for node in nodes if isinstance(node, CenteredState))

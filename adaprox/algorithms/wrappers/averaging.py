@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, scale, widen
-from adaprox.core.trained_leaves import numbers_of
+from adaprox.core.trained_leaves import nodes_of, numbers_of
 from adaprox.core.validation import require_params
 
 # The share of the t-th iterate in the average of the first t.
@@ -87,8 +87,7 @@ def average_of(state: PyTree) -> PyTree:
     Args:
         state: the state of `averaged`, or of any chain or wrapper that holds exactly one.
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AveragedState))
-    found = [node for node in nodes if isinstance(node, AveragedState)]
+    found = nodes_of(state, AveragedState)
     if len(found) != 1:
         raise ValueError(f"state must hold one adaprox.averaged(...), and holds {len(found)}")
     return found[0].mean
