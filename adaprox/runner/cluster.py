@@ -143,7 +143,17 @@ def _await(key: str) -> bytes:
 
 def require_same_run(fingerprint: str) -> None:
     if len({str(each["run"]) for each in exchange({"run": np.array(fingerprint)})}) > 1:
+        _let_the_leader_leave_last()
         raise InputError("the processes were given different configs or data")
+
+
+def _let_the_leader_leave_last() -> None:
+    """The coordinator ends with the leader, and the others may still be reading from it."""
+    me, count = rank()
+    with suppress(RuntimeError):  # one that has left already needs nothing more
+        _post(f"adaprox/leaving/{me}", b"")
+        for other in range(1, count) if me == 0 else ():
+            _await(f"adaprox/leaving/{other}")
 
 
 @contextmanager
