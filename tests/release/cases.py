@@ -13,7 +13,7 @@ import adaprox
 from adaprox.runner import Task
 from tests.registry import REGISTRY
 
-RELEASES = {version: Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0")}
+RELEASES = {version: Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0", "0.3.0")}
 START = np.float32([[1, 2], [4, 1], [3, 5]]) / 16
 GRADIENTS = np.float32([np.cos(np.arange(6) * t + 1).reshape(3, 2) for t in (1, 2, 3, 4)])
 ROWS = np.int32([[0, 1, 1], [2, 0, 2], [1, 1, 1], [0, 2, 1]])
@@ -99,12 +99,13 @@ class Words(nnx.Module):
 
 
 class Training(Dense):
-    def __init__(self, model, rows_of):
+    def __init__(self, model, rows_of, **options):
         self.model, self.rows_of = model, rows_of
         self.training = adaprox.flax.lazy_training(
             lambda model, gradients, rows: jnp.vdot(rows_of(model, rows), gradients),
             tables=adaprox.lazy.ftrl_proximal(0.1, penalty=adaprox.l1(0.01)),
             dense=optax.sgd(0.1, 0.9),
+            **options,
         )
 
     def begin(self):
@@ -176,7 +177,23 @@ _SECOND = {
     ),
     "nnx_training": Training(Words, lambda model, rows: model.norm(model.words(rows))),
 }
-OPTIMIZERS = {"0.1.0": _FIRST, "0.2.0": _FIRST | _SECOND}
+
+_LAYOUT = adaprox.layout(lambda kernel, x: x @ kernel, START, np.ones((1, 3), np.float32))
+# What is new, and one of each kind of the rest: the others are stored as in 0.2.0.
+_THIRD = {
+    **{name: _SECOND[name] for name in ("adam", "adamw", "master_weights", "plain_training")},
+    "lazy_adagrad": _FIRST["lazy_adagrad"],
+    "ramp": Dense(adaprox.adamw(0.1, constraint=adaprox.top_k(0.5, layout=_LAYOUT, ramp=3))),
+    "soap_with_layout": Dense(adaprox.soap(0.1, layout=_LAYOUT, sides="inputs")),
+    "accumulating": Training(
+        _SECOND["plain_training"].model,
+        _SECOND["plain_training"].rows_of,
+        accumulate=3,
+        clip_norm=1.0,
+        skip_nonfinite=True,
+    ),
+}
+OPTIMIZERS = {"0.1.0": _FIRST, "0.2.0": _FIRST | _SECOND, "0.3.0": _THIRD}
 
 _X = np.float32(np.cos(np.arange(240) ** 2).reshape(60, 4))
 _Y = _X[:, :2] - _X[:, 2:]

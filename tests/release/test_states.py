@@ -1,6 +1,7 @@
 """States that each release stored go on to the weights that it reached."""
 
 import functools
+import operator
 import pickle
 import tarfile
 import tempfile
@@ -52,9 +53,9 @@ def restored(release):
     cases = OPTIMIZERS[release]
     blank = jax.device_get(jax.jit(lambda: {name: case.begin() for name, case in cases.items()})())
     readers = from_orbax, from_flax, from_pickle
+    migrate = adaprox.lazy.migrate if release in ("0.1.0", "0.2.0") else operator.call
     return blank, {
-        read.__name__: adaprox.lazy.migrate(functools.partial(read, release), blank)
-        for read in readers
+        read.__name__: migrate(functools.partial(read, release), blank) for read in readers
     }
 
 
