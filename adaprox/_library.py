@@ -9,6 +9,7 @@ from adaprox.algorithms.entropic import entropic_dual_averaging
 from adaprox.algorithms.full_matrix import full_matrix_adagrad
 from adaprox.algorithms.gradient_descent import ogd, rda
 from adaprox.algorithms.implicit import implicit_adagrad, passive_aggressive
+from adaprox.algorithms.proximal import proximal
 from adaprox.algorithms.soap import soap
 from adaprox.algorithms.stabilized import stabilized_ogd
 from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly_convex_ogd
@@ -23,8 +24,12 @@ from adaprox.geometry.prox import prox
 from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.sets.balls import l1_ball, l2_ball
 from adaprox.geometry.sets.box import box
+from adaprox.geometry.sets.euclidean import euclidean
 from adaprox.geometry.sets.n_of_m import n_of_m
+from adaprox.geometry.sets.quantized import quantized
 from adaprox.geometry.sets.simplex import simplex
+from adaprox.geometry.sets.spectral_ball import spectral_ball
+from adaprox.geometry.sets.sphere import sphere
 from adaprox.geometry.sets.top_groups import top_groups
 from adaprox.geometry.sets.top_k import top_k
 from adaprox.geometry.terms import Constraint, Penalty
@@ -35,9 +40,11 @@ from adaprox.metrics.matrix.kronecker import accumulate_kronecker_factors
 from adaprox.metrics.matrix.outer_products import accumulate_outer_products
 from adaprox.metrics.uniform import accumulate_time, constant_metric
 from adaprox.rules.implicit_step import implicit_step
+from adaprox.rules.latent_copy import keep_latent_copy
 from adaprox.rules.mirror_maps import entropic_map, p_norm_map
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
+from adaprox.rules.propose_with import propose_with
 from adaprox.rules.rebasing import rebase
 from adaprox.rules.weight_decay import decay_weights
 from adaprox.tracing.find_layout import layout
@@ -67,6 +74,7 @@ __all__ = [
     "elastic_net",
     "entropic_dual_averaging",
     "entropic_map",
+    "euclidean",
     "extend",
     "flax",
     "ftrl_proximal",
@@ -75,6 +83,7 @@ __all__ = [
     "group_linf",
     "implicit_adagrad",
     "implicit_step",
+    "keep_latent_copy",
     "l1",
     "l1_ball",
     "l2",
@@ -90,8 +99,11 @@ __all__ = [
     "passive_aggressive",
     "precondition",
     "project",
+    "propose_with",
     "prox",
+    "proximal",
     "proximal_step",
+    "quantized",
     "rda",
     "rebase",
     "regret",
@@ -99,6 +111,8 @@ __all__ = [
     "soap",
     "solve_iteratively",
     "sparsity",
+    "spectral_ball",
+    "sphere",
     "stabilized_ogd",
     "strongly_convex_adagrad",
     "strongly_convex_ogd",

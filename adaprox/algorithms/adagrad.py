@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.metrics.diagonal import SharedAxes, SquaredGradients
 from adaprox.rules.leaders import DualAveraging, FtrlProximal
 from adaprox.rules.mirror_descent import MirrorDescent
@@ -15,7 +15,7 @@ def adagrad(
     learning_rate: optax.ScalarOrSchedule,
     *,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     delta: ArrayLike = 1e-10,
     initial_accumulator_value: ArrayLike = 0.0,
     shared_axes: SharedAxes = None,
@@ -52,7 +52,7 @@ def adagrad_da(
     learning_rate: optax.ScalarOrSchedule,
     *,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     delta: ArrayLike = 1e-10,
     initial_accumulator_value: ArrayLike = 0.0,
     shared_axes: SharedAxes = None,
@@ -86,7 +86,7 @@ def ftrl_proximal(
     learning_rate: optax.ScalarOrSchedule,
     *,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     delta: ArrayLike = 1e-10,
     initial_accumulator_value: ArrayLike = 0.0,
     shared_axes: SharedAxes = None,

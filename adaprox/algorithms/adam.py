@@ -1,15 +1,14 @@
 """Adam and AdamW, with the penalty and the set solved in Adam's own metric."""
 
 import optax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from adaprox.algorithms.proximal import exact_step
 from adaprox.core.masks import Mask
 from adaprox.core.validation import require_decay, require_non_negative
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.proximal_step import project, proximal_step
-from adaprox.geometry.terms import Constraint
-from adaprox.geometry.to_updates import to_updates
+from adaprox.geometry.terms import Constraints
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
@@ -21,9 +20,13 @@ def adam(
     b1: ArrayLike = 0.9,
     b2: ArrayLike = 0.999,
     eps: ArrayLike = 1e-8,
+    eps_root: ArrayLike = 0.0,
+    mu_dtype: DTypeLike | None = None,
     *,
+    nesterov: bool = False,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
+    latent: optax.ScalarOrSchedule | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal Adam. With no penalty and no constraint it gives the iterates of `optax.adam`.
 
@@ -38,8 +41,12 @@ def adam(
         b1: the decay of `m`.
         b2: the decay of `n`.
         eps: added outside the root.
+        eps_root: added inside the root.
+        mu_dtype: the dtype that `m` is stored in. By default it is at least float32.
+        nesterov: look one step ahead, as `optax.nadam` does.
         penalty: `φ`, for example `adaprox.l1(1e-4)`.
-        constraint: the feasible set, for example `adaprox.top_k(0.1)`.
+        constraint: the feasible set, for example `adaprox.top_k(0.1)`, or a tuple of sets.
+        latent: as in `proximal`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -52,7 +59,10 @@ def adam(
     References:
         Kingma and Ba, Adam: A Method for Stochastic Optimization, ICLR 2015.
     """
-    return optax.chain(*_aim(learning_rate, b1, b2, eps), *_solve(penalty, constraint))
+    return optax.chain(
+        *_aim(learning_rate, b1, b2, eps, eps_root, mu_dtype, nesterov),
+        *_solve(penalty, constraint, latent),
+    )
 
 
 def adamw(
@@ -60,11 +70,15 @@ def adamw(
     b1: ArrayLike = 0.9,
     b2: ArrayLike = 0.999,
     eps: ArrayLike = 1e-8,
-    *,
+    eps_root: ArrayLike = 0.0,
+    mu_dtype: DTypeLike | None = None,
     weight_decay: optax.ScalarOrSchedule = 1e-4,
     mask: Mask = None,
+    *,
+    nesterov: bool = False,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
+    latent: optax.ScalarOrSchedule | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`adam`, stepping from `(1 − η_t·weight_decay)·x_t`. With no geometry it is `optax.adamw`.
 
@@ -73,10 +87,14 @@ def adamw(
         b1: as in `adam`.
         b2: as in `adam`.
         eps: as in `adam`.
+        eps_root: as in `adam`.
+        mu_dtype: as in `adam`.
         weight_decay: a number, or a schedule. It pulls towards 0, whatever a penalty's centre.
         mask: which leaves to decay. The penalty and the constraint have masks of their own.
+        nesterov: as in `adam`.
         penalty: for example `adaprox.l1(1e-4)`.
         constraint: for example `adaprox.n_of_m(2, 4)`.
+        latent: as in `proximal`.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -90,22 +108,33 @@ def adamw(
         Loshchilov and Hutter, Decoupled Weight Decay Regularization, ICLR 2019.
     """
     return optax.chain(
-        *_aim(learning_rate, b1, b2, eps),
+        *_aim(learning_rate, b1, b2, eps, eps_root, mu_dtype, nesterov),
         decay_weights(weight_decay, mask=mask),
-        *_solve(penalty, constraint),
+        *_solve(penalty, constraint, latent),
     )
 
 
 def _aim(
-    learning_rate: optax.ScalarOrSchedule, b1: ArrayLike, b2: ArrayLike, eps: ArrayLike
+    learning_rate: optax.ScalarOrSchedule,
+    b1: ArrayLike,
+    b2: ArrayLike,
+    eps: ArrayLike,
+    eps_root: ArrayLike,
+    mu_dtype: DTypeLike | None,
+    nesterov: bool,
 ) -> list[optax.GradientTransformationExtraArgs]:
     require_decay(b1=b1, b2=b2)
     require_non_negative(eps=eps)
-    return [accumulate_moving_average(b2, delta=eps), momentum(b1), precondition(learning_rate)]
+    return [
+        accumulate_moving_average(b2, delta=eps, eps_root=eps_root),
+        momentum(b1, nesterov=nesterov, dtype=mu_dtype),
+        precondition(learning_rate),
+    ]
 
 
 def _solve(
-    penalty: Penalties, constraint: Constraint | None
+    penalty: Penalties, constraint: Constraints, latent: optax.ScalarOrSchedule | None
 ) -> list[optax.GradientTransformationExtraArgs]:
-    Geometry().including(penalty, constraint)  # refuses an inexact pair now
-    return [proximal_step(penalty), project(constraint), to_updates()]
+    geometry = Geometry().including(penalty, constraint)
+    geometry.require_euclidean_steps(False)
+    return exact_step(geometry, latent)

@@ -12,7 +12,7 @@ from adaprox.algorithms.strongly_convex import require_map_alone
 from adaprox.core.precision import PyTree, inner, root, scale
 from adaprox.core.validation import require_constant, require_positive
 from adaprox.geometry.sets.balls import l2_ball
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.metrics.curvature import Curvature, ToppedUpCurvature
 from adaprox.rules.mirror_descent import MirrorDescent
 from adaprox.rules.mirror_maps import MirrorMap, PNorm
@@ -38,7 +38,7 @@ def adaptive_ogd(
     radius: ArrayLike,
     *,
     curvature: ArrayLike | None = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     mirror_map: MirrorMap | None = None,
     regularizer: Regularizer | None = None,
 ) -> optax.GradientTransformationExtraArgs:

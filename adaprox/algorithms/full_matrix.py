@@ -7,7 +7,7 @@ from adaprox.algorithms.recipe import Recipe
 from adaprox.geometry.exact_solve import is_isotropic, require_convex
 from adaprox.geometry.iterative_solve import solve_iteratively
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.metrics.matrix.outer_products import outer_products
 from adaprox.rules import RuleName
 from adaprox.rules.precondition import named_rule
@@ -20,7 +20,7 @@ def full_matrix_adagrad(
     block_size: int | None = None,
     sketch_rank: int | None = None,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     delta: ArrayLike = 1e-10,
     refresh_every: ArrayLike = 1,
     penalty_once: bool = False,

@@ -4,7 +4,7 @@ import optax
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.metrics.uniform import Constant, Time
 from adaprox.rules.leaders import DualAveraging
 from adaprox.rules.mirror_descent import MirrorDescent
@@ -14,7 +14,7 @@ def ogd(
     learning_rate: optax.ScalarOrSchedule,
     *,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     anytime: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """Online gradient descent; with a penalty, FOBOS.
@@ -42,7 +42,7 @@ def rda(
     learning_rate: optax.ScalarOrSchedule,
     *,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     anytime: bool = True,
     penalty_once: bool = False,
 ) -> optax.GradientTransformationExtraArgs:

@@ -5,10 +5,10 @@ from typing import Any
 
 import optax
 
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import project, proximal_step
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.rules.rule import Rule
@@ -29,7 +29,7 @@ class Recipe:
     accumulator: Accumulator[Any]
     rule: Rule
     penalty: Penalties
-    constraint: Constraint | None
+    constraint: Constraints
 
     @property
     def geometry(self) -> Geometry:

@@ -6,11 +6,11 @@ from jax.typing import ArrayLike
 from adaprox.core.layout import Layout
 from adaprox.core.masks import Mask
 from adaprox.core.validation import require_decay, require_non_negative
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import no_step_when_rotated
-from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import project, proximal_step
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.matrix.kronecker import SidesName, accumulate_kronecker_factors
 from adaprox.rules.momentum import momentum
@@ -31,7 +31,7 @@ def soap(
     weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: Mask = None,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`adamw`, in the eigenbases of each matrix's averages of `GGᵀ` and `GᵀG`.
 

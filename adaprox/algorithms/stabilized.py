@@ -12,7 +12,7 @@ from adaprox.core.precision import PyTree, widen
 from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.geometry.exact_solve import solve_exactly
 from adaprox.geometry.proximal_step import project
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.uniform import accumulate_time
 from adaprox.rules.precondition import precondition
@@ -26,7 +26,7 @@ class AnchorState(NamedTuple):
 
 
 def stabilized_ogd(
-    learning_rate: optax.ScalarOrSchedule, *, constraint: Constraint | None = None
+    learning_rate: optax.ScalarOrSchedule, *, constraint: Constraints = None
 ) -> optax.GradientTransformationExtraArgs:
     """Online gradient descent whose regret depends on `‖x* − x_1‖`, not on the set's diameter.
 

@@ -5,9 +5,10 @@ from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.validation import require_constant, require_positive
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.combined_terms import penalties_in
+from adaprox.geometry.joint_step import JointStep
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.metrics.curvature import Curvature
 from adaprox.metrics.diagonal import RootlessSquaredGradients
 from adaprox.rules.mirror_descent import MirrorDescent
@@ -18,7 +19,7 @@ def strongly_convex_adagrad(
     learning_rate: optax.ScalarOrSchedule,
     *,
     penalty: Penalties,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     delta: ArrayLike = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaGrad without the root, `H = δ + Σ g_s²`, for a strongly convex penalty.
@@ -44,8 +45,8 @@ def strongly_convex_adagrad(
         Duchi, Hazan and Singer, Adaptive Subgradient Methods for Online Learning and Stochastic
         Optimization, technical report, 2010.
     """
-    geometry = Geometry().including(penalty)
-    if not (curved := geometry.ridge or geometry.penalty):
+    joint = JointStep.of(penalties_in(penalty))
+    if not (curved := joint.ridge or joint.penalty):
         raise ValueError(
             "strongly_convex_adagrad needs a penalty, such as adaprox.l2_squared(1e-3)"
         )
@@ -57,7 +58,7 @@ def strongly_convex_ogd(
     *,
     curvature: ArrayLike | None = None,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
     mirror_map: MirrorMap | None = None,
     radius: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:

@@ -64,6 +64,7 @@ class StepRates(NamedTuple):
     learning_rate: jax.Array  # η_t
     penalty_weight: jax.Array  # W_t
     history_share: jax.Array | None = None  # W_t / Σ η_s; None if the rule forgets past steps
+    latent: jax.Array | None = None  # the share of W_{t−1} in W_t; None without a latent copy
 
 
 @jax.tree_util.register_dataclass

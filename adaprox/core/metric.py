@@ -30,7 +30,7 @@ class Diagonal(NamedTuple):
 
     @classmethod
     def uniform(cls, entry: ArrayLike, like: PyTree) -> "Diagonal":
-        return cls(jax.tree.map(lambda x: jnp.asarray(entry, real_dtype(x)), like))
+        return Uniform(jax.tree.map(lambda x: jnp.asarray(entry, real_dtype(x)), like))
 
     def apply(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x, h: x * h.astype(x.dtype), tree, self.entries)
@@ -40,4 +40,8 @@ class Diagonal(NamedTuple):
 
     def shift(self, amount: ArrayLike) -> "Diagonal":
         amount_in = functools.cache(lambda dtype: jnp.asarray(amount, dtype))
-        return Diagonal(jax.tree.map(lambda h: h + amount_in(h.dtype), self.entries))
+        return self._replace(entries=jax.tree.map(lambda h: h + amount_in(h.dtype), self.entries))
+
+
+class Uniform(Diagonal):
+    """A multiple of the Euclidean metric: every leaf has the same single entry."""

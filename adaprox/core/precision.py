@@ -27,6 +27,12 @@ def real_dtype(tree: PyTree) -> np.dtype:
     return max(dtypes, key=lambda dtype: dtype.itemsize, default=np.dtype(np.float32))
 
 
+def narrowest_dtype(tree: PyTree) -> np.dtype:
+    """The real dtype of the leaf that is stored with the fewest digits."""
+    kinds = (jnp.finfo(jnp.result_type(x)) for x in jax.tree.leaves(tree))
+    return min(kinds, key=lambda kind: kind.nmant, default=jnp.finfo(np.float32)).dtype
+
+
 def widen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, working_dtype(x)), tree)
 
@@ -39,6 +45,11 @@ def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
     """`factor * tree`, with each leaf keeping its dtype."""
     factor_in = functools.cache(lambda dtype: jnp.asarray(factor, dtype))
     return jax.tree.map(lambda x: factor_in(x.dtype) * x, tree)
+
+
+def value_at(number: optax.ScalarOrSchedule, count: jax.Array, dtype: np.dtype) -> jax.Array:
+    """A number, or a schedule's value in the step that follows `count` others."""
+    return jnp.asarray(number(count) if callable(number) else number, dtype)
 
 
 def squared_modulus(x: jax.Array) -> jax.Array:
@@ -115,6 +126,9 @@ class RunningTotal(NamedTuple):
         low = self.low + ((self.high - (rough - taken)) + (term - taken))
         high = rough + low
         return RunningTotal(high, low - (high - rough))
+
+    def faded(self, share: jax.Array) -> "RunningTotal":
+        return RunningTotal(*scale(share, tuple(self)))
 
     def since(self, earlier: "RunningTotal") -> jax.Array:
         return (self.high - earlier.high) + (self.low - earlier.low)

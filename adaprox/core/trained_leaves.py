@@ -123,10 +123,12 @@ def _confined(outputs: Any, weights: PyTree) -> Any:
 
 
 def _without_idle(state: Any, numbers: PyTree, weights: PyTree) -> Any:
-    structure: Any = jax.tree.structure(numbers)
+    structure: Any = jax.tree.structure(
+        numbers, is_none
+    )  # a state may be kept for some leaves only
 
     def is_for_each_leaf(node: Any) -> bool:
-        return bool(structure == jax.tree.structure(node))
+        return bool(structure == jax.tree.structure(node, is_none))
 
     def cut(node: Any) -> Any:
         return restricted(node, weights) if is_for_each_leaf(node) else node

@@ -6,6 +6,7 @@ from numbers import Integral
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
 from adaprox.core.precision import PyTree, real_dtype
@@ -56,6 +57,11 @@ def require_size(**values: object) -> None:
             )
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
             raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+
+
+def require_optimizer(optimizer: object) -> None:
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an Optax transformation, got {optimizer!r}")
 
 
 def require_params(params: PyTree, gradients: PyTree) -> None:

@@ -13,7 +13,7 @@ from adaprox.core.metric import Diagonal, Metric
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import center_of, is_centered
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.terms import Penalty, Term
 from adaprox.metrics.matrix.kronecker_basis import KroneckerMetric
 from adaprox.metrics.matrix.spectral import Spectral
@@ -27,17 +27,17 @@ def solve_exactly(point: PyTree, metric: Metric | None, geometry: Geometry) -> P
     if metric is None or not geometry.terms:
         return point
     if isinstance(metric, Diagonal):
-        return geometry.solve(point, metric.entries)
+        return geometry.solve(point, metric)
     if isinstance(metric, KroneckerMetric):
         return _solve_rotated(point, metric, geometry)
     if isinstance(metric, Spectral) and is_isotropic(geometry):
-        aim = metric.basis.analyse(point)
+        aim, spectrum = metric.basis.analyse(point), Diagonal(metric.eigenvalues)
         # The leak is 0. It gives the derivative its part from tied eigenvalues.
-        leak = metric.leak(optax.tree.sub(geometry.solve(aim, metric.eigenvalues), aim))
-        coordinates = geometry.solve(optax.tree.sub(aim, leak), metric.eigenvalues)
+        leak = metric.leak(optax.tree.sub(geometry.solve(aim, spectrum), aim))
+        coordinates = geometry.solve(optax.tree.sub(aim, leak), spectrum)
         solution = metric.basis.synthesise(coordinates, point)
         # Rotating back can leave the ball by a rounding error.
-        return euclidean_step(Geometry(constraint=geometry.constraint), solution, 1)
+        return euclidean_step(Geometry(constraints=geometry.constraints), solution, 1)
     require_convex(geometry, "a metric that mixes the weights")
     names = " and ".join(term.name for term in geometry.terms)
     raise ValueError(
@@ -57,7 +57,7 @@ def _solve_rotated(point: PyTree, metric: KroneckerMetric, geometry: Geometry) -
         for term, center in zip(geometry.terms, centers, strict=True)
     ]
     aim = metric.analyse(point)
-    found = geometry.about(turned).solve(aim, metric.diagonal(point))
+    found = geometry.about(turned).solve(aim, Diagonal(metric.diagonal(point)))
     # Only the change is rotated back, or rounding would shrink or swell the weights in each step.
     moved = optax.tree.add(point, metric.synthesise(optax.tree.sub(found, aim)))
 
@@ -68,10 +68,8 @@ def _solve_rotated(point: PyTree, metric: KroneckerMetric, geometry: Geometry) -
     for term, center, origin in zip(geometry.terms, centers, turned, strict=True):
         moved = jax.tree.map(snap, moved, center, found, origin, rotated)
         solution = merge(term.select(moved, point), solution)
-    ball = geometry.constraint
-    if ball and ball.is_convex and ball.sees_only_lengths:  # rounding can leave it
-        return euclidean_step(Geometry(constraint=ball), solution, 1)
-    return solution
+    balls = tuple(c for c in geometry.constraints if c.is_convex and c.sees_only_lengths)
+    return euclidean_step(Geometry(constraints=balls), solution, 1)  # rounding can leave a ball
 
 
 def _require_invariant(term: Term, point: PyTree, rotated: PyTree) -> None:
@@ -89,16 +87,17 @@ def _require_invariant(term: Term, point: PyTree, rotated: PyTree) -> None:
 def no_step_when_rotated(term: Term, where: str) -> ValueError:
     return ValueError(
         f"{term.name} has no exact step on {where} in the Kronecker metric. It takes l2_squared "
-        'with one strength, l2 and l2_ball; and with sides="inputs", group_l2, l2_ball and '
-        "top_groups along all of a kernel's inputs, as with one layout= for both. Else use mask=, "
-        "or adaprox.adamw"
+        'with one strength, l2, l2_ball and sphere; and with sides="inputs", group_l2, l2_ball, '
+        "sphere and top_groups along all of a kernel's inputs, as with one layout= for both. Else "
+        "use mask=, or adaprox.adamw"
     )
 
 
 def require_convex(geometry: Geometry, who: str) -> None:
-    if geometry.constraint and not geometry.constraint.is_convex:
-        raise ValueError(f"{geometry.constraint.name} is not a convex set, as {who} needs")
+    for constraint in geometry.constraints:
+        if not constraint.is_convex:
+            raise ValueError(f"{constraint.name} is not a convex set, as {who} needs")
 
 
 def euclidean_step(geometry: Geometry, point: PyTree, entry: ArrayLike) -> PyTree:
-    return geometry.solve(point, Diagonal.uniform(entry, point).entries)
+    return geometry.solve(point, Diagonal.uniform(entry, point))

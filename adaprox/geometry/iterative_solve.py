@@ -12,8 +12,8 @@ from adaprox.core.handoff import Proposal
 from adaprox.core.precision import PyTree, real_dtype, widen
 from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_positive
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import euclidean_step, require_convex
-from adaprox.geometry.joint_step import Geometry
 from adaprox.solvers.admm import AdmmIterate, admm
 
 

@@ -1,88 +1,52 @@
-"""Penalties and a constraint together: which combinations are exact, and their minimiser."""
+"""Terms on the same weights: which combinations are exact, and their minimiser."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from adaprox.core.precision import PyTree, real_dtype
+from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.apply_terms import confine, shrink
-from adaprox.geometry.centers import centered_on, is_centered, offsets, share_center
-from adaprox.geometry.penalties import L1, L2, Penalties, SquaredL2
+from adaprox.geometry.centers import is_centered, share_center
+from adaprox.geometry.penalties import L1, L2, SquaredL2
+from adaprox.geometry.sets.budget import Budget
+from adaprox.geometry.sets.quantized import Quantized
 from adaprox.geometry.terms import Constraint, Penalty, Term
 
 
-def members(penalty: Penalties) -> tuple[Penalty, ...]:
-    if isinstance(penalty, tuple):
-        return tuple(term for part in penalty for term in members(part))
-    if not isinstance(penalty, Penalty | None):
-        raise TypeError(f"penalty must be a penalty such as adaprox.l1(1e-4), got {penalty!r}")
-    return (penalty,) if penalty else ()
-
-
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class JointStep:
     """At most a squared ℓ2 term, one other penalty and one set, with an exact joint step."""
 
     ridge: SquaredL2 | None = None
     penalty: Penalty | None = None
     constraint: Constraint | None = None
     lasso: L1 | None = None  # beside a penalty of ℓ2 norms, it makes the sparse group lasso
+    budget: Budget | None = None  # beside a quantiser, it makes sparse quantised weights
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "JointStep":
+        slots: dict[str, Any] = {}
+        for term in terms:
+            slot = _slot_of(term, terms)
+            if taken := slots.get(slot):
+                raise _no_joint_step(taken, term)
+            slots[slot] = term
+        return cls(**slots)
 
     def __post_init__(self) -> None:
-        penalty, constraint = self.penalty, self.constraint
+        ridge, penalty, constraint = self.ridge, self.penalty, self.constraint
         if self.lasso and penalty and not share_center(self.lasso, penalty):
             raise ValueError(f"l1 with {penalty.name} needs the same center in both")
         if penalty and constraint and not constraint.has_joint_step(penalty):
-            centered = is_centered(penalty) or is_centered(constraint)
-            raise ValueError(
-                f"{penalty.name} with {constraint.name} has no exact joint step "
-                f"{'about these centers' if centered else 'here'}; "
-                "see the table of pairs in docs/geometry.md"
-            )
-
-    @property
-    def penalties(self) -> tuple[Penalty, ...]:
-        return tuple(filter(None, (self.ridge, self.lasso, self.penalty)))
-
-    @property
-    def terms(self) -> list[Term]:
-        return [*self.penalties, *filter(None, [self.constraint])]
-
-    def including(
-        self, penalty: Penalties = None, constraint: Constraint | None = None
-    ) -> "Geometry":
-        if not isinstance(constraint, Constraint | None):
-            raise TypeError(
-                f"constraint must be a set such as adaprox.box(0, 1), got {constraint!r}"
-            )
-        terms = [*self.terms, *members(penalty), *filter(None, [constraint])]
-        has_l2 = any(isinstance(term, L2) for term in terms)
-        slots: dict[str, Any] = {}
-        for term in terms:
-            slot = "lasso" if has_l2 and isinstance(term, L1) else _slot_of(term)
-            if taken := slots.get(slot):
-                raise ValueError(f"{taken.name} with {term.name} has no exact joint step here")
-            slots[slot] = term
-        return Geometry(**slots)
-
-    def about(self, centers: list[PyTree]) -> "Geometry":
-        """Each of the `terms` that has a centre, with this one instead. Shared ones stay shared."""
-        moved: list[Any] = []
-        for term in self.terms:
-            first = next(i for i, other in enumerate(self.terms) if share_center(term, other))
-            moved.append(centered_on(term, centers[first]) if is_centered(term) else term)
-        constraint = moved.pop() if self.constraint else None
-        return Geometry().including(tuple(moved), constraint)
-
-    def value(self, params: PyTree) -> jax.Array:
-        """The sum of the penalties at `params`."""
-        total = jnp.zeros((), real_dtype(params))
-        for term in self.penalties:
-            total += term.value(offsets(term, params), term.spread(term.strength, params))
-        return total
+            raise _no_joint_step(penalty, constraint)
+        if ridge and constraint and constraint.needs_euclidean_metric and not ridge.is_isotropic:
+            raise _no_joint_step(ridge, constraint)
+        if self.budget and constraint and is_centered(self.budget):
+            raise _no_joint_step(self.budget, constraint)
 
     def solve(self, point: PyTree, metric: PyTree) -> PyTree:
         """The minimiser in the diagonal metric with the entries `metric`."""
@@ -102,6 +66,8 @@ class Geometry:
             return joint
         if penalty:
             point = shrink(penalty, point, metric)
+        if self.budget and isinstance(constraint, Quantized):
+            return constraint.step_within(self.budget, point, metric)
         return confine(constraint, point, metric) if constraint else point
 
 
@@ -110,7 +76,20 @@ def _for_each_weight(h: jax.Array, v: jax.Array) -> jax.Array:
     return h + jnp.zeros_like(jnp.real(v))
 
 
-def _slot_of(term: Term) -> str:
+def _slot_of(term: Term, terms: Sequence[Term]) -> str:
+    def stands_beside(kind: type) -> bool:
+        return any(isinstance(other, kind) for other in terms)
+
     if isinstance(term, Constraint):
-        return "constraint"
+        return "budget" if isinstance(term, Budget) and stands_beside(Quantized) else "constraint"
+    if isinstance(term, L1) and stands_beside(L2):
+        return "lasso"
     return "ridge" if isinstance(term, SquaredL2) else "penalty"
+
+
+def _no_joint_step(first: Term, second: Term) -> ValueError:
+    where = "about these centers" if is_centered(first) or is_centered(second) else "here"
+    return ValueError(
+        f"{first.name} with {second.name} has no exact joint step {where}; keep them on different "
+        "leaves with mask=, or see the table of pairs in docs/geometry.md"
+    )

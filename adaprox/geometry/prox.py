@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adaprox.core.precision import PyTree, cast_like, real_dtype, widen
-from adaprox.core.validation import require_non_negative
-from adaprox.geometry.joint_step import Geometry
+from adaprox.core.metric import Diagonal
+from adaprox.core.precision import PyTree, cast_like, narrowest_dtype, real_dtype, widen
+from adaprox.core.validation import is_single_number, require_non_negative
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 
 
 def prox(
@@ -16,7 +17,7 @@ def prox(
     metric: PyTree,
     *,
     penalty: Penalties = None,
-    constraint: Constraint | None = None,
+    constraint: Constraints = None,
 ) -> PyTree:
     """`argmin ½ Σ metric·(x − point)² + penalty(x)` over the constraint: the step alone.
 
@@ -41,13 +42,18 @@ def prox(
         raise TypeError("prox takes a single step, so its strength or share cannot be a schedule")
     require_non_negative(metric=metric)
     point = jax.tree.map(_inexact, point)
-    wide = widen(point)
-    entries = jax.tree.map(
-        lambda v, h: jnp.broadcast_to(jnp.asarray(h, real_dtype(v)), v.shape),
-        wide,
-        jax.tree.broadcast(metric, wide),
-    )
-    return cast_like(geometry.solve(wide, entries), point)
+    wide, dtype = widen(point), narrowest_dtype(point)
+    geometry = Geometry(geometry.penalties, tuple(c.for_dtype(dtype) for c in geometry.constraints))
+    return cast_like(geometry.solve(wide, _diagonal(metric, wide)), point)
+
+
+def _diagonal(metric: PyTree, like: PyTree) -> Diagonal:
+    def for_each_weight(v: jax.Array, h: ArrayLike) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(h, real_dtype(v)), v.shape)
+
+    if is_single_number(metric):
+        return Diagonal.uniform(metric, like)
+    return Diagonal(jax.tree.map(for_each_weight, like, jax.tree.broadcast(metric, like)))
 
 
 def _inexact(x: ArrayLike) -> jax.Array:

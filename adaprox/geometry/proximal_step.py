@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.handoff import Proposal
-from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
-from adaprox.core.trained_leaves import on_trained_leaves
+from adaprox.core.precision import PyTree, RunningTotal, narrowest_dtype, real_dtype, widen
+from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.geometry.centers import needs_start, started_at
+from adaprox.geometry.combined_terms import Geometry, penalties_in
 from adaprox.geometry.grace_period import sparing_idle_layers
-from adaprox.geometry.joint_step import Geometry, members
 from adaprox.geometry.penalties import Penalties
-from adaprox.geometry.terms import Constraint, Penalty
+from adaprox.geometry.terms import Constraint, Constraints, Penalty
 from adaprox.metrics.matrix.spectral import Spectral
 
 
@@ -37,7 +37,9 @@ class CenteredState(NamedTuple):
 
 
 def schedules_of(penalty: Penalties) -> list[optax.Schedule]:
-    return list(filter(callable, jax.tree.leaves([term.strength for term in members(penalty)])))
+    return list(
+        filter(callable, jax.tree.leaves([term.strength for term in penalties_in(penalty)]))
+    )
 
 
 def weighted(
@@ -51,7 +53,9 @@ def weighted(
             return next(remaining)
         return weight * jnp.asarray(strength, weight.dtype)
 
-    return tuple(term.map_numbers(lambda s: jax.tree.map(weigh, s)) for term in members(penalty))
+    return tuple(
+        term.map_numbers(lambda s: jax.tree.map(weigh, s)) for term in penalties_in(penalty)
+    )
 
 
 def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
@@ -64,9 +68,9 @@ def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         penalty: for example `adaprox.l1(1e-4)`. None adds nothing.
     """
     Geometry().including(penalty)
-    if any(map(needs_start, members(penalty))):
+    if any(map(needs_start, penalties_in(penalty))):
         return _centered(
-            lambda start: _penalize(tuple(started_at(p, start) for p in members(penalty)))
+            lambda start: _penalize(tuple(started_at(p, start) for p in penalties_in(penalty)))
         )
     return _penalize(penalty)
 
@@ -75,7 +79,7 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
     schedules = schedules_of(penalty)
 
     def init(params: PyTree) -> ProximalStepState:
-        for term in members(penalty):
+        for term in penalties_in(penalty):
             term.check_fit(params)
         shapes = (jnp.shape(schedule(jnp.int32(0))) for schedule in schedules)
         return ProximalStepState(tuple(RunningTotal.zero(real_dtype(params), s) for s in shapes))
@@ -87,42 +91,61 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         rates = proposal.rates
         rate, share = rates.learning_rate, rates.history_share
         now = [rate * jnp.asarray(schedule(rates.count), rate.dtype) for schedule in schedules]
-        totals = tuple(map(RunningTotal.add, state.scheduled_totals, now))
+        past = state.scheduled_totals
+        if rates.latent is not None:
+            past, share = tuple(total.faded(rates.latent) for total in past), jnp.ones_like(rate)
+        totals = tuple(map(RunningTotal.add, past, now))
         scheduled = now if share is None else [share * total.value for total in totals]
         terms = weighted(penalty, rates.penalty_weight, scheduled)
         # A full matrix lends an idle leaf a metric, and needs one strength for all the leaves.
         if proposal.history is not None and not isinstance(proposal.metric, Spectral):
-            terms = tuple(sparing_idle_layers(t, proposal.history, rates.count) for t in terms)
+            history = merge(proposal.history, proposal.point)  # a metric may skip some leaves
+            terms = tuple(sparing_idle_layers(term, history, rates.count) for term in terms)
         geometry = proposal.geometry.including(terms)
         return replace(proposal, geometry=geometry), ProximalStepState(totals)
 
     return on_trained_leaves(init, update)
 
 
-def project(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+def project(constraint: Constraints) -> optax.GradientTransformationExtraArgs:
     """Confine the step to a set, in the chain's metric and jointly with its penalty.
 
     Args:
-        constraint: for example `adaprox.l1_ball(10)`. None confines nothing.
+        constraint: for example `adaprox.l1_ball(10)`, or a tuple of sets. None confines nothing.
     """
-    Geometry().including(constraint=constraint)
-    if constraint and needs_start(constraint):
-        return _centered(lambda start: _confine(started_at(constraint, start)))
-    return _confine(constraint)
+    sets = Geometry().including(constraint=constraint).constraints
+    if any(map(needs_start, sets)):
+        return _centered(lambda start: _confine(tuple(started_at(each, start) for each in sets)))
+    return _confine(sets)
 
 
-def _confine(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+def _confine(sets: tuple[Constraint, ...]) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> optax.EmptyState:
-        if constraint:
-            constraint.check_fit(params)
+        for each in sets:
+            each.check_fit(params)
         return optax.EmptyState()
 
-    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, *, stored_as: PyTree = (), **extra: Any
+    ) -> tuple[Any, Any]:
         proposal = unsolved(updates, "project")
-        now = constraint and constraint.at_step(proposal.rates.count)
+        rates, dtype = proposal.rates, narrowest_dtype((params, stored_as))
+        if rates.latent is None and rates.history_share is None:
+            refuse_frozen_weights(sets)
+        now = tuple(each.at_step(rates.count).for_dtype(dtype) for each in sets)
         return replace(proposal, geometry=proposal.geometry.including(None, now)), state
 
     return on_trained_leaves(init, update)
+
+
+def refuse_frozen_weights(sets: tuple[Constraint, ...]) -> None:
+    """For a step that forgets all that it rounds away."""
+    for each in sets:
+        if each.is_grid:
+            raise ValueError(
+                f"{each.name} needs a latent copy, or no step would reach the next level: use "
+                "adam, adamw or proximal, and leave latent= at its default or give a value near 1"
+            )
 
 
 def _centered(

@@ -35,15 +35,20 @@ def groups_of(tree: PyTree, size: PyTree, grouping: Grouping) -> list[tuple[Grou
     return [(Group(optax.tree.cast(leaves, dtype), None), sizes[0].astype(dtype))]
 
 
-@functools.partial(jax.jit, static_argnames=("solver", "grouping"))
+@functools.partial(jax.jit, static_argnames=("solver", "grouping", "numbered"))
 def solve_groups(
-    solver: Solver, trees: Sequence[PyTree], size: PyTree, grouping: Grouping
+    solver: Solver,
+    trees: Sequence[PyTree],
+    size: PyTree,
+    grouping: Grouping,
+    numbered: bool = False,
 ) -> PyTree:
     """The solver's answer, shaped like the first of `trees`."""
     if grouping is not None:
-        return solve_leaves(functools.partial(solve_leaf, solver), trees, size, grouping)
+        step = functools.partial(solve_leaf, solver, numbered=numbered)
+        return solve_leaves(step, trees, size, grouping)
     sizes = optax.tree.cast(jax.tree.leaves(size), real_dtype(trees))
-    return solve_whole(solver, trees, sizes[0]) if sizes else trees[0]
+    return solve_whole(solver, trees, sizes[0], numbered=numbered) if sizes else trees[0]
 
 
 def solve_leaf(

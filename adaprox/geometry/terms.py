@@ -64,6 +64,15 @@ class Term:
         """Whether rotating the whole tree leaves it unchanged."""
         return False
 
+    @property
+    def is_everywhere(self) -> bool:
+        return self.mask is None and self._layout is None
+
+    @property
+    def couples_leaves(self) -> bool:
+        """Whether its step on one leaf may depend on another."""
+        return not self.separable and self.axis is None
+
     def map_numbers(self, function: Callable[[Any], Any]) -> Self:
         """A copy with `function` applied to its strength or bounds."""
         twin = copy.copy(self)
@@ -201,6 +210,9 @@ class Constraint(Term, ABC):
     """
 
     is_convex = True
+    is_discrete = False  # it is a choice of zeros or of levels, which any metric can guide
+    is_grid = False  # a small step leaves a weight where it is, and a rounding takes it off the set
+    needs_euclidean_metric = False
 
     @abstractmethod
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
@@ -217,6 +229,10 @@ class Constraint(Term, ABC):
         """The set in the step that follows `count` others, if it changes with time. Optional."""
         return self
 
+    def for_dtype(self, dtype: np.dtype) -> Self:
+        """The set for weights that are stored in `dtype`, if that matters to it. Optional."""
+        return self
+
     def has_joint_step(self, penalty: Penalty) -> bool:
         """Whether it is solved exactly with this penalty. Optional; `l2_squared` always is."""
         return penalty.separable and self.separable
@@ -224,3 +240,7 @@ class Constraint(Term, ABC):
     def joint_step(self, penalty: Penalty, point: PyTree, metric: PyTree) -> PyTree | None:
         """That solution, on the whole tree. None if it is the penalty's step, then `project`."""
         return None
+
+
+Constraints: TypeAlias = Constraint | tuple[Constraint, ...] | None
+"""A set, or a tuple of sets that all hold."""

@@ -1,6 +1,6 @@
 """The last piece: updates that land on the solution after `optax.apply_updates` has rounded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,12 +9,12 @@ import numpy as np
 import optax
 
 from adaprox.core.handoff import Proposal
-from adaprox.core.precision import PyTree, cast_like
-from adaprox.core.trained_leaves import on_trained_leaves
+from adaprox.core.precision import PyTree, cast_like, widen
+from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.geometry.apply_terms import fitted
 from adaprox.geometry.centers import center_of, is_centered, offsets
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import solve_exactly
-from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.terms import Constraint
 
 
@@ -24,8 +24,8 @@ def to_updates() -> optax.GradientTransformationExtraArgs:
     After `optax.apply_updates`, zeros are exact and the weights are feasible. Anything that
     rescales the updates later undoes both, so clipping goes at the start of the chain.
 
-    A wrapper that rounds the weights again, as `with_master_weights` does, needs the step's set.
-    It passes `update` the keyword argument `on_constraint`, a function of the set and its weights.
+    A wrapper that rounds the weights again, as `with_master_weights` does, needs the step's sets.
+    It passes `update` the keyword argument `on_constraint`, a function of a set and its weights.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -53,21 +53,27 @@ def to_updates() -> optax.GradientTransformationExtraArgs:
         proposal: Proposal[Geometry] = Proposal.received(updates, "to_updates")
         if not proposal.geometry.terms:
             return cast_like(proposal.step, proposal.gradients), state
-        if on_constraint and proposal.geometry.constraint:
-            on_constraint(proposal.geometry.constraint, params)
+        sets = proposal.geometry.constraints
+        if on_constraint:
+            for each in sets:
+                on_constraint(each, params)
         target = solve_exactly(proposal.point, proposal.metric, proposal.geometry)
-        return updates_to(target, params, proposal.gradients, proposal.geometry.constraint), state
+        return updates_to(target, params, proposal.gradients, sets), state
 
     return on_trained_leaves(optax.init_empty_state, update)
 
 
 def updates_to(
-    target: PyTree, params: PyTree, gradients: PyTree, constraint: Constraint | None
+    target: PyTree, params: PyTree, gradients: PyTree, sets: Sequence[Constraint] = ()
 ) -> PyTree:
-    """Updates that take `params` to the feasible `target` and round towards the set's inside."""
-    unbounded = jax.tree.map(lambda _: None, target)
-    corners = (constraint and _corners(constraint, target)) or (unbounded, unbounded)
-    return jax.tree.map(_land, target, params, gradients, *corners)
+    """Updates that take `params` to the feasible `target` and round towards the sets' inside."""
+    lower = upper = jax.tree.map(lambda _: None, target)
+    for each in sets:
+        if corners := _corners(each, target):
+            lower, upper = merge(corners[0], lower), merge(corners[1], upper)
+        if each.is_grid:  # the distance between two levels has more digits than either
+            gradients = merge(widen(each.select(gradients, params)), gradients)
+    return jax.tree.map(_land, target, params, gradients, lower, upper)
 
 
 def _corners(constraint: Constraint, target: PyTree) -> tuple[PyTree, PyTree] | None:

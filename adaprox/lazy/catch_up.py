@@ -10,7 +10,7 @@ import optax
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.joint_step import JointStep
 from adaprox.lazy.row_optimizer import HeldState, RowOptimizer, RowsAndRest, holding_weights
 from adaprox.metrics.accumulator import IdleRowBehavior
 
@@ -38,7 +38,7 @@ class CatchUpState(NamedTuple):
 
 class CatchUp:
     def __init__(self, recipe: Recipe, on_rows: IdleRowBehavior) -> None:
-        self.recipe, self.geometry = recipe, recipe.geometry
+        self.recipe, self.terms = recipe, JointStep.of(recipe.geometry.terms)
         self.uniform = on_rows is IdleRowBehavior.UNIFORM
         self.dense = holding_weights(recipe.chain())
 
@@ -46,7 +46,7 @@ class CatchUp:
         return RowOptimizer(self.init, self.weights, self.update)
 
     def init(self, params: RowsAndRest) -> CatchUpState:
-        ridge, penalty = self.geometry.ridge, self.geometry.penalty
+        ridge, penalty = self.terms.ridge, self.terms.penalty
         zero = RunningTotal.zero(real_dtype(params))
         clock = Clock(zero if ridge or penalty else None, zero if ridge and self.uniform else None)
         first = jax.tree.map(jnp.copy, clock)
@@ -65,7 +65,7 @@ class CatchUp:
         stored, visit = state.held.weights, state.last_visit.rows
         metric = self._metric(state.held)
         rows = stored.rows
-        if self.geometry.constraint and state.clock.dose:
+        if self.terms.constraint and state.clock.dose:
             # The first round may end on the boundary, so it is not merged with the later ones.
             entry = jax.tree.map(lambda x: jnp.maximum(x, 0), state.first_round.since(visit))
             rows = self._idle(rows, metric, *entry)
@@ -82,7 +82,7 @@ class CatchUp:
         return metric.entries.rows
 
     def _tick(self, clock: Clock, count: jax.Array, held: HeldState) -> Clock:
-        ridge, penalty = self.geometry.ridge, self.geometry.penalty
+        ridge, penalty = self.terms.ridge, self.terms.penalty
         rate = self.recipe.rule.rate(count, held.weights)
         if self.uniform:
             rate = divide(rate, self._metric(held))
@@ -99,7 +99,7 @@ class CatchUp:
         self, rows: jax.Array, metric: jax.Array, dose: jax.Array | None, decay: jax.Array | None
     ) -> jax.Array:
         """`rows` after rounds with no gradient, in which the clock gained `dose` and `decay`."""
-        ridge, penalty = self.geometry.ridge, self.geometry.penalty
+        ridge, penalty = self.terms.ridge, self.terms.penalty
         h = jnp.ones((), metric.dtype) if self.uniform else metric
         like = RowsAndRest(rows)
         if ridge and dose is not None and ridge.select(like, like).rows is not None:
@@ -116,7 +116,7 @@ class CatchUp:
             strength = 1 if callable(penalty.strength) else penalty.strength
             spread = penalty.spread(strength, like).rows
             penalty = penalty.map_numbers(lambda _: 0 if spread is None else spread * dose)
-        rest = Geometry(penalty=penalty, constraint=self.geometry.constraint)
+        rest = JointStep(penalty=penalty, constraint=self.terms.constraint)
         return rest.solve(RowsAndRest(rows), RowsAndRest(h)).rows
 
 

@@ -10,7 +10,8 @@ import optax
 from adaprox.algorithms.recipe import Algorithm, NoOpOnZeroGradient, Recipe
 from adaprox.core.validation import is_single_number
 from adaprox.geometry.centers import is_centered
-from adaprox.geometry.joint_step import members
+from adaprox.geometry.combined_terms import constraints_in, penalties_in
+from adaprox.geometry.joint_step import JointStep
 from adaprox.geometry.penalties import L1, L2, Linf
 from adaprox.geometry.proximal_step import schedules_of
 from adaprox.geometry.sets.balls import Ball
@@ -88,11 +89,11 @@ def _require_separate_rows(recipe: Recipe, on_rows: IdleRowBehavior, ndim: int) 
 
 def _require_catch_up(recipe: Recipe, on_rows: IdleRowBehavior) -> None:
     """Refuse the cases in which many idle rounds of mirror descent do not merge into one."""
-    geometry = recipe.geometry
-    ridge, penalty, constraint = geometry.ridge, geometry.penalty, geometry.constraint
+    joint = JointStep.of(recipe.geometry.terms)
+    ridge, penalty, constraint = joint.ridge, joint.penalty, joint.constraint
     if not (ridge or penalty):
         return
-    names = " with ".join(term.name for term in geometry.terms)
+    names = " with ".join(term.name for term in recipe.geometry.terms)
     even = on_rows in (IdleRowBehavior.UNIFORM, IdleRowBehavior.STILL_AND_EVEN)
     scheduled = bool(schedules_of(recipe.penalty))
     obstacles = {
@@ -100,7 +101,7 @@ def _require_catch_up(recipe: Recipe, on_rows: IdleRowBehavior) -> None:
         "under mirror descent": not isinstance(constraint, Box | Ball | None)
         or not isinstance(penalty, L1 | L2 | Linf | None)
         or (ridge and not isinstance(penalty, L1 | None))
-        or geometry.lasso,
+        or joint.lasso,
         "under mirror descent, unless each row shares one metric": isinstance(penalty, L2)
         and not even,
         "under a schedule in the diagonal metric": ridge
@@ -122,8 +123,8 @@ def _restricted(recipe: Recipe, shape: tuple[int, ...], indices: jax.Array) -> R
     def restrict(term: Any) -> Any:
         return term.map_numbers(lambda value: _take_rows(term, value, shape, indices))
 
-    penalty = tuple(map(restrict, members(recipe.penalty)))
-    constraint = recipe.constraint and restrict(recipe.constraint)
+    penalty = tuple(map(restrict, penalties_in(recipe.penalty)))
+    constraint = tuple(map(restrict, constraints_in(recipe.constraint)))
     return replace(recipe, penalty=penalty, constraint=constraint)
 
 

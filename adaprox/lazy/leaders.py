@@ -5,8 +5,8 @@ from typing import Any
 import optax
 
 from adaprox.algorithms.recipe import Recipe
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import solve_exactly
-from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.proximal_step import weighted
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, first_rows_and_rest
 from adaprox.rules.rule import Leader

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.masks import Mask, select
 from adaprox.core.metric import Diagonal
 from adaprox.core.moving_average import MovingAverage
 from adaprox.core.precision import PyTree, capped, root, squarable, squared_modulus
+from adaprox.core.trained_leaves import merge, restricted
 from adaprox.core.validation import require_decay, require_non_negative
 from adaprox.metrics.accumulator import Accumulator
 
@@ -19,9 +22,13 @@ class AverageOfSquares(Accumulator[MovingAverage]):
     decay: ArrayLike
     delta: ArrayLike
     debias: bool
+    eps_root: ArrayLike = 0.0
+    mask: Mask = None
+    skip_nonfinite: bool = False
 
     def init(self, params: PyTree) -> MovingAverage:
-        return MovingAverage.zero(jax.tree.map(squared_modulus, params))
+        chosen = select(self.mask, params, params, "the metric")
+        return MovingAverage.zero(jax.tree.map(squared_modulus, chosen))
 
     def admit(self, gradients: PyTree) -> PyTree:
         return squarable(gradients)
@@ -30,14 +37,28 @@ class AverageOfSquares(Accumulator[MovingAverage]):
         return state.average
 
     def accumulate(self, state: MovingAverage, gradients: PyTree, **extra: Any) -> MovingAverage:
-        return state.add(jax.tree.map(lambda g: capped(squared_modulus(g)), gradients), self.decay)
+        def square(g: jax.Array) -> jax.Array:
+            counted = jnp.where(jnp.isfinite(g), g, 0) if self.skip_nonfinite else g
+            return capped(squared_modulus(counted))
+
+        return state.add(jax.tree.map(square, restricted(gradients, state.average)), self.decay)
 
     def metric(self, state: MovingAverage, like: PyTree) -> Diagonal:
-        return Diagonal(jax.tree.map(root, state.value(self.debias))).shift(self.delta)
+        squares = Diagonal(state.value(self.debias)).shift(self.eps_root).entries
+        entries = Diagonal(jax.tree.map(root, squares)).shift(self.delta).entries
+        if self.mask is None:
+            return Diagonal(entries)
+        return Diagonal(merge(entries, Diagonal.uniform(1, like).entries))
 
 
 def accumulate_moving_average(
-    decay: ArrayLike = 0.999, *, delta: ArrayLike = 1e-8, debias: bool = True
+    decay: ArrayLike = 0.999,
+    *,
+    delta: ArrayLike = 1e-8,
+    debias: bool = True,
+    eps_root: ArrayLike = 0.0,
+    mask: Mask = None,
+    skip_nonfinite: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The metric `H_t = δ + √n_t`, where `n_t = decay·n_{t−1} + (1 − decay)·|g_t|²`.
 
@@ -48,7 +69,11 @@ def accumulate_moving_average(
         decay: the share of the average that each round keeps.
         delta: `δ`, added outside the root.
         debias: divide `n_t` by `1 − decayᵗ`, as Adam does and RMSProp does not.
+        eps_root: added inside the root.
+        mask: which leaves to keep an average for, as in `l1`. The others have `H_t = 1`.
+        skip_nonfinite: count a NaN or an infinity as 0 in the average, for an optimiser in
+            `propose_with` that drops them too. The gradient is passed on as it is.
     """
     require_decay(decay=decay)
-    require_non_negative(delta=delta)
-    return AverageOfSquares(decay, delta, debias).piece()
+    require_non_negative(delta=delta, eps_root=eps_root)
+    return AverageOfSquares(decay, delta, debias, eps_root, mask, skip_nonfinite).piece()

@@ -10,11 +10,11 @@ import optax
 
 from adaprox.core.precision import PyTree, widen
 from adaprox.core.validation import require_size
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import require_convex
-from adaprox.geometry.joint_step import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import schedules_of
-from adaprox.geometry.terms import Constraint
+from adaprox.geometry.terms import Constraints
 from adaprox.regret.hindsight import minimise
 
 
@@ -56,7 +56,7 @@ class Game:
     loss: Callable[[PyTree, PyTree], jax.Array]
     _: KW_ONLY
     penalty: Penalties = None
-    constraint: Constraint | None = None
+    constraint: Constraints = None
     curvature: Callable[[PyTree], Any] | None = None
 
     def __post_init__(self) -> None:

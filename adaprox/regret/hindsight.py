@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, widen
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.combined_terms import Geometry
+from adaprox.geometry.exact_solve import euclidean_step
 from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
@@ -41,7 +41,7 @@ def minimise(
             momentum(0.97),
             precondition(lambda step: rate * (1 - step / STEPS_IN_A_STAGE)),
             proximal_step(geometry.penalties),
-            project(geometry.constraint),
+            project(geometry.constraints),
             to_updates(),
         )
 
@@ -59,9 +59,7 @@ def minimise(
         return (best, jnp.clip(covered / 10, rate / 3, 10 * rate)), None
 
     start = widen(start)
-    start = Geometry(constraint=geometry.constraint).solve(
-        start, Diagonal.uniform(1, start).entries
-    )
+    start = euclidean_step(Geometry(constraints=geometry.constraints), start, 1)
     first = Candidate(start, loss(start) + geometry.value(start))
     (best, _), _ = jax.lax.scan(stage, (first, jnp.maximum(max_norm(start), 1)), length=stages)
     return best.point

@@ -79,7 +79,7 @@ class MirrorMap(ABC):
         target = self.to_primal(dual)
         lower = jax.tree.map(lambda x: jnp.minimum(x.real, 0), target)
         upper = jax.tree.map(lambda x: jnp.maximum(x.real, 0), target)
-        return updates_to(target, params, gradients, Box(lower, upper, None))
+        return updates_to(target, params, gradients, [Box(lower, upper, None)])
 
 
 @dataclass(frozen=True)

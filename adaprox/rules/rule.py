@@ -11,10 +11,10 @@ import optax
 
 from adaprox.core.handoff import Measured, Proposal, StepRates
 from adaprox.core.metric import Metric
-from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, widen
+from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype, scale, value_at, widen
 from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.core.validation import require_non_negative, require_single_number
-from adaprox.geometry.joint_step import Geometry
+from adaprox.geometry.combined_terms import Geometry
 
 
 def proposal_for(measured: Measured, point: PyTree, step: PyTree, rates: StepRates) -> Proposal:
@@ -48,8 +48,7 @@ class Rule(ABC):
         """The result of `proposal_for`, and the next state. `rate` is this step's learning rate."""
 
     def rate(self, count: jax.Array, like: PyTree) -> jax.Array:
-        rate = self.learning_rate(count) if callable(self.learning_rate) else self.learning_rate
-        return jnp.asarray(rate, real_dtype(like))
+        return value_at(self.learning_rate, count, real_dtype(like))
 
     def piece(self) -> optax.GradientTransformationExtraArgs:
         """The rule as a transformation, which takes the place of `adaprox.precondition`."""

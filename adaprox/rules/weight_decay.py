@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import optax
 
 from adaprox.core.masks import Mask, map_selected, select
-from adaprox.core.precision import PyTree, scale, widen
+from adaprox.core.precision import PyTree, scale, value_at, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.core.validation import require_non_negative, require_single_number
 from adaprox.geometry.proximal_step import unsolved
@@ -33,9 +32,9 @@ def decay_weights(
         rates = proposal.rates
         if rates.history_share is not None:
             raise ValueError("decay_weights needs mirror descent; else use adaprox.l2_squared")
-        decay = weight_decay(rates.count) if callable(weight_decay) else weight_decay
+        decay = value_at(weight_decay, rates.count, rates.learning_rate.dtype)
         chosen = select(mask, weights, weights, "the weight decay")
-        losses = scale(rates.learning_rate * jnp.asarray(decay, rates.learning_rate.dtype), chosen)
+        losses = scale(rates.learning_rate * decay, chosen)
         step = merge(map_selected(lambda _, d, s: s - d, losses, proposal.step), proposal.step)
         return replace(proposal, point=optax.tree.add(weights, step), step=step), state
 

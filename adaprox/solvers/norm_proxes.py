@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from adaprox.core.precision import divide, root
 from adaprox.solvers.coordinate_group import Formula, Group, Solver
-from adaprox.solvers.reductions import MAX, MIN, SUM
+from adaprox.solvers.reductions import FIRST, MAX, MIN, SUM
 from adaprox.solvers.secular import lower_bound, secular_root
 from adaprox.solvers.water_filling import water_level
 
@@ -60,6 +60,42 @@ def project_l2_ball(group: Group, radius: jax.Array) -> Formula:
         return lambda v, h: v * jnp.where(radius > 0, divide(h, h + shift), 0)
 
     return _project_ball(group, radius**2, jnp.square, onto_sphere)
+
+
+def project_sphere(group: Group, radius: jax.Array) -> Formula:
+    """`h·v/(h + θ)` with `θ > −min h`, for a numbered group.
+
+    If that falls short of the radius, the coordinates of the least `h` make up the rest: along
+    `v`, or the first of them if it is 0 there.
+    """
+    least = group.min(lambda v, h, place: h)
+
+    def terms(v: jax.Array, h: jax.Array, place: jax.Array) -> tuple[jax.Array, ...]:
+        return divide(h * v, radius), h - least, jnp.ones_like(radius)
+
+    def survey(v: jax.Array, h: jax.Array, place: jax.Array) -> tuple[jax.Array, ...]:
+        z, offset, slope = terms(v, h, place)
+        return (
+            divide(z, offset) ** 2,
+            jnp.where(h == least, v * v, 0),
+            lower_bound(z, offset, slope),
+        )
+
+    reached, lightest, floor = group.reduce(survey, SUM, SUM, MAX)
+    has_root = (floor > 0) | (reached > 1)
+    # Between training steps the point is near the sphere, where θ is near 0.
+    shift = secular_root(group.derive(terms), has_root, floor, jnp.maximum(floor, least))
+    rest = jnp.where(has_root, 0, radius * root(jnp.maximum(1 - reached, 0)))
+    [first] = group.reduce(
+        lambda v, h, place: [jnp.where(h == least, place, FIRST.neutral).astype(place.dtype)], FIRST
+    )
+
+    def answer(v: jax.Array, h: jax.Array, place: jax.Array) -> jax.Array:
+        direction = divide(v, root(lightest), by_zero=(place == first).astype(v.dtype))
+        x = divide(h * v, h - least + shift) + jnp.where(h == least, rest * direction, 0)
+        return jnp.where(radius > 0, x, 0)
+
+    return answer
 
 
 def project_l1_ball(group: Group, radius: jax.Array) -> Formula:

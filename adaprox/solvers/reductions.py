@@ -20,6 +20,7 @@ class Reduction(NamedTuple):
 SUM = Reduction(jnp.sum, jnp.add, 0)
 MAX = Reduction(jnp.max, jnp.maximum, -jnp.inf)
 MIN = Reduction(jnp.min, jnp.minimum, jnp.inf)
+FIRST = Reduction(jnp.min, jnp.minimum, 2**31 - 1)  # the least of some places
 
 
 def axes_of(axis: Axis, ndim: int) -> tuple[int, ...]:

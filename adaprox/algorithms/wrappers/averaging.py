@@ -9,7 +9,7 @@ import optax
 
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, scale, widen
 from adaprox.core.trained_leaves import nodes_of, numbers_of
-from adaprox.core.validation import require_params
+from adaprox.core.validation import require_optimizer, require_params
 
 # The share of the t-th iterate in the average of the first t.
 SHARES = {"uniform": lambda t: 1 / t, "linear": lambda t: 2 / (t + 1)}
@@ -50,8 +50,7 @@ def averaged(
         >>> print(x, adaprox.average_of(state))
         3.0 1.0
     """
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an Optax transformation, got {optimizer!r}")
+    require_optimizer(optimizer)
     if not isinstance(weighting, str) or weighting not in SHARES:
         raise ValueError(f'weighting must be "uniform" or "linear", got {weighting!r}')
     wrapped = optax.with_extra_args_support(optimizer)

@@ -73,10 +73,10 @@ def doubling_trick(
         going_on = state._replace(optimizer_state=optimizer_state, elapsed=state.elapsed.add(1))
 
         start, doubled = state.restart_point, 2 * state.horizon
-        constraint = optimizer.recipe.constraint if isinstance(optimizer, Algorithm) else None
+        sets = optimizer.recipe.geometry.constraints if isinstance(optimizer, Algorithm) else ()
         gradients, weights = trained(updates, params)
         home = restricted(start, weights)
-        back = updates_to(home, weights, gradients, constraint and started_at(constraint, home))
+        back = updates_to(home, weights, gradients, [started_at(each, home) for each in sets])
         back = cast_like(completed(back, updates, params), onward)
         zero = RunningTotal.zero(doubled.dtype)
         fresh = for_horizon(doubled).init(merge(cast_like(home, weights), params))

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.precision import PyTree, cast_like, widen
+from adaprox.core.precision import PyTree, cast_like, narrowest_dtype, widen
 from adaprox.core.trained_leaves import completed, merge, numbers_of, restricted, trained
-from adaprox.core.validation import require_params
+from adaprox.core.validation import require_optimizer, require_params
 from adaprox.geometry.terms import Constraint
 from adaprox.geometry.to_updates import updates_to
 
@@ -42,8 +42,7 @@ def with_master_weights(
         >>> print(x)
         0.996094
     """
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an Optax transformation, got {optimizer!r}")
+    require_optimizer(optimizer)
     wrapped = optax.with_extra_args_support(optimizer)
 
     def init(params: PyTree) -> MasterWeightsState:
@@ -57,6 +56,7 @@ def with_master_weights(
         gradients, weights = trained(updates, params)
         wide = merge(restricted(state.master, _halves(params)), params)
         sets: list[tuple[Constraint, PyTree]] = []
+        extra["stored_as"] = jnp.zeros((), narrowest_dtype(weights))
         # A Partial is a pytree, and so passes through an update that is itself under `jit`.
         extra["on_constraint"] = jax.tree_util.Partial(lambda *found: sets.append(found))
         steps, inner = wrapped.update(
@@ -65,7 +65,7 @@ def with_master_weights(
         steps = restricted(steps, weights)
         target = optax.apply_updates(restricted(wide, weights), steps)
         landed = _landed(target, weights, gradients, sets)
-        steps = cast_like(merge(restricted(landed, _halves(weights)), steps), gradients)
+        steps = merge(restricted(landed, _halves(weights)), cast_like(steps, gradients))
         state = MasterWeightsState(merge(target, state.master), inner)
         return completed(steps, updates, params), state
 
@@ -85,11 +85,12 @@ def _landed(
     target: PyTree, weights: PyTree, gradients: PyTree, sets: list[tuple[Constraint, PyTree]]
 ) -> PyTree:
     """Updates to the rounded `target`. Under `optax.masked`, a set has seen only some leaves."""
-    updates = dict(jax.tree.leaves_with_path(updates_to(target, weights, gradients, None)))
+    updates = dict(jax.tree.leaves_with_path(updates_to(target, weights, gradients)))
     trees = [dict(jax.tree.leaves_with_path(tree)) for tree in (target, weights, gradients)]
-    for constraint, seen in sets:
+    for seen in {id(seen): seen for _, seen in sets}.values():
+        together = [constraint for constraint, own in sets if own is seen]
         aim, start, given = (_taken(tree, seen) for tree in trees)
-        updates.update(jax.tree.leaves_with_path(updates_to(aim, start, given, constraint)))
+        updates.update(jax.tree.leaves_with_path(updates_to(aim, start, given, together)))
     return _taken(updates, target)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -24,6 +25,7 @@ class Budget(Constraint):
     """A limit on the number of non-zeros, of single weights or of groups."""
 
     is_convex = False
+    is_discrete = True
     acts_on_modulus = True
     numbers = ("keep",)
     slack: jax.Array | None = None  # in a step of a ramp, the share of the surplus that may stay
@@ -88,10 +90,14 @@ class Budget(Constraint):
                 lambda x, v, h, p: h * squared_modulus(x - v) + 2 * p, x, point, metric, paid
             )
 
+        return self.keep_best(shrink(penalty, point, metric), costs)
+
+    def keep_best(self, candidates: PyTree, costs: Callable[[PyTree], PyTree]) -> PyTree:
+        """Keeps the candidates that save the most of `costs`, which it gives weight by weight."""
+
         def as_metric(x: jax.Array, c: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
             return divide(jnp.maximum(dropped - kept, 0), squared_modulus(x - c))
 
-        shrunk = shrink(penalty, point, metric)
-        emptied = merge(center_of(self, point), point)
-        ranking = jax.tree.map(as_metric, shrunk, emptied, costs(shrunk), costs(emptied))
-        return confine(self, shrunk, ranking)
+        emptied = merge(center_of(self, candidates), candidates)
+        ranking = jax.tree.map(as_metric, candidates, emptied, costs(candidates), costs(emptied))
+        return confine(self, candidates, ranking)

@@ -1,0 +1,118 @@
+"""All the terms of a step. Those that share leaves are solved jointly, and the others apart."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from adaprox.core.metric import Diagonal, Uniform
+from adaprox.core.precision import PyTree, real_dtype
+from adaprox.core.trained_leaves import merge, restricted
+from adaprox.geometry.centers import centered_on, is_centered, offsets, share_center
+from adaprox.geometry.joint_step import JointStep
+from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.terms import Constraint, Constraints, Penalty, Term
+
+AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+
+def penalties_in(penalty: Penalties) -> tuple[Penalty, ...]:
+    return _members(penalty, Penalty, "penalty must be a penalty such as adaprox.l1(1e-4)")
+
+
+def constraints_in(constraint: Constraints) -> tuple[Constraint, ...]:
+    return _members(constraint, Constraint, "constraint must be a set such as adaprox.box(0, 1)")
+
+
+def _members(given: Any, kind: Any, rule: str) -> tuple[Any, ...]:
+    if isinstance(given, tuple):
+        return tuple(term for part in given for term in _members(part, kind, rule))
+    if not isinstance(given, kind | None):
+        raise TypeError(f"{rule}, or a tuple of them, got {given!r}")
+    return (given,) if given else ()
+
+
+def leaves_under(terms: Sequence[Term], params: PyTree) -> PyTree:
+    """A mask of the leaves that any of the terms applies to."""
+    yes, no = (jax.tree.map(lambda _, flag=flag: flag, params) for flag in (True, False))
+    return functools.reduce(lambda flags, term: merge(term.select(yes, params), flags), terms, no)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    penalties: tuple[Penalty, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+
+    def __post_init__(self) -> None:
+        """A term on every leaf meets all the others, so a bad pair with it is refused at once."""
+        for term in self.terms:
+            JointStep.of([each for each in self.terms if each is term or each.is_everywhere])
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.penalties, *self.constraints]
+
+    def including(self, penalty: Penalties = None, constraint: Constraints = None) -> "Geometry":
+        return Geometry(
+            self.penalties + penalties_in(penalty), self.constraints + constraints_in(constraint)
+        )
+
+    def about(self, centers: list[PyTree]) -> "Geometry":
+        """Each of the `terms` that has a centre, with this one instead. Shared ones stay shared."""
+
+        def moved(term: AnyTerm) -> AnyTerm:
+            first = next(i for i, other in enumerate(self.terms) if share_center(term, other))
+            return centered_on(term, centers[first]) if is_centered(term) else term
+
+        return Geometry(tuple(map(moved, self.penalties)), tuple(map(moved, self.constraints)))
+
+    def value(self, params: PyTree) -> jax.Array:
+        """The sum of the penalties at `params`."""
+        total = jnp.zeros((), real_dtype(params))
+        for term in self.penalties:
+            total += term.value(offsets(term, params), term.spread(term.strength, params))
+        return total
+
+    def require_euclidean_steps(self, metric_is_euclidean: bool) -> None:
+        for constraint in self.constraints:
+            if constraint.needs_euclidean_metric and not metric_is_euclidean:
+                raise ValueError(
+                    f"{constraint.name} has an exact step in the Euclidean metric only: use "
+                    'adaprox.proximal(optimizer, constraint=..., metric="euclidean"), or give prox '
+                    "one number as its metric"
+                )
+
+    def solve(self, point: PyTree, metric: Diagonal) -> PyTree:
+        """The minimiser in that metric."""
+        self.require_euclidean_steps(isinstance(metric, Uniform))
+        if len(self.terms) < 2:
+            return JointStep.of(self.terms).solve(point, metric.entries)
+        solution = point
+        for step, part in self._parts(point):
+            solution = merge(step.solve(part, restricted(metric.entries, part)), solution)
+        return solution
+
+    def _parts(self, point: PyTree) -> list[tuple[JointStep, PyTree]]:
+        """Problems that do not touch each other, each with its leaves of `point`."""
+        leaves, structure = jax.tree.flatten(point)
+        places = jax.tree.unflatten(structure, range(len(leaves)))
+        reaches = [set(jax.tree.leaves(term.select(places, point))) for term in self.terms]
+        regions = [{place} for place in range(len(leaves))]
+        for term, reach in zip(self.terms, reaches, strict=True):
+            if term.couples_leaves and reach:
+                joined = set().union(*(region for region in regions if region & reach))
+                regions = [region for region in regions if not region & reach] + [joined]
+        under: dict[tuple[int, ...], set[int]] = defaultdict(set)
+        for region in regions:
+            under[tuple(i for i, reach in enumerate(reaches) if reach & region)] |= region
+        return [
+            (
+                JointStep.of([self.terms[i] for i in indices]),
+                jax.tree.map(lambda at, x, own=own: x if at in own else None, places, point),
+            )
+            for indices, own in under.items()
+        ]

@@ -1,0 +1,90 @@
+"""A copy of the weights that remembers the part of each step that the set took away."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adaprox.core.masks import Mask, select
+from adaprox.core.precision import PyTree, real_dtype, scale, value_at, widen
+from adaprox.core.trained_leaves import merge, on_trained_leaves, restricted
+from adaprox.core.validation import known_numbers, require_single_number
+from adaprox.geometry.proximal_step import unsolved
+
+
+class LatentState(NamedTuple):
+    latent_weights: PyTree  # z, with None for the leaves that have no copy
+    penalty_weight: jax.Array  # W
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "LatentState":
+        return LatentState(weights_like(self.latent_weights), jnp.zeros_like(self.penalty_weight))
+
+
+def keep_latent_copy(
+    latent: optax.ScalarOrSchedule, *, mask: Mask = None
+) -> optax.GradientTransformationExtraArgs:
+    """Step from a copy `z` of the weights that the set does not confine. It follows the rule.
+
+        z_{t+1} = x_t + latent·(z_t − x_t) + u_t        W_t = η_t + latent·W_{t−1}
+
+    `u_t` is the rule's step. The penalty's weight `W` adds up as the steps do, so that a strength
+    keeps its meaning. After changing the weights from outside, call `rebase`.
+
+    Args:
+        latent: from 0 to 1, or a schedule. 1 is the straight-through estimator, and with a little
+            less the copy fades towards the weights.
+        mask: which leaves get a copy, as in `l1`. It must include those of the chain's penalty.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp, optax
+        >>> opt = optax.chain(
+        ...     adaprox.constant_metric(),
+        ...     adaprox.precondition(0.4),
+        ...     adaprox.keep_latent_copy(1.0),
+        ...     adaprox.project(adaprox.top_k(1)),
+        ...     adaprox.to_updates(),
+        ... )
+        >>> state = opt.init(x := jnp.array([1.0, 0.0]))
+        >>> for _ in range(3):
+        ...     updates, state = opt.update(jnp.array([0.0, -1.0]), state, x)
+        ...     x += updates
+        >>> print(x.round(3))
+        [0.  1.2]
+    """
+    require_latent(latent)
+
+    def init(params: PyTree) -> LatentState:
+        chosen = select(mask, widen(params), params, "the latent copy")
+        # A copy, since a state that aliases the parameters cannot be donated with them.
+        return LatentState(jax.tree.map(jnp.copy, chosen), jnp.zeros((), real_dtype(params)))
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        proposal, copy = unsolved(updates, "keep_latent_copy"), state.latent_weights
+        rates, weights = proposal.rates, restricted(widen(params), copy)
+        if rates.history_share is not None:
+            raise ValueError(
+                "keep_latent_copy needs mirror descent: the other rules keep their own"
+            )
+        share = jnp.clip(value_at(latent, rates.count, state.penalty_weight.dtype), 0, 1)
+        carried = scale(share, optax.tree.sub(copy, weights))
+        step = optax.tree.add(restricted(proposal.step, copy), carried)
+        weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * state.penalty_weight
+        new = LatentState(optax.tree.add(weights, step), weight)
+        return replace(
+            proposal,
+            point=merge(new.latent_weights, proposal.point),
+            step=merge(step, proposal.step),
+            rates=rates._replace(penalty_weight=weight, latent=share),
+        ), new
+
+    return on_trained_leaves(init, update)
+
+
+def require_latent(latent: optax.ScalarOrSchedule) -> None:
+    require_single_number(latent=latent)
+    if not all(np.all((x >= 0) & (x <= 1)) for x in known_numbers("latent", latent)):
+        raise ValueError(f"latent must be from 0 to 1, such as 0.999, got {latent!r}")
