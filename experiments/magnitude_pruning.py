@@ -12,13 +12,9 @@ PRUNE_EVERY = 10
 
 
 def magnitude_pruning(
-    optimizer: optax.GradientTransformation,
-    share: Any,
-    layout: adaprox.Layout,
-    ramp: tuple[int, int],
+    optimizer: optax.GradientTransformation, budget: adaprox.Constraint, layout: adaprox.Layout
 ) -> optax.GradientTransformation:
-    """Every few steps, the smallest weights of all the kernels are dropped for good."""
-    budget = adaprox.top_k(share, layout=layout, ramp=ramp)
+    """Every few steps, the smallest weights that are beyond the budget are dropped for good."""
 
     def largest(weights: Any, count: jax.Array) -> Any:
         kept = adaprox.prox(weights, 1.0, constraint=budget.at_step(count))

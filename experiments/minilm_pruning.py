@@ -43,7 +43,8 @@ def few_changes(rate: optax.Schedule, strength: Any, steps: int, layout: Layout)
 
 
 def magnitude(rate: optax.Schedule, share: Any, steps: int, layout: Layout) -> Optimizer:
-    return magnitude_pruning(optax.adamw(rate), share, layout, ramp(steps))
+    kept = adaprox.top_k(share, layout=layout, ramp=ramp(steps))
+    return magnitude_pruning(optax.adamw(rate), kept, layout)
 
 
 class Texts(NamedTuple):

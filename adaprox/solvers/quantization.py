@@ -41,8 +41,10 @@ class Quantizer:
     def __call__(self, v: jax.Array, h: jax.Array) -> jax.Array:
         """`v` on the grid that was found to have the least `Σ h·(v − x)²`."""
         v, h = jax.lax.stop_gradient((v, h))
-        h = jnp.where(_largest(h) == 0, 1, h)  # the limit from above
-        grid = self._best(self._trials(v, h), v, h)
+        total = _sum(lambda h: h, h)
+        # A group with no metric is the limit from above.
+        h, total = jnp.where(total == 0, 1, h), jnp.where(total == 0, v.shape[1], total)
+        grid = self._best(self._trials(v, h, total), v, h)
         if not self.symmetric and self.levels > 4:  # with fewer, the trials had all likely offsets
             grid = self._best(self._neighbours(grid), v, h)
         # A least-squares step. Rounded, it is no further from the optimum than the trial was.
@@ -67,11 +69,11 @@ class Quantizer:
         exponent_bits = jnp.finfo(spacing.dtype).nexp
         return jax.lax.reduce_precision(spacing, exponent_bits, self._scale_bits - 1)
 
-    def _trials(self, v: jax.Array, h: jax.Array) -> Grid:
+    def _trials(self, v: jax.Array, h: jax.Array, total: jax.Array) -> Grid:
         """Grids along a new first axis: one that covers the group, and narrower and wider ones."""
         members, intervals = v.shape[1], self.levels - 1
         whole = self._range(lambda x: jnp.where(h > 0, x, 0), v)
-        cover, total = (whole.high - whole.low) / intervals, _sum(lambda h: h, h)
+        cover = (whole.high - whole.low) / intervals
         # Clipping one weight by more than this costs as much as all the covering grid's rounding.
         slack = cover * root(total / 12) * jax.lax.rsqrt(h)
         core = self._range(lambda x: jnp.where(h > 0, x - slack, 0), v)

@@ -1,0 +1,1 @@
+"""Training in a set under AdamW and Muon, beside what is usual."""
