@@ -92,3 +92,8 @@ def run(optimizer, start, gradients):
     start = jax.tree.map(jax.numpy.asarray, start)
     (_, state), path = jax.lax.scan(step, (start, optimizer.init(start)), gradients)
     return jax.tree.map(lambda x, xs: np.concatenate([np.asarray(x)[None], xs]), start, path), state
+
+
+def array_bytes(state):
+    """Without its counters."""
+    return sum(x.nbytes for x in jax.tree.leaves(state) if x.ndim)

@@ -46,6 +46,17 @@ def with_master_weights(learning_rate):
     )
 
 
+def proximal(learning_rate):
+    return adaprox.proximal(
+        optax.chain(optax.scale_by_adam(), optax.scale_by_learning_rate(learning_rate)),
+        penalty=adaprox.l1(0.01),
+        constraint=adaprox.top_k(5),
+        learning_rate=learning_rate,
+        metric="adam",
+        latent=0.9,
+    )
+
+
 def implicit_step(learning_rate):
     step = adaprox.implicit_step(learning_rate, loss="squared")
     return optax.chain(adaprox.accumulate_time(), step)
@@ -60,6 +71,7 @@ REGISTRY = {
     "adamw": Entry(
         adaprox.adamw, {"learning_rate": 0.1, "weight_decay": 0.1, "constraint": adaprox.top_k(5)}
     ),
+    "proximal": Entry(proximal, {"learning_rate": 0.1}),
     "soap": _soap(weight_decay=0.1, penalty=adaprox.l2_squared(0.1, center="init")),
     "soap_on_units": _soap(sides="inputs", constraint=adaprox.l2_ball(0.4, axis=0, mask=_matrices)),
     "adagrad_da": Entry(adaprox.adagrad_da, {**_SPARSE, "constraint": adaprox.l2_ball(2.0)}),

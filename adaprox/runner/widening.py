@@ -7,7 +7,16 @@ import numpy as np
 # These may be any positive number. Of the others, such as shares and decays, none crosses 1.
 SCALES = {
     *("learning_rate", "alpha", "regularization", "weight_decay", "clip_norm"),
-    *("radius", "l1_ball", "l2_ball", "curvature", "gradient_bound"),
+    *(
+        "radius",
+        "l1_ball",
+        "l2_ball",
+        "sphere",
+        "spectral_ball",
+        "scale",
+        "curvature",
+        "gradient_bound",
+    ),
     *("delta", "eps", "eps_root", "initial_accumulator_value", "tolerance"),
 }
 _FLOAT32 = np.finfo(np.float32)

@@ -71,7 +71,7 @@ class Quantizer:
 
     def _trials(self, v: jax.Array, h: jax.Array, total: jax.Array) -> Grid:
         """Grids along a new first axis: one that covers the group, and narrower and wider ones."""
-        members, intervals = v.shape[1], self.levels - 1
+        intervals = self.levels - 1
         whole = self._range(lambda x: jnp.where(h > 0, x, 0), v)
         cover = (whole.high - whole.low) / intervals
         # Clipping one weight by more than this costs as much as all the covering grid's rounding.
@@ -79,9 +79,9 @@ class Quantizer:
         core = self._range(lambda x: jnp.where(h > 0, x - slack, 0), v)
         bulk = _sum(lambda v, h: h * abs(v), v, h) / total * (2 if self.symmetric else 1)
         narrowest = jnp.minimum(jnp.maximum(core.high - core.low, bulk) / intervals, cover)
-        # In a small group, a wider grid may happen to fit better.
-        widest = cover * (1 + max(1.2 / math.sqrt(members), 1.5 * 2.0**-self._scale_bits))
-        shares = np.linspace(0, 1, self._trial_count(members) - 1, dtype=v.dtype)
+        count, excess = self._effort(v.shape[1])
+        widest = cover * (1 + max(excess, 1.5 * 2.0**-self._scale_bits))
+        shares = np.linspace(0, 1, count - 1, dtype=v.dtype)
         between = narrowest[None] * divide(widest, narrowest)[None] ** shares[:, None, None, None]
         spacings = self._storable(jnp.concatenate([cover[None], between]))
         if self.symmetric:
@@ -110,12 +110,18 @@ class Quantizer:
             return Range(-high, high)
         return Range(-_largest(reach(-v)), _largest(reach(v)))
 
-    def _trial_count(self, members: int) -> int:
+    def _effort(self, members: int) -> tuple[int, float]:
+        """How many spacings to try, and by what share they may exceed the covering one.
+
+        In a small group a wider grid may happen to fit better, and with many levels the error has
+        many narrow dips. The constants bring the error within 2% of a search of every scale.
+        """
         if self.symmetric and self.levels == 2:
-            return 2  # the signs are known, so the least-squares step finds the answer
-        # With many levels and few members, the error has many narrow dips.
-        passes = math.ceil(20 / math.sqrt(members)) if self.levels > 16 else 1
-        return TRIALS_IN_A_PASS * min(passes, 4)
+            return 2, 0  # the signs are known, so the least-squares step finds the answer
+        if self.levels <= 16:
+            return TRIALS_IN_A_PASS, 1.2 / math.sqrt(members)
+        excess = min(5.6 / members**0.75, 0.42)
+        return TRIALS_IN_A_PASS * math.ceil(14 * excess), excess
 
     def _best(self, trials: Grid, v: jax.Array, h: jax.Array) -> Grid:
         unit = divide(1, trials.spacing[:1])  # squares of the weights themselves could underflow

@@ -11,12 +11,11 @@ from pydantic import (
     model_validator,
 )
 
-import adaprox
 from adaprox.algorithms.by_name.entry import Entry
-from adaprox.algorithms.by_name.terms import PenaltyConfig, SetConfig
+from adaprox.algorithms.by_name.terms import BUDGETS, NetworkSetConfig, PenaltyConfig
 from adaprox.core.schema import Amount, Positive, Schema, Swept
 from adaprox.tasks.config_keys import ScheduleName
-from adaprox.tasks.factories import FACTORIES
+from adaprox.tasks.factories import FACTORIES, wrapper_keys
 
 if TYPE_CHECKING:
     Name: TypeAlias = str
@@ -41,14 +40,13 @@ class TaskPenalty(Placement, PenaltyConfig):
         return self
 
 
-class TaskConstraint(Placement, SetConfig):
+class TaskConstraint(Placement, NetworkSetConfig):
     per_leaf: Literal[True] | None = None
     ramp: Swept[Amount] | None = None
 
     @model_validator(mode="after")
     def _ramp_has_a_budget(self) -> Self:
-        [name] = self.given
-        if self.ramp and "ramp" not in inspect.signature(getattr(adaprox, name)).parameters:
+        if self.ramp and (name := self.given[0]) not in BUDGETS:
             raise ValueError(f"ramp goes with a budget such as top_k, and not with {name}")
         if any(value > 1 and value % 1 for value in self.ramp or ()):
             raise ValueError("ramp is a share of the run, up to 1, or a whole number of steps")
@@ -61,7 +59,6 @@ class TaskEntry(Entry):
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Swept[StrictBool | StrictInt | float | str] | None]
     factories = FACTORIES
-    own_keys = ("average", "schedule", "warmup_steps", "clip_norm")
 
     name: Name
     learning_rate: Swept[Amount] | None = None
@@ -70,6 +67,12 @@ class TaskEntry(Entry):
     clip_norm: Swept[Positive] | None = None
     penalty: TaskPenalty | None = None
     constraint: TaskConstraint | None = None
+    metric: Swept[Literal["adam", "euclidean"]] | None = None
+    latent: Swept[Amount] | None = None
+
+    @property
+    def own_keys(self) -> tuple[str, ...]:
+        return "average", "schedule", "warmup_steps", "clip_norm", *wrapper_keys(self.name)
 
     @property
     def axes(self) -> dict[str, tuple[Any, ...]]:

@@ -31,3 +31,8 @@ FACTORIES: dict[str, Callable[..., optax.GradientTransformation]] = {
         if _is_optimiser(name, member)
     },
 }
+
+
+def wrapper_keys(name: str) -> tuple[str, ...]:
+    """The keys of an entry that go to `proximal`, round one of Optax's optimisers."""
+    return ("penalty", "constraint", "metric", "latent") if name.startswith("optax.") else ()

@@ -1,5 +1,6 @@
 """An optimiser from a config's keys, with its schedule, its clipping and its masks."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from adaprox.core.trained_leaves import nodes_of
 from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.proximal_step import CenteredState
 from adaprox.tasks.config_keys import TaskKeys
-from adaprox.tasks.factories import FACTORIES
+from adaprox.tasks.factories import FACTORIES, wrapper_keys
 from adaprox.tasks.named_arrays import Named
 from adaprox.tasks.objective import Objective
 
@@ -47,7 +48,13 @@ class OptimizerBuilder:
             arguments["penalty"] = self._penalty(arguments["penalty"])
         if "constraint" in arguments:
             arguments["constraint"] = self._constraint(arguments["constraint"])
+        wrapper = {key: arguments.pop(key) for key in wrapper_keys(family.name) if key in arguments}
         optimizer = FACTORIES[family.name](**arguments)
+        if wrapper:
+            if "schedule_free" in family.name:
+                raise ValueError("its model is not its iterate, so no penalty or set would hold")
+            rate = arguments.get("learning_rate")
+            optimizer = adaprox.proximal(optimizer, learning_rate=rate, **wrapper)
         if family.averaging:
             optimizer = adaprox.averaged(optimizer, weighting=family.averaging)
         clipping = optax.identity() if clip_norm is None else optax.clip_by_global_norm(clip_norm)
@@ -65,13 +72,16 @@ class OptimizerBuilder:
         if not keys or not (family.averaging or "ramp" in keys):
             return weights
         # An average of sparse weights is not sparse, and a ramp may not have reached its end.
-        keys.pop("ramp", None)
-        budget = self._constraint(keys)
-        if budget.is_convex:
+        ramp, sets = keys.pop("ramp", None), self._constraint(keys)
+        if all(each.is_convex for each in sets):
             return weights
-        if needs_start(budget):
-            budget = started_at(budget, nodes_of(state, CenteredState)[0].center)
-        return adaprox.prox(weights, 1.0, constraint=budget)
+        if any(map(needs_start, sets)):
+            start = nodes_of(state, CenteredState)[0].center
+            sets = tuple(started_at(each, start) for each in sets)
+        confined = adaprox.prox(weights, 1.0, constraint=sets)
+        # A second search for the scales could move weights that are already quantised.
+        is_inside = not family.averaging and ramp <= max(self.steps - 1, 1)
+        return optax.tree.where(is_inside, weights, confined)
 
     def _shape(self, name: str, warmup: int) -> optax.Schedule | None:
         """The learning rate's share of its peak."""
@@ -124,7 +134,7 @@ class OptimizerBuilder:
             for name, strength in keys.items()
         )
 
-    def _constraint(self, keys: dict[str, Any]) -> adaprox.Constraint:
+    def _constraint(self, keys: dict[str, Any]) -> tuple[adaprox.Constraint, ...]:
         options, ramp = self._options(keys), keys.pop("ramp", None)
         if ramp is not None:
             # Up to 1 it is a share of the run, whose first step is already under way.
@@ -132,5 +142,13 @@ class OptimizerBuilder:
                 jnp.where(ramp > 1, 0, -1),
                 jnp.where(ramp > 1, ramp, ramp * (self.steps - 1)),
             )
-        [(name, size)] = keys.items()
-        return self._term(getattr(adaprox, name), size, options)
+        each = dict.fromkeys(keys, options)
+        if len(keys) > 1:  # a quantiser beside a budget
+            each["quantized"] = {k: x for k, x in options.items() if k not in ("ramp", "per_leaf")}
+        if "euclidean" in keys:
+            keys["euclidean"] = _projection(**keys["euclidean"])
+        return tuple(self._term(getattr(adaprox, name), keys[name], each[name]) for name in keys)
+
+
+def _projection(projection: str, scale: Any = 1.0) -> Callable[[Any], Any]:
+    return functools.partial(getattr(optax.projections, f"projection_{projection}"), scale=scale)

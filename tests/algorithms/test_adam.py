@@ -1,12 +1,15 @@
+import inspect
+
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import adaprox
-from tests.reference import CVXPY_TOLERANCE, PENALTIES, SETS, SHAPE, argmin, run
+from tests.reference import CVXPY_TOLERANCE, PENALTIES, SETS, SHAPE, argmin, array_bytes, run
 
 RNG = np.random.default_rng(0)
 START = {"kernel": RNG.normal(size=(4, 3)), "bias": RNG.normal(size=3)}
@@ -22,6 +25,9 @@ SCHEDULE = optax.warmup_cosine_decay_schedule(0, 0.1, 5, 50)
         ("adamw", (0.01,), {}),
         ("adamw", (SCHEDULE,), {"weight_decay": 0.3, "mask": {"kernel": True, "bias": False}}),
         ("adamw", (0.01,), {"weight_decay": optax.linear_schedule(0, 1, 50)}),
+        ("adam", (0.01, 0.8, 0.99, 1e-8, 0.1, None), {"nesterov": True}),
+        ("adamw", (SCHEDULE, 0.9, 0.99, 1e-8, 0.1, None, 0.3, {"kernel": True, "bias": False}), {}),
+        ("adamw", (0.01,), {"nesterov": True, "eps_root": 1e-2, "mu_dtype": None}),
     ],
 )
 def test_with_no_geometry_the_iterates_are_optaxs(x64, name, arguments, keywords):
@@ -30,6 +36,30 @@ def test_with_no_geometry_the_iterates_are_optaxs(x64, name, arguments, keywords
         for library in (adaprox, optax)
     )
     chex.assert_trees_all_close(ours, theirs, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["adam", "adamw"])
+def test_the_arguments_are_optaxs_in_their_order(name):
+    ours, theirs = (
+        [
+            (p.name, p.kind, p.default)
+            for p in inspect.signature(getattr(x, name)).parameters.values()
+        ]
+        for x in (adaprox, optax)
+    )
+    assert ours[: len(theirs)] == theirs
+
+
+@pytest.mark.parametrize("nesterov", [False, True])
+def test_momentum_in_bfloat16_has_optaxs_iterates_and_memory(nesterov):
+    (ours, our_state), (theirs, their_state) = (
+        run(library.adamw(0.01, mu_dtype=jnp.bfloat16, nesterov=nesterov), START, GRADIENTS)
+        for library in (adaprox, optax)
+    )
+    in_float32 = run(optax.adamw(0.01, nesterov=nesterov), START, GRADIENTS)[0]
+    assert abs(in_float32["kernel"] - theirs["kernel"]).max() > 1e-4
+    chex.assert_trees_all_close(ours, theirs, rtol=0, atol=1e-5)
+    assert array_bytes(our_state) == array_bytes(their_state) == 15 * (2 + 4)
 
 
 @pytest.mark.parametrize(

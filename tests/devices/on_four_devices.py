@@ -17,6 +17,7 @@ import adaprox
 from adaprox.core.sharding import is_on_one_device
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.runner import run
+from tests import membership
 from tests.registry import REGISTRY, Entry
 from tests.synthetic import dataset
 
@@ -226,3 +227,17 @@ def test_a_sharded_stack_steps_as_on_one_device(mesh, build, spec):
     expected = train(start, *steps)
     with jax.set_mesh(mesh):
         assert_close(train(*jax.device_put([start, *steps], spec)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "dtype", "spec"),
+    [
+        ("muon", np.float32, P("x")),
+        ("lion", jnp.bfloat16, P(None, "x")),
+        ("adafactor", jnp.bfloat16, P("x")),
+    ],
+)
+def test_every_set_holds_on_sharded_weights(mesh, optimizer, dtype, spec):
+    with jax.set_mesh(mesh):
+        path = membership.paths_in_every_set(optimizer, dtype, lambda x: jax.device_put(x, spec))
+    membership.assert_every_set_holds(path)

@@ -18,10 +18,11 @@ def released(request):
 def still_takes(now, then):
     """Whether old calls mean the same: nothing has moved or gone, and what is new is optional."""
     positional = [each for each in then if not each.startswith("*")]
+    new, old = ({each.lstrip("*") for each in listed} for listed in (now, then))
     return (
         now[: len(positional)] == positional
-        and set(then) <= set(now)
-        and all("=" in each for each in set(now) - set(then))
+        and old <= new
+        and all("=" in each for each in new - old)
     )
 
 
@@ -32,7 +33,9 @@ def test_names_and_their_arguments(released):
         assert still_takes(names[name], listed.split("; ") if listed else []), name
 
 
-@pytest.mark.parametrize("now", [["a"], ["b=1", "a"], ["a", "b=2"], ["a", "b=1", "*c"]])
+@pytest.mark.parametrize(
+    "now", [["a"], ["b=1", "a"], ["a", "b=2"], ["a", "b=1", "*c"], ["a", "*b=1"]]
+)
 def test_a_broken_signature_would_be_seen(now):
     assert not still_takes(now, ["a", "b=1"])
 

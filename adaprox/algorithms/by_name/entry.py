@@ -13,11 +13,15 @@ class Entry(Schema):
     """A factory's name and its arguments."""
 
     factories: ClassVar[Mapping[str, Callable[..., Any]]]
-    own_keys: ClassVar[tuple[str, ...]] = ("average",)  # those that no factory is given
 
     name: str
     label: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     average: Swept[Literal["none", "uniform", "linear"]] | None = None
+
+    @property
+    def own_keys(self) -> tuple[str, ...]:
+        """Those that its factory is not given."""
+        return ("average",)
 
     @property
     def axes(self) -> dict[str, tuple[Any, ...]]:

@@ -1,11 +1,21 @@
 """The penalties and the sets that a config can name. A key is the name of a public function."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, NonNegativeInt, PositiveInt, StrictInt, model_validator
+from pydantic import (
+    AfterValidator,
+    NonNegativeInt,
+    PositiveInt,
+    StrictBool,
+    StrictInt,
+    field_validator,
+    model_validator,
+)
 
-from adaprox.core.schema import Amount, Bound, Schema, Swept
+from adaprox.core.schema import Amount, Bound, Positive, Schema, Swept
+
+BUDGETS = "top_k", "top_groups", "n_of_m"
 
 
 def _counts_or_shares(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -57,7 +67,8 @@ class SetConfig(Schema):
 
     @property
     def given(self) -> list[str]:
-        return [key for key in SetConfig.model_fields if getattr(self, key) is not None]
+        keys = dict.fromkeys([*SetConfig.model_fields, *self.offered()])
+        return [key for key in keys if getattr(self, key) is not None]
 
     @classmethod
     def offered(cls) -> list[str]:
@@ -67,4 +78,47 @@ class SetConfig(Schema):
     def _one_set(self) -> Self:
         if len(self.given) != 1 or self.given[0] not in self.offered():
             raise ValueError(f"give exactly one of {', '.join(self.offered())}")
+        return self
+
+
+class QuantizedConfig(Schema):
+    bits: Swept[StrictInt] | None = None
+    levels: Swept[StrictInt] | None = None
+    group_size: Swept[PositiveInt] | None = None
+    symmetric: Swept[StrictBool] | None = None
+
+
+class EuclideanConfig(Schema):
+    """A function of `optax.projections` that takes a scale, without its `projection_`."""
+
+    projection: Swept[
+        Literal["hypercube", "l1_ball", "l1_sphere", "l2_ball", "l2_sphere", "linf_ball", "simplex"]
+    ]
+    scale: Swept[Positive] | None = None
+
+
+class NetworkSetConfig(SetConfig):
+    """The sets for a user's model. `quantized` may stand beside a budget."""
+
+    quantized: QuantizedConfig | None = None
+    sphere: Swept[Amount] | None = None
+    spectral_ball: Swept[Amount] | None = None
+    euclidean: EuclideanConfig | None = None
+
+    @classmethod
+    def offered(cls) -> list[str]:
+        return list(NetworkSetConfig.model_fields)
+
+    @field_validator("quantized", mode="before")
+    @classmethod
+    def _bits_alone(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | QuantizedConfig | None) else {"bits": value}
+
+    @model_validator(mode="after")
+    def _one_set(self) -> Self:
+        is_pair = self.given in ([budget, "quantized"] for budget in BUDGETS)
+        if len(self.given) != 1 and not is_pair:
+            raise ValueError(
+                f"give exactly one of {', '.join(self.offered())}, or quantized with a budget"
+            )
         return self

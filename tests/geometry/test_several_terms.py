@@ -1,0 +1,98 @@
+"""Terms whose leaves do not meet are each solved on their own."""
+
+import chex
+import jax
+import numpy as np
+import optax
+import pytest
+
+import adaprox
+from tests.reference import run
+
+RNG = np.random.default_rng(0)
+START = {name: np.float32(RNG.normal(size=(8, 4))) for name in "abc"}
+GRADIENTS = jax.tree.map(lambda x: np.float32(RNG.normal(size=(5, *x.shape))), START)
+
+
+def group_l2(**where):
+    return adaprox.group_l2(0.5, **where)
+
+
+def box(**where):
+    return adaprox.box(-0.1, 0.1, **where)
+
+
+CASES = {
+    "group_l2_and_box": (
+        {"penalty": group_l2(mask="a"), "constraint": box(mask="b|c")},
+        {"a": {"penalty": group_l2()}, "bc": {"constraint": box()}},
+    ),
+    "two_n_of_m": (
+        {"constraint": (adaprox.n_of_m(2, 4, mask="a"), adaprox.n_of_m(1, 8, mask="b"))},
+        {
+            "a": {"constraint": adaprox.n_of_m(2, 4)},
+            "b": {"constraint": adaprox.n_of_m(1, 8)},
+            "c": {},
+        },
+    ),
+    "l1_across_two_sets": (
+        {
+            "penalty": adaprox.l1(0.2),
+            "constraint": (adaprox.top_k(9, mask="a|b"), adaprox.simplex(mask="c")),
+        },
+        {
+            "ab": {"penalty": adaprox.l1(0.2), "constraint": adaprox.top_k(9)},
+            "c": {"penalty": adaprox.l1(0.2), "constraint": adaprox.simplex()},
+        },
+    ),
+    "a_box_across_two_penalties": (
+        {
+            "penalty": (adaprox.l1(0.2, mask="a"), adaprox.l1(0.5, mask="b", center=0.05)),
+            "constraint": box(),
+        },
+        {
+            "a": {"penalty": adaprox.l1(0.2), "constraint": box()},
+            "b": {"penalty": adaprox.l1(0.5, center=0.05), "constraint": box()},
+            "c": {"constraint": box()},
+        },
+    ),
+    "a_latent_copy_for_the_quantised_alone": (
+        {
+            "constraint": (
+                adaprox.quantized(4, mask="a"),
+                adaprox.l2_ball(0.2, mask="b|c", center="init"),
+            )
+        },
+        {
+            "a": {"constraint": adaprox.quantized(4)},
+            "bc": {"constraint": adaprox.l2_ball(0.2, center="init")},
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize(("together", "apart"), CASES.values(), ids=CASES)
+def test_each_is_solved_on_its_own_leaves(together, apart):
+    labels = {name: label for label in apart for name in label}
+    each = optax.partition({label: adaprox.adam(0.1, **x) for label, x in apart.items()}, labels)
+    found, expected = (run(x, START, GRADIENTS)[0] for x in (adaprox.adam(0.1, **together), each))
+    chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-6)
+
+
+def test_two_boxes_both_hold_after_rounding():
+    boxes = adaprox.box(-0.1, 0.1, mask="a"), adaprox.box(-0.3, 0.3, mask="b")
+    path = run(adaprox.ftrl_proximal(1.0, constraint=boxes), START, GRADIENTS)[0]
+    assert 0.09 < abs(path["a"][1:]).max() <= np.float32(0.1)
+    assert 0.29 < abs(path["b"][1:]).max() <= np.float32(0.3)
+
+
+@pytest.mark.parametrize(
+    ("terms", "pair"),
+    [
+        ({"penalty": group_l2(mask="a|b"), "constraint": box(mask="b|c")}, "group_l2 with box"),
+        ({"constraint": (adaprox.top_k(3, mask="a|b"), box(mask="b"))}, "top_k with box"),
+    ],
+)
+def test_those_that_meet_on_one_leaf_are_refused(terms, pair):
+    with pytest.raises(ValueError, match=f"{pair} has no exact joint step .* mask="):
+        run(adaprox.adam(0.1, **terms), START, GRADIENTS)

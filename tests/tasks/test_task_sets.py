@@ -1,0 +1,79 @@
+"""A config wraps Optax's optimisers, and names every set."""
+
+import functools
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import adaprox
+from adaprox.runner import InputError, run
+from tests.membership import is_on_a_grid
+from tests.tasks.networks import MLP, TRAIN, assert_close, by_hand, config
+
+LAYOUT = adaprox.layout(MLP.loss, MLP.init(jax.random.key(0)), TRAIN)
+L1_SPHERE = functools.partial(optax.projections.projection_l1_sphere, scale=5.0)
+
+
+@pytest.mark.parametrize(
+    ("keys", "arguments"),
+    [
+        (
+            {"constraint": {"quantized": 4, "layout": True}},
+            {"constraint": adaprox.quantized(4, layout=LAYOUT)},
+        ),
+        (
+            {"penalty": {"l1": 0.01}, "metric": "adam", "latent": 0.9},
+            {"penalty": adaprox.l1(0.01), "metric": "adam", "latent": 0.9, "learning_rate": 0.02},
+        ),
+        (
+            {"constraint": {"sphere": 1, "layout": True}, "metric": "euclidean"},
+            {"constraint": adaprox.sphere(layout=LAYOUT), "metric": "euclidean"},
+        ),
+        (
+            {"constraint": {"spectral_ball": 0.5, "layout": True}},
+            {"constraint": adaprox.spectral_ball(0.5, layout=LAYOUT)},
+        ),
+        (
+            {"constraint": {"euclidean": {"projection": "l1_sphere", "scale": 5}}},
+            {"constraint": adaprox.euclidean(L1_SPHERE)},
+        ),
+    ],
+    ids=["quantized", "l1", "sphere", "spectral_ball", "euclidean"],
+)
+def test_a_wrapped_entry_equals_a_loop_by_hand(keys, arguments):
+    found = run(config({"name": "optax.radam", "learning_rate": 0.02, **keys}), MLP).model
+    assert_close(found, by_hand(adaprox.proximal(optax.radam(0.02), **arguments)))
+
+
+@pytest.mark.parametrize(("ramp", "average"), [(0.5, "none"), (99, "none"), (0.5, "linear")])
+def test_a_quantiser_beside_a_budget(ramp, average):
+    sets = {"quantized": {"levels": 3}, "n_of_m": {"n": 1, "m": 2}, "layout": True, "ramp": ramp}
+    keys = {"name": "adamw", "learning_rate": 0.02, "latent": [0.9, 1], "average": average}
+    results = run(config(keys | {"constraint": sets}), MLP)
+    assert [row["latent"] for row in results.rows] == [0.9, 1]
+    for layer in results.model.values():
+        kernel = np.asarray(layer["kernel"])
+        assert is_on_a_grid(kernel, 3) and kernel.any() and not (kernel[::2] * kernel[1::2]).any()
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"penalty": {"l1": 0.1}}, "l1 needs metric="),
+        ({"constraint": {"quantized": 4}, "latent": 0}, "needs a latent copy"),
+        ({"constraint": {"quantized": {"bits": 4, "levels": 3}}}, "one of bits= and levels="),
+        ({"constraint": {"quantized": 4, "l2_ball": 1}}, "or quantized with a budget"),
+        ({"constraint": {"quantized": 4, "ramp": 0.5}}, "ramp goes with a budget"),
+        ({"constraint": {"euclidean": {"projection": "os.system"}}}, "l1_sphere"),
+        ({"name": "adam", "metric": "adam"}, "but not metric"),
+        (
+            {"name": "optax.contrib.schedule_free_adamw", "constraint": {"top_k": 0.5}},
+            "its model is not its iterate",
+        ),
+    ],
+)
+def test_a_bad_entry_is_refused_before_training(keys, cause):
+    with pytest.raises(InputError, match=cause):
+        run(config({"name": "optax.lion", "learning_rate": 0.01, **keys}), MLP)
