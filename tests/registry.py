@@ -47,8 +47,10 @@ def with_master_weights(learning_rate):
 
 
 def proximal(learning_rate):
+    # Optax's own arithmetic does not hold to strict promotion.
+    lenient = map(jax.numpy_dtype_promotion("standard"), optax.adam(learning_rate))
     return adaprox.proximal(
-        optax.chain(optax.scale_by_adam(), optax.scale_by_learning_rate(learning_rate)),
+        optax.GradientTransformationExtraArgs(*lenient),
         penalty=adaprox.l1(0.01),
         constraint=adaprox.top_k(5),
         learning_rate=learning_rate,

@@ -16,8 +16,6 @@ from adaprox.metrics.uniform import constant_metric
 from adaprox.rules.latent_copy import keep_latent_copy, require_latent
 from adaprox.rules.propose_with import propose_with
 
-QUANTIZED_LATENT = 0.999
-
 MetricChoice: TypeAlias = Literal["adam", "euclidean"] | optax.GradientTransformation | None
 
 
@@ -47,7 +45,7 @@ def proximal(
             Budgets and `quantized` default to `"adam"`, which keeps a second moment for the
             chosen leaves. Balls, spheres and the simplex need it named.
         latent: the share of what the step took away that the next one gives back, as in
-            `keep_latent_copy`. By default it is 0, and 0.999 under `quantized`.
+            `keep_latent_copy`. By default it is 0, but for `quantized` that piece's fading copy.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -79,7 +77,7 @@ def exact_step(
     if latent is None:
         grids = [each for each in geometry.constraints if each.is_grid]
         # The penalties have one weight for all their leaves, so those need the copy too.
-        latent, terms = QUANTIZED_LATENT, [*grids, *geometry.penalties] if grids else []
+        terms = [*grids, *geometry.penalties] if grids else []
     else:
         require_latent(latent)
         is_zero = any(x == 0 for x in known_numbers("latent", latent))

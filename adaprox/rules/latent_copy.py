@@ -10,10 +10,12 @@ import numpy as np
 import optax
 
 from adaprox.core.masks import Mask, select
-from adaprox.core.precision import PyTree, real_dtype, scale, value_at, widen
+from adaprox.core.precision import PyTree, divide, inner, real_dtype, root, scale, value_at, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves, restricted
 from adaprox.core.validation import known_numbers, require_single_number
 from adaprox.geometry.proximal_step import unsolved
+
+FADE = 0.2  # chosen on validation data, as docs/quantization.md shows
 
 
 class LatentState(NamedTuple):
@@ -25,7 +27,7 @@ class LatentState(NamedTuple):
 
 
 def keep_latent_copy(
-    latent: optax.ScalarOrSchedule, *, mask: Mask = None
+    latent: optax.ScalarOrSchedule | None = None, *, mask: Mask = None
 ) -> optax.GradientTransformationExtraArgs:
     """Step from a copy `z` of the weights that the set does not confine. It follows the rule.
 
@@ -36,7 +38,8 @@ def keep_latent_copy(
 
     Args:
         latent: from 0 to 1, or a schedule. 1 is the straight-through estimator, and with a little
-            less the copy fades towards the weights.
+            less the copy fades towards the weights. By default it is `1 − 0.2·‖u_t‖/‖x_t‖`, so
+            that the copy fades as fast as the weights move, whatever the optimiser and its rate.
         mask: which leaves get a copy, as in `l1`. It must include those of the chain's penalty.
 
     Examples:
@@ -55,7 +58,8 @@ def keep_latent_copy(
         >>> print(x.round(3))
         [0.  1.2]
     """
-    require_latent(latent)
+    if latent is not None:
+        require_latent(latent)
 
     def init(params: PyTree) -> LatentState:
         chosen = select(mask, widen(params), params, "the latent copy")
@@ -69,9 +73,10 @@ def keep_latent_copy(
             raise ValueError(
                 "keep_latent_copy needs mirror descent: the other rules keep their own"
             )
-        share = jnp.clip(value_at(latent, rates.count, state.penalty_weight.dtype), 0, 1)
-        carried = scale(share, optax.tree.sub(copy, weights))
-        step = optax.tree.add(restricted(proposal.step, copy), carried)
+        own_step = restricted(proposal.step, copy)
+        given = _fading(own_step, weights) if latent is None else latent
+        share = jnp.clip(value_at(given, rates.count, state.penalty_weight.dtype), 0, 1)
+        step = optax.tree.add(own_step, scale(share, optax.tree.sub(copy, weights)))
         weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * state.penalty_weight
         new = LatentState(optax.tree.add(weights, step), weight)
         return replace(
@@ -82,6 +87,10 @@ def keep_latent_copy(
         ), new
 
     return on_trained_leaves(init, update)
+
+
+def _fading(step: PyTree, weights: PyTree) -> jax.Array:
+    return 1 - FADE * root(divide(inner(step, step), inner(weights, weights)))
 
 
 def require_latent(latent: optax.ScalarOrSchedule) -> None:

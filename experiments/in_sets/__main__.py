@@ -94,22 +94,22 @@ def compare(trainer: Trainer, optimizer: str, name: str, options: argparse.Names
 
 
 def try_latents(trainer: Trainer, optimizer: str, name: str, options: argparse.Namespace) -> None:
-    """Validation losses for constants, for `1 − c·η_t`, and for `1 − c/(t + 1000)`."""
+    """Validation losses with the default, with constants, and with `1 − c·η_t`."""
     problem = trainer.problem
     constraint = constraint_of(name, problem.layout, options.steps)
 
-    def build(rate: Any, constant: Any, by_rate: Any, by_age: Any) -> Optimizer:
+    def build(rate: Any, constant: Any = None, c: Any = 0.0) -> Optimizer:
         schedule = trainer.schedule(rate)
         return adaprox.proximal(
             OPTIMIZERS[optimizer](schedule, problem.layout),
             constraint=constraint,
-            latent=lambda t: constant - by_rate * schedule(t) - by_age / (t + 1000),
+            latent=None if constant is None else lambda t: constant - c * schedule(t),
         )
 
     train = trainer.training(build)
-    tried = {f"{x:g}": (x, 0.0, 0.0) for x in options.latents}
-    tried |= {f"1-{c:g}η": (1.0, c, 0.0) for c in options.by_rate}
-    tried |= {f"1-{c:g}/(t+1000)": (1.0, 0.0, c) for c in options.by_age}
+    tried: dict[str, tuple[float, ...]] = {"default": ()}
+    tried |= {f"{x:g}": (x, 0.0) for x in options.latents}
+    tried |= {f"1-{c:g}η": (1.0, c) for c in options.by_rate}
     for rate in options.rates:
         scores = (trainer.score(train(0, rate, *x), problem.validation) for x in tried.values())
         cells = (f"{label}: {score.loss:.3f}" for label, score in zip(tried, scores, strict=True))
@@ -128,7 +128,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--scored", type=int, help="score on only this many rows, at most 500")
     parser.add_argument("--latents", type=float, nargs="+", default=[], help="try these instead")
     parser.add_argument("--by-rate", type=float, nargs="+", default=[], help="and 1 - c·η")
-    parser.add_argument("--by-age", type=float, nargs="+", default=[], help="and 1 - c/(t + 1000)")
     parser.set_defaults(**DEFAULTS[parser.parse_args(arguments).model])
     options = parser.parse_args(arguments)
 
@@ -137,7 +136,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     else:
         problem = problems.wikitext(options.steps, options.scored)
     trainer = Trainer(problem, options.steps)
-    run = try_latents if options.latents or options.by_rate or options.by_age else compare
+    run = try_latents if options.latents or options.by_rate else compare
     for optimizer, name in itertools.product(options.optimizers, options.sets):
         run(trainer, optimizer, name, options)
 

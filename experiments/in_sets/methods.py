@@ -14,7 +14,7 @@ from experiments.magnitude_pruning import magnitude_pruning
 from experiments.minilm_pruning import ramp
 
 Optimizer: TypeAlias = optax.GradientTransformation
-BUDGET_LATENT = 0.99
+BUDGET_LATENT = 0.999
 
 
 def adamw(rate: optax.Schedule, layout: adaprox.Layout) -> Optimizer:
