@@ -9,6 +9,8 @@ nav:
       - pieces.md
       - geometry.md
       - pruning.md
+      - quantization.md
+      - proximal.md
       - layouts.md
       - lazy.md
       - tables.md

@@ -35,8 +35,9 @@ def soap(
 ) -> optax.GradientTransformationExtraArgs:
     """`adamw`, in the eigenbases of each matrix's averages of `GGᵀ` and `GᵀG`.
 
-    `l2_squared`, `l2` and `l2_ball` are exact. With `sides="inputs"`, so are `group_l2`, `l2_ball`
-    and `top_groups` on units. Any other term is refused, unless its mask selects only vectors.
+    `l2_squared`, `l2`, `l2_ball` and `sphere` are exact. With `sides="inputs"`, so are those sets,
+    `group_l2` and `top_groups` on units. Any other term is refused, unless its mask selects only
+    vectors.
 
     Args:
         learning_rate: `η`, or a schedule.

@@ -13,9 +13,10 @@ from adaprox.core.precision import PyTree
 def rebase(state: PyTree, params: PyTree) -> PyTree:
     """The state, with its sums over past rounds started again at `params`.
 
-    Dual averaging, FTRL-Proximal, the mirror maps and master weights hold the weights in their
-    state, and would undo a change in the next step. The metric, momentum, schedules and the centre
-    `"init"` are kept. The penalty of past rounds counts as paid, and an average starts again.
+    Dual averaging, FTRL-Proximal, the mirror maps, latent copies and master weights hold the
+    weights in their state, and would undo a change in the next step. The metric, momentum,
+    schedules and the centre `"init"` are kept. The penalty of past rounds counts as paid, and an
+    average starts again.
 
     Args:
         state: any Optax state that holds adaprox's, however deep. It may be traced.

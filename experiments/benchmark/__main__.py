@@ -19,6 +19,7 @@ SECTIONS = (
     "streams",
     "dense",
     "networks",
+    "any_optimizer",
     "layouts",
     "sweeps",
     "kronecker",

@@ -69,6 +69,10 @@ PAIRS = {
         optax.rmsprop(0.1, eps=0.01, eps_in_sqrt=False),
         moving_average(0.1, 0.9, 0.01, debias=False),
     ),
+    "rmsprop with eps in the root": (
+        optax.rmsprop(0.1, eps=0.01),
+        moving_average(0.1, 0.9, 0, debias=False, eps_root=0.01),
+    ),
     "rmsprop with bias correction": (
         optax.rmsprop(0.1, eps=0.01, eps_in_sqrt=False, bias_correction=True),
         moving_average(0.1, 0.9, 0.01),

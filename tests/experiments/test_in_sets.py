@@ -1,0 +1,58 @@
+"""The comparison of training in a set, at a tiny size."""
+
+import re
+
+import numpy as np
+import pytest
+
+from experiments.in_sets import straight_through
+from experiments.in_sets.__main__ import main
+from tests.documentation import documented
+
+pytestmark = pytest.mark.usefixtures("data_folder")
+
+
+def rows(capsys, command):
+    main(command.split())
+    pattern = r"(?m)^\w+ \| (\S+) \| (.+?) \| test loss ([\d.]+) .* zeros ([\d.]+)%"
+    found = re.findall(pattern, capsys.readouterr().out)
+    return {(name, method): (float(loss), float(zeros)) for name, method, loss, zeros in found}
+
+
+@pytest.mark.parametrize(
+    ("rounded", "levels"), [("by_largest", 15), ("by_range", 4), ("by_mean", 3)]
+)
+def test_a_rival_has_as_many_levels_as_ours(rounded, levels):
+    w = np.float32(np.random.default_rng(0).normal(size=(4096, 1)))
+    assert levels - 2 <= len(np.unique(getattr(straight_through, rounded)(w, (0,)))) <= levels
+
+
+@pytest.mark.slow
+def test_every_method_learns_some_text(capsys):
+    assert documented("python -m experiments.in_sets wikitext")
+    tiny = "--steps 20 --seeds 1 --rates 0.01 --scored 100"
+    found = rows(capsys, f"wikitext --optimizers adamw --sets ternary 2:4 {tiny}")
+    assert len(found) == 6
+    for (name, _), (loss, zeros) in found.items():
+        assert loss < 3.5  # a uniform guess has 4.85
+        assert zeros == 50 if name == "2:4" else 20 < zeros < 60
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_minilm_under_muon(capsys):
+    assert documented("python -m experiments.in_sets minilm")
+    tiny = "--layers 1 --steps 10 --rates 3e-4 --scored 100"
+    found = rows(capsys, f"minilm --optimizers muon --sets 4-bit {tiny}")
+    assert len(found) == 2 and all(loss < 1.2 for loss, _ in found.values())  # 2.08 by chance
+
+
+@pytest.mark.slow
+def test_the_trial_of_latent_values(capsys):
+    assert documented(
+        "python -m experiments.in_sets wikitext --sets ternary --latents 1 --by-rate 1"
+    )
+    tiny = "--steps 20 --rates 0.01 --scored 100"
+    main(f"wikitext --optimizers adamw --sets ternary --latents 0.01 {tiny}".split())
+    default, nearly_none = map(float, re.findall(r": ([\d.]+)", capsys.readouterr().out))
+    assert default < nearly_none
