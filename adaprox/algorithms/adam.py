@@ -20,7 +20,7 @@ def adam(
     b1: ArrayLike = 0.9,
     b2: ArrayLike = 0.999,
     eps: ArrayLike = 1e-8,
-    eps_root: ArrayLike = 0.0,
+    eps_root: ArrayLike | None = None,
     mu_dtype: DTypeLike | None = None,
     *,
     nesterov: bool = False,
@@ -41,7 +41,7 @@ def adam(
         b1: the decay of `m`.
         b2: the decay of `n`.
         eps: added outside the root.
-        eps_root: added inside the root.
+        eps_root: added inside the root. None is 0.
         mu_dtype: the dtype that `m` is stored in. By default it is at least float32.
         nesterov: look one step ahead, as `optax.nadam` does.
         penalty: `φ`, for example `adaprox.l1(1e-4)`.
@@ -70,7 +70,7 @@ def adamw(
     b1: ArrayLike = 0.9,
     b2: ArrayLike = 0.999,
     eps: ArrayLike = 1e-8,
-    eps_root: ArrayLike = 0.0,
+    eps_root: ArrayLike | None = None,
     mu_dtype: DTypeLike | None = None,
     weight_decay: optax.ScalarOrSchedule = 1e-4,
     mask: Mask = None,
@@ -119,7 +119,7 @@ def _aim(
     b1: ArrayLike,
     b2: ArrayLike,
     eps: ArrayLike,
-    eps_root: ArrayLike,
+    eps_root: ArrayLike | None,
     mu_dtype: DTypeLike | None,
     nesterov: bool,
 ) -> list[optax.GradientTransformationExtraArgs]:

@@ -33,8 +33,12 @@ def proximal(
         x_{t+1} = argmin  η_t φ(x) + ½‖x − (x_t + u_t)‖²_H   over the set
 
     A strength means what it would mean in the loss if `H` is the optimiser's own metric: `"adam"`
-    for Adam, `"euclidean"` for plain SGD. Lion, Muon, Adafactor and SGD with momentum rescale the
-    gradient in other ways, and there a strength is only a knob. A set holds under any optimiser.
+    for Adam with its default `b2` and `eps`, `"euclidean"` for plain SGD. Lion, Muon, Adafactor and
+    SGD with momentum rescale the gradient in other ways, and there a strength is only a knob. The
+    iterates are in the set under any optimiser.
+
+    Put the clipping of gradients before `proximal`, so that the metric sees what the optimiser
+    does, and put `optax.MultiSteps` round it.
 
     Args:
         optimizer: any Optax transformation or chain. With no term, it runs as it is.
@@ -55,13 +59,15 @@ def proximal(
         >>> print(optax.apply_updates(x, updates))
         [0.  0.5]
     """
+    if isinstance(optimizer, optax.MultiSteps):
+        raise TypeError("put optax.MultiSteps round proximal, and not inside it")
     require_optimizer(optimizer)
     geometry = Geometry().including(penalty, constraint)
     if geometry.penalties and learning_rate is None:
         raise ValueError(
             "a penalty needs learning_rate=: pass the rate or the schedule that the optimiser has"
         )
-    pieces = [
+    pieces = [  # built even if there is no term, as they check the arguments
         _metric_piece(metric, geometry),
         propose_with(optimizer, 0.0 if learning_rate is None else learning_rate),
         *exact_step(geometry, latent),
@@ -80,9 +86,10 @@ def exact_step(
         terms = [*grids, *geometry.penalties] if grids else []
     else:
         require_latent(latent)
-        is_zero = any(x == 0 for x in known_numbers("latent", latent))
-        refuse_frozen_weights(geometry.constraints if is_zero else ())
-        terms = [] if is_zero else geometry.terms
+        if any(x == 0 for x in known_numbers("latent", latent)):
+            refuse_frozen_weights(geometry.constraints)
+        # An array may be traced in `update`, and the state must be the same there as in `init`.
+        terms = [] if isinstance(latent, int | float) and latent == 0 else geometry.terms
     if not terms:
         return pieces
     return [keep_latent_copy(latent, mask=functools.partial(leaves_under, terms)), *pieces]
@@ -111,6 +118,8 @@ def _default_metric(geometry: Geometry) -> MetricChoice:
     if not geometry.penalties and all(each.needs_euclidean_metric for each in sets):
         return "euclidean"
     names = " with ".join(term.name for term in (*geometry.penalties, *sets))
+    if any(each.needs_euclidean_metric for each in sets):
+        raise ValueError(f'{names} needs metric="euclidean", the only one that suits them all')
     raise ValueError(
         f"{names} needs metric=, as the optimum is reached only in the optimiser's own: pass "
         '"adam" for Adam and its kin, or "euclidean" for SGD'

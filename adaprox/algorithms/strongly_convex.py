@@ -1,13 +1,14 @@
 """Steps that shrink as `1/t`, for logarithmic regret on strongly convex objectives."""
 
+import functools
+
 import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.validation import require_constant, require_positive
-from adaprox.geometry.combined_terms import penalties_in
-from adaprox.geometry.joint_step import JointStep
-from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.combined_terms import penalties_in, selected_by
+from adaprox.geometry.penalties import L1, Penalties, SquaredL2
 from adaprox.geometry.terms import Constraints
 from adaprox.metrics.curvature import Curvature
 from adaprox.metrics.diagonal import RootlessSquaredGradients
@@ -45,12 +46,13 @@ def strongly_convex_adagrad(
         Duchi, Hazan and Singer, Adaptive Subgradient Methods for Online Learning and Stochastic
         Optimization, technical report, 2010.
     """
-    joint = JointStep.of(penalties_in(penalty))
-    if not (curved := joint.ridge or joint.penalty):
+    terms = penalties_in(penalty)
+    ridges = [term for term in terms if isinstance(term, SquaredL2)]
+    if not (curved := ridges or [term for term in terms if not isinstance(term, L1)] or terms):
         raise ValueError(
             "strongly_convex_adagrad needs a penalty, such as adaprox.l2_squared(1e-3)"
         )
-    metric = RootlessSquaredGradients(delta, 0.0, select=curved.select)
+    metric = RootlessSquaredGradients(delta, 0.0, select=functools.partial(selected_by, curved))
     return Recipe(metric, MirrorDescent(learning_rate), penalty, constraint).chain()
 
 

@@ -123,9 +123,8 @@ def _confined(outputs: Any, weights: PyTree) -> Any:
 
 
 def _without_idle(state: Any, numbers: PyTree, weights: PyTree) -> Any:
-    structure: Any = jax.tree.structure(
-        numbers, is_none
-    )  # a state may be kept for some leaves only
+    # A state that is kept for some leaves only has None for the others.
+    structure: Any = jax.tree.structure(numbers, is_none)
 
     def is_for_each_leaf(node: Any) -> bool:
         return bool(structure == jax.tree.structure(node, is_none))

@@ -2,7 +2,7 @@
 
 from typing import TypeVar
 
-from adaprox.core.precision import PyTree
+from adaprox.core.precision import PyTree, narrowest_dtype
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import about_center
 from adaprox.geometry.terms import Constraint, Penalty
@@ -18,6 +18,11 @@ def shrink(penalty: Penalty, point: PyTree, metric: PyTree) -> PyTree:
 def fitted(constraint: Set, point: PyTree) -> Set:
     """`constraint`, with its bounds laid out like the leaves of `point` that it selects."""
     return constraint.map_numbers(lambda bound: constraint.spread(bound, point))
+
+
+def for_weights(constraint: Set, stored: PyTree) -> Set:
+    """`constraint`, for the narrowest dtype that its own leaves are stored in."""
+    return constraint.for_dtype(narrowest_dtype(constraint.select(stored, stored)))
 
 
 def confine(constraint: Constraint, point: PyTree, metric: PyTree) -> PyTree:

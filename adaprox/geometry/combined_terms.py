@@ -4,6 +4,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
@@ -36,10 +37,15 @@ def _members(given: Any, kind: Any, rule: str) -> tuple[Any, ...]:
     return (given,) if given else ()
 
 
+def selected_by(terms: Sequence[Term], tree: PyTree, like: PyTree) -> PyTree:
+    """`tree`, with None for each leaf of the parameters `like` that no term applies to."""
+    return functools.reduce(merge, (term.select(tree, like) for term in terms))
+
+
 def leaves_under(terms: Sequence[Term], params: PyTree) -> PyTree:
     """A mask of the leaves that any of the terms applies to."""
-    yes, no = (jax.tree.map(lambda _, flag=flag: flag, params) for flag in (True, False))
-    return functools.reduce(lambda flags, term: merge(term.select(yes, params), flags), terms, no)
+    yes, no = jax.tree.map(lambda _: True, params), jax.tree.map(lambda _: False, params)
+    return merge(selected_by(terms, yes, params), no)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,21 +104,26 @@ class Geometry:
 
     def _parts(self, point: PyTree) -> list[tuple[JointStep, PyTree]]:
         """Problems that do not touch each other, each with its leaves of `point`."""
+        # A mask that is a function must see the whole tree.
+        terms = [term.with_fixed_mask(point) for term in self.terms]
         leaves, structure = jax.tree.flatten(point)
         places = jax.tree.unflatten(structure, range(len(leaves)))
-        reaches = [set(jax.tree.leaves(term.select(places, point))) for term in self.terms]
-        regions = [{place} for place in range(len(leaves))]
-        for term, reach in zip(self.terms, reaches, strict=True):
-            if term.couples_leaves and reach:
-                joined = set().union(*(region for region in regions if region & reach))
-                regions = [region for region in regions if not region & reach] + [joined]
-        under: dict[tuple[int, ...], set[int]] = defaultdict(set)
-        for region in regions:
-            under[tuple(i for i, reach in enumerate(reaches) if reach & region)] |= region
-        return [
-            (
-                JointStep.of([self.terms[i] for i in indices]),
-                jax.tree.map(lambda at, x, own=own: x if at in own else None, places, point),
-            )
-            for indices, own in under.items()
-        ]
+        reaches = [set(jax.tree.leaves(term.select(places, point))) for term in terms]
+        coupled = [reach for reach, t in zip(reaches, terms, strict=True) if t.couples_leaves]
+        parts: dict[tuple[bool, ...], set[int]] = defaultdict(set)  # by which terms apply
+        for region in _regions(len(leaves), coupled):
+            parts[tuple(bool(reach & region) for reach in reaches)] |= region
+
+        def only(part: set[int]) -> PyTree:
+            return jax.tree.map(lambda place, x: x if place in part else None, places, point)
+
+        return [(JointStep.of([*compress(terms, key)]), only(part)) for key, part in parts.items()]
+
+
+def _regions(leaves: int, coupled: list[set[int]]) -> list[set[int]]:
+    """The finest division of the leaves that keeps each of the `coupled` sets together."""
+    regions = [{place} for place in range(leaves)]
+    for reach in filter(None, coupled):
+        joined = set().union(*(region for region in regions if region & reach))
+        regions = [region for region in regions if not region & reach] + [joined]
+    return regions

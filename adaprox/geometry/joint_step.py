@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
+from adaprox.core.validation import is_single_number
 from adaprox.geometry.apply_terms import confine, shrink
 from adaprox.geometry.centers import is_centered, share_center
 from adaprox.geometry.penalties import L1, L2, SquaredL2
@@ -43,8 +44,10 @@ class JointStep:
             raise ValueError(f"l1 with {penalty.name} needs the same center in both")
         if penalty and constraint and not constraint.has_joint_step(penalty):
             raise _no_joint_step(penalty, constraint)
-        if ridge and constraint and constraint.needs_euclidean_metric and not ridge.is_isotropic:
-            raise _no_joint_step(ridge, constraint)
+        if ridge and constraint and constraint.needs_euclidean_metric:
+            is_even = is_single_number(ridge.strength) and ridge.mask in (None, constraint.mask)
+            if not is_even:
+                raise _no_joint_step(ridge, constraint)
         if self.budget and constraint and is_centered(self.budget):
             raise _no_joint_step(self.budget, constraint)
 

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from adaprox.core.metric import Diagonal
-from adaprox.core.precision import PyTree, cast_like, narrowest_dtype, real_dtype, widen
+from adaprox.core.precision import PyTree, cast_like, real_dtype, widen
 from adaprox.core.validation import is_single_number, require_non_negative
+from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.terms import Constraints
@@ -42,9 +43,8 @@ def prox(
         raise TypeError("prox takes a single step, so its strength or share cannot be a schedule")
     require_non_negative(metric=metric)
     point = jax.tree.map(_inexact, point)
-    wide, dtype = widen(point), narrowest_dtype(point)
-    geometry = Geometry(geometry.penalties, tuple(c.for_dtype(dtype) for c in geometry.constraints))
-    return cast_like(geometry.solve(wide, _diagonal(metric, wide)), point)
+    wide, sets = widen(point), tuple(for_weights(each, point) for each in geometry.constraints)
+    return cast_like(Geometry(geometry.penalties, sets).solve(wide, _diagonal(metric, wide)), point)
 
 
 def _diagonal(metric: PyTree, like: PyTree) -> Diagonal:

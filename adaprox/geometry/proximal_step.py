@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.handoff import Proposal
-from adaprox.core.precision import PyTree, RunningTotal, narrowest_dtype, real_dtype, widen
+from adaprox.core.masks import leaf_name
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves
+from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.combined_terms import Geometry, penalties_in
 from adaprox.geometry.grace_period import sparing_idle_layers
@@ -110,6 +112,9 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
 def project(constraint: Constraints) -> optax.GradientTransformationExtraArgs:
     """Confine the step to a set, in the chain's metric and jointly with its penalty.
 
+    A wrapper that keeps the weights in fewer bits, as `with_master_weights` does, passes `update`
+    those weights by their paths, as the keyword argument `stored_as`.
+
     Args:
         constraint: for example `adaprox.l1_ball(10)`, or a tuple of sets. None confines nothing.
     """
@@ -126,13 +131,19 @@ def _confine(sets: tuple[Constraint, ...]) -> optax.GradientTransformationExtraA
         return optax.EmptyState()
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, *, stored_as: PyTree = (), **extra: Any
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        stored_as: dict[str, jax.Array] | None = None,
+        **extra: Any,
     ) -> tuple[Any, Any]:
         proposal = unsolved(updates, "project")
-        rates, dtype = proposal.rates, narrowest_dtype((params, stored_as))
+        rates, narrow = proposal.rates, stored_as or {}
+        stored = jax.tree.map_with_path(lambda path, x: narrow.get(leaf_name(path), x), params)
         if rates.latent is None and rates.history_share is None:
             refuse_frozen_weights(sets)
-        now = tuple(each.at_step(rates.count).for_dtype(dtype) for each in sets)
+        now = tuple(for_weights(each.at_step(rates.count), stored) for each in sets)
         return replace(proposal, geometry=proposal.geometry.including(None, now)), state
 
     return on_trained_leaves(init, update)

@@ -80,6 +80,13 @@ class Term:
             setattr(twin, attribute, function(getattr(self, attribute)))
         return twin
 
+    def with_fixed_mask(self, like: PyTree) -> Self:
+        """A copy whose mask is the bools that it gives for the parameters `like`."""
+        twin = copy.copy(self)
+        if self.mask is not None:
+            twin.mask = flags_of(self.mask, like, self.name)
+        return twin
+
     def suits(self, leaf: LeafLayout) -> bool:
         """Whether, under a layout, it applies to this leaf."""
         return leaf.role == "kernel" and not (leaf.is_head and self.spares_heads)

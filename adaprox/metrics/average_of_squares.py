@@ -56,7 +56,7 @@ def accumulate_moving_average(
     *,
     delta: ArrayLike = 1e-8,
     debias: bool = True,
-    eps_root: ArrayLike = 0.0,
+    eps_root: ArrayLike | None = None,
     mask: Mask = None,
     skip_nonfinite: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
@@ -69,11 +69,13 @@ def accumulate_moving_average(
         decay: the share of the average that each round keeps.
         delta: `δ`, added outside the root.
         debias: divide `n_t` by `1 − decayᵗ`, as Adam does and RMSProp does not.
-        eps_root: added inside the root.
+        eps_root: added inside the root. None is 0.
         mask: which leaves to keep an average for, as in `l1`. The others have `H_t = 1`.
         skip_nonfinite: count a NaN or an infinity as 0 in the average, for an optimiser in
             `propose_with` that drops them too. The gradient is passed on as it is.
     """
+    # Under `inject_hyperparams`, a number as the default would be a field that checkpoints lack.
+    eps_root = 0.0 if eps_root is None else eps_root
     require_decay(decay=decay)
     require_non_negative(delta=delta, eps_root=eps_root)
     return AverageOfSquares(decay, delta, debias, eps_root, mask, skip_nonfinite).piece()

@@ -1,5 +1,6 @@
 """Any Optax optimiser as a rule: the step aims at where that would go."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,16 @@ import optax
 
 from adaprox.core.handoff import Measured, StepRates
 from adaprox.core.precision import PyTree, cast_like, real_dtype, value_at, widen
-from adaprox.core.trained_leaves import merge, numbers_of, restricted, trained
+from adaprox.core.trained_leaves import merge, nodes_of, numbers_of, restricted, trained
 from adaprox.core.validation import require_non_negative, require_optimizer, require_single_number
 from adaprox.rules.rule import proposal_for
+
+CAUTIONS = {
+    optax.MultiStepsState: "a penalty, a ramp and a latent copy advance on each of MultiSteps' "
+    "micro-steps; put MultiSteps round proximal, and not inside it",
+    optax.contrib.ScheduleFreeState: "a schedule-free optimiser is evaluated at other weights than "
+    "its iterates, and those are not in the set",
+}
 
 
 class ProposeWithState(NamedTuple):
@@ -49,7 +57,11 @@ def propose_with(
     wrapped = optax.with_extra_args_support(optimizer)
 
     def init(params: PyTree) -> ProposeWithState:
-        return ProposeWithState(jnp.zeros((), jnp.int32), wrapped.init(widen(numbers_of(params))))
+        inner = wrapped.init(widen(numbers_of(params)))
+        for kind, caution in CAUTIONS.items():
+            if nodes_of(inner, kind):
+                warnings.warn(caution, stacklevel=2)
+        return ProposeWithState(jnp.zeros((), jnp.int32), inner)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         if not isinstance(updates, Measured) and not jax.tree.leaves(trained(updates, params)[1]):

@@ -46,8 +46,8 @@ class TaskConstraint(Placement, NetworkSetConfig):
 
     @model_validator(mode="after")
     def _ramp_has_a_budget(self) -> Self:
-        if self.ramp and (name := self.given[0]) not in BUDGETS:
-            raise ValueError(f"ramp goes with a budget such as top_k, and not with {name}")
+        if self.ramp and not set(self.given) & set(BUDGETS):
+            raise ValueError(f"ramp goes with a budget such as top_k, and not with {self.given[0]}")
         if any(value > 1 and value % 1 for value in self.ramp or ()):
             raise ValueError("ramp is a share of the run, up to 1, or a whole number of steps")
         return self

@@ -142,12 +142,17 @@ class OptimizerBuilder:
                 jnp.where(ramp > 1, 0, -1),
                 jnp.where(ramp > 1, ramp, ramp * (self.steps - 1)),
             )
-        each = dict.fromkeys(keys, options)
-        if len(keys) > 1:  # a quantiser beside a budget
-            each["quantized"] = {k: x for k, x in options.items() if k not in ("ramp", "per_leaf")}
+        each = {name: _taken_by(getattr(adaprox, name), options) for name in keys}
+        if unused := set(options).difference(*each.values()):
+            raise ValueError(f"{' with '.join(keys)} takes no {min(unused)}")
         if "euclidean" in keys:
             keys["euclidean"] = _projection(**keys["euclidean"])
         return tuple(self._term(getattr(adaprox, name), keys[name], each[name]) for name in keys)
+
+
+def _taken_by(factory: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    takes = {*inspect.signature(factory).parameters, "layout"}
+    return {key: value for key, value in options.items() if key in takes}
 
 
 def _projection(projection: str, scale: Any = 1.0) -> Callable[[Any], Any]:

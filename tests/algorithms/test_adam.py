@@ -47,7 +47,13 @@ def test_the_arguments_are_optaxs_in_their_order(name):
         ]
         for x in (adaprox, optax)
     )
-    assert ours[: len(theirs)] == theirs
+    as_none = [(name, kind, None if name == "eps_root" else x) for name, kind, x in theirs]
+    assert ours[: len(theirs)] == as_none
+
+
+def test_injected_numbers_are_those_that_earlier_releases_stored():
+    state = optax.inject_hyperparams(adaprox.adamw)(0.1).init(START)
+    assert set(state.hyperparams) == {"learning_rate", "b1", "b2", "eps", "weight_decay"}
 
 
 @pytest.mark.parametrize("nesterov", [False, True])

@@ -18,9 +18,9 @@ GRADIENTS = _rng.normal(size=(40, 12)) * np.logspace(-3, 1, 12) * (_rng.random((
 DECAYING = optax.linear_schedule(0.125, 0.0, 64)
 
 
-def moving_average(learning_rate, decay, delta, *momentum, debias=True, penalty=None):
+def moving_average(learning_rate, decay, delta, *momentum, penalty=None, **options):
     return optax.chain(
-        adaprox.accumulate_moving_average(decay, delta=delta, debias=debias),
+        adaprox.accumulate_moving_average(decay, delta=delta, **options),
         *momentum,
         adaprox.precondition(learning_rate),
         adaprox.proximal_step(penalty),

@@ -159,7 +159,7 @@ def test_a_gradient_that_the_optimiser_drops_does_not_spoil_the_metric():
     assert np.isnan(unguarded[-1]).any()
 
 
-def test_masked_terms_keep_the_contract():
+def test_a_state_for_some_leaves_only_beside_frozen_ones():
     def kernels(params):
         return jax.tree.map(lambda x: x.ndim == 2, params)
 
@@ -173,6 +173,15 @@ def test_masked_terms_keep_the_contract():
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
     assert updates["frozen"] is None and is_on_a_grid(params["kernel"] + updates["kernel"], 15)
     assert optax.tree.get(state, "count") == 1
+    names = {name: name for name in params}
+    labels = optax.tree_map_params(
+        optimizer,
+        lambda x, name: x if x is None else name,
+        state,
+        names,
+        is_leaf=lambda x: x is None,
+    )
+    assert jax.tree.leaves(optax.tree.get(labels, "latent_weights")) == ["frozen", "kernel"]
     idle = dict.fromkeys(params)
     assert optimizer.update(idle, state, params)[0] == idle
 
@@ -221,6 +230,27 @@ def test_bfloat16_weights_stay_quantised_inside_wrappers(wrap):
         assert t < 3 or abs(bias).max() <= 0.1
 
 
+def test_an_injected_latent_may_be_0():
+    budget = adaprox.top_k(4)
+    injected = optax.inject_hyperparams(adaprox.adam)(0.1, constraint=budget, latent=0.0)
+    found, expected = (
+        run(x, START, GRADIENTS)[0] for x in (injected, adaprox.adam(0.1, constraint=budget))
+    )
+    chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "caution"),
+    [
+        (optax.MultiSteps(optax.sgd(0.1), 2).gradient_transformation(), "round proximal"),
+        (optax.contrib.schedule_free_adamw(0.1), "not in the set"),
+    ],
+)
+def test_an_optimiser_that_belongs_elsewhere_gets_a_warning(optimizer, caution):
+    with pytest.warns(UserWarning, match=caution):
+        adaprox.proximal(optimizer, constraint=adaprox.top_k(4)).init(START)
+
+
 SGD, L1, BITS = optax.sgd(0.1), adaprox.l1(0.1), adaprox.quantized(4)
 
 
@@ -231,6 +261,7 @@ SGD, L1, BITS = optax.sgd(0.1), adaprox.l1(0.1), adaprox.quantized(4)
         (lambda: adaprox.proximal(SGD, penalty=L1, learning_rate=0.1), "l1 needs metric="),
         (lambda: adaprox.proximal(SGD, constraint=adaprox.l2_ball(1)), "l2_ball needs metric="),
         (lambda: adaprox.proximal(SGD, metric="l2"), '"adam", "euclidean" or a metric piece'),
+        (lambda: adaprox.proximal(optax.MultiSteps(SGD, 2)), "MultiSteps round proximal"),
         (lambda: adaprox.proximal(optax.sgd), "must be an Optax transformation"),
         (lambda: adaprox.proximal(SGD, constraint=[BITS]), "or a tuple of them"),
         (lambda: adaprox.proximal(SGD, constraint=BITS, latent=0), "leave latent= at its default"),

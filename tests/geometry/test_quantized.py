@@ -102,6 +102,18 @@ def test_half_precision_holds_the_levels_exactly(dtype, bits):
     assert np.linalg.norm(x.astype(float) - v) < 3 * 2.0**-bits * np.linalg.norm(v)
 
 
+@pytest.mark.parametrize("wrap", [adaprox.with_master_weights, lambda optimizer: optimizer])
+def test_a_half_precision_leaf_elsewhere_costs_the_scales_no_bits(wrap):
+    v, h = problem(64, 16)
+    optimizer = wrap(adaprox.adam(0.0, constraint=adaprox.quantized(8, mask="w")))
+
+    def stepped(dtype):
+        params, gradients = ({"w": x, "other": jnp.ones(2, dtype)} for x in (v, h))
+        return jax.jit(optimizer.update)(gradients, optimizer.init(params), params)[0]["w"]
+
+    assert_array_equal(stepped(jnp.bfloat16), stepped(jnp.float32))
+
+
 def test_groups_follow_each_kernels_own_inputs():
     def apply(w, image):
         x = jax.lax.conv(image, w["conv"], (1, 1), "SAME").sum(2)

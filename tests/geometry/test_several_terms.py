@@ -79,6 +79,28 @@ def test_each_is_solved_on_its_own_leaves(together, apart):
     chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-6)
 
 
+def test_a_mask_that_is_a_function_sees_the_whole_tree():
+    def all_but_the_last(params):
+        return {name: x.ndim == 2 and name != max(params) for name, x in params.items()}
+
+    found, expected = (
+        adaprox.prox(START, 1.0, penalty=adaprox.l1(0.1), constraint=adaprox.n_of_m(2, 4, mask=x))
+        for x in (all_but_the_last, "a|b")
+    )
+    chex.assert_trees_all_equal(found, expected)
+    assert np.count_nonzero(found["b"]) <= 16 < np.count_nonzero(found["c"])
+
+
+def test_strongly_convex_adagrad_with_a_strength_for_each_part():
+    apart = adaprox.l2_squared(0.1, mask="a"), adaprox.l2_squared(0.2, mask="b")
+    as_a_tree = adaprox.l2_squared({"a": 0.1, "b": 0.2, "c": 0.0}, mask="a|b")
+    found, expected = (
+        run(adaprox.strongly_convex_adagrad(0.1, penalty=x), START, GRADIENTS)[0]
+        for x in (apart, as_a_tree)
+    )
+    chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-6)
+
+
 def test_two_boxes_both_hold_after_rounding():
     boxes = adaprox.box(-0.1, 0.1, mask="a"), adaprox.box(-0.3, 0.3, mask="b")
     path = run(adaprox.ftrl_proximal(1.0, constraint=boxes), START, GRADIENTS)[0]

@@ -67,6 +67,7 @@ def test_a_quantiser_beside_a_budget(ramp, average):
         ({"constraint": {"quantized": 4, "l2_ball": 1}}, "or quantized with a budget"),
         ({"constraint": {"quantized": 4, "ramp": 0.5}}, "ramp goes with a budget"),
         ({"constraint": {"euclidean": {"projection": "os.system"}}}, "l1_sphere"),
+        ({"constraint": {"spectral_ball": 1, "axis": 0}}, "spectral_ball takes no axis"),
         ({"name": "adam", "metric": "adam"}, "but not metric"),
         (
             {"name": "optax.contrib.schedule_free_adamw", "constraint": {"top_k": 0.5}},

@@ -92,7 +92,7 @@ class EuclideanConfig(Schema):
     """A function of `optax.projections` that takes a scale, without its `projection_`."""
 
     projection: Swept[
-        Literal["hypercube", "l1_ball", "l1_sphere", "l2_ball", "l2_sphere", "linf_ball", "simplex"]
+        Literal["l1_ball", "l1_sphere", "l2_ball", "l2_sphere", "linf_ball", "simplex"]
     ]
     scale: Swept[Positive] | None = None
 
@@ -116,7 +116,7 @@ class NetworkSetConfig(SetConfig):
 
     @model_validator(mode="after")
     def _one_set(self) -> Self:
-        is_pair = self.given in ([budget, "quantized"] for budget in BUDGETS)
+        is_pair = set(self.given) in ({budget, "quantized"} for budget in BUDGETS)
         if len(self.given) != 1 and not is_pair:
             raise ValueError(
                 f"give exactly one of {', '.join(self.offered())}, or quantized with a budget"

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adaprox.core.precision import PyTree, cast_like, narrowest_dtype, widen
+from adaprox.core.masks import by_name
+from adaprox.core.precision import PyTree, cast_like, widen
 from adaprox.core.trained_leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.validation import require_optimizer, require_params
 from adaprox.geometry.terms import Constraint
@@ -56,7 +57,7 @@ def with_master_weights(
         gradients, weights = trained(updates, params)
         wide = merge(restricted(state.master, _halves(params)), params)
         sets: list[tuple[Constraint, PyTree]] = []
-        extra["stored_as"] = jnp.zeros((), narrowest_dtype(weights))
+        extra["stored_as"] = by_name(weights)
         # A Partial is a pytree, and so passes through an update that is itself under `jit`.
         extra["on_constraint"] = jax.tree_util.Partial(lambda *found: sets.append(found))
         steps, inner = wrapped.update(

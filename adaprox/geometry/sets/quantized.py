@@ -119,8 +119,9 @@ def quantized(
     """Each group's weights are one scale `s` times small whole numbers.
 
     Given `s`, the step rounds. The metric chooses `s`, by a search for the least `Σ h·(v − x)²`
-    that is never worse than the scale that covers the group's range. A scale has at most 8
-    significant bits, so that each weight is exact in its dtype.
+    that is never worse than the scale that covers the group's range, rounded as all scales are: to
+    8 significant bits, or fewer for half-precision weights, so that each weight is exact. Updates
+    are in at least float32; `optax.apply_updates` casts the sum back.
 
     Args:
         bits: from 2 to 8. The whole numbers lie within `±(2^(bits−1) − 1)`, so 2 is ternary.
