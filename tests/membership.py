@@ -42,7 +42,7 @@ def _near_1(x, eps):
 
 # For a matrix of 16 by 8: each set, and its test, which also gets the dtype's rounding.
 SETS = {
-    "box": (adaprox.box(-0.1, 0.2), lambda w, _: w.min() >= -0.1 and w.max() <= 0.2),
+    "box": (adaprox.box(-0.1, 0.1), lambda w, _: abs(w).max() <= float(np.float32(0.1))),
     "l2_ball": (adaprox.l2_ball(0.5, axis=0), lambda w, _: norms(w).max() <= 0.5),
     "l1_ball": (adaprox.l1_ball(4.0), lambda w, _: abs(w).sum() <= 4),
     "simplex": (adaprox.simplex(0), lambda w, eps: w.min() >= 0 and _near_1(w.sum(0), eps)),

@@ -16,15 +16,14 @@ def spec_of(x: Any) -> PartitionSpec:
     return jax.typeof(x).sharding.spec
 
 
-def with_out_sharding(
-    spec: PartitionSpec, function: Callable[..., jax.Array], *operands: PyTree
-) -> Any:
-    """`function(*operands)` sharded by `spec`, by the exchanges that the compiler chooses."""
+def with_out_sharding(spec: PyTree, function: Callable[..., PyTree], *operands: PyTree) -> Any:
+    """`function(*operands)` sharded by `spec`, or a tree of them, by exchanges of XLA's choice."""
     meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(operands))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return function(*operands)
-    return jax.sharding.auto_axes(function, out_sharding=NamedSharding(mesh, spec))(*operands)
+    sharding = jax.tree.map(lambda each: NamedSharding(mesh, each), spec)
+    return jax.sharding.auto_axes(function, out_sharding=sharding)(*operands)
 
 
 def resharded(spec: PartitionSpec, x: jax.Array) -> jax.Array:

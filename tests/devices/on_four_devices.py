@@ -230,12 +230,13 @@ def test_a_sharded_stack_steps_as_on_one_device(mesh, build, spec):
 
 
 @pytest.mark.parametrize(
-    ("optimizer", "dtype", "spec"),
+    ("mesh", "optimizer", "dtype", "spec"),
     [
-        ("muon", np.float32, P("x")),
-        ("lion", jnp.bfloat16, P(None, "x")),
-        ("adafactor", jnp.bfloat16, P("x")),
+        (AxisType.Auto, "muon", jnp.bfloat16, P("x")),  # Optax's Muon takes no explicit axes
+        (AxisType.Explicit, "lion", np.float32, P(None, "x")),
+        (AxisType.Explicit, "adafactor", jnp.bfloat16, P("x")),
     ],
+    indirect=["mesh"],
 )
 def test_every_set_holds_on_sharded_weights(mesh, optimizer, dtype, spec):
     with jax.set_mesh(mesh):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree, cast_like
+from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.geometry.terms import Constraint
 
 
@@ -21,6 +22,9 @@ class Euclidean(Constraint):
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
         if not jax.tree.leaves(point):
             return point
+        return with_out_sharding(jax.tree.map(spec_of, point), self._checked, point)
+
+    def _checked(self, point: PyTree) -> PyTree:
         found = self.projection(point)
         given, returned = (jax.tree.map(jnp.shape, tree) for tree in (point, found))
         if given != returned:
