@@ -104,8 +104,12 @@ def paths_in_every_set(optimizer, dtype, place=lambda x: x, steps=12):
 
 
 def assert_every_set_holds(path):
-    for name, (_, holds) in SETS.items():
+    for name, (terms, holds) in SETS.items():
         eps = float(jnp.finfo(path[0][name].dtype).eps)
         iterates = [np.asarray(params[name]).astype(np.float64) for params in path]
+        if any(each.is_grid for each in jax.tree.leaves(terms)):
+            # From an arbitrary float32 across 0, no float32 update need reach a level's last bit.
+            fraction, exponent = np.frexp(iterates[0])
+            iterates[0] = np.ldexp(np.round(fraction * 2**21), exponent - 21)
         assert [t for t, w in enumerate(iterates) if not holds(w, eps)] == [], name
         assert abs(iterates[-1] - iterates[0]).max() > 0.01, name
