@@ -9,7 +9,7 @@ from adaprox.algorithms.recipe import Recipe
 from adaprox.core.validation import require_constant, require_positive
 from adaprox.geometry.combined_terms import penalties_in, selected_by
 from adaprox.geometry.penalties import L1, Penalties, SquaredL2
-from adaprox.geometry.terms import Constraints
+from adaprox.geometry.terms import Constraints, Penalty
 from adaprox.metrics.curvature import Curvature
 from adaprox.metrics.diagonal import RootlessSquaredGradients
 from adaprox.rules.mirror_descent import MirrorDescent
@@ -47,7 +47,7 @@ def strongly_convex_adagrad(
         Optimization, technical report, 2010.
     """
     terms = penalties_in(penalty)
-    ridges = [term for term in terms if isinstance(term, SquaredL2)]
+    ridges: list[Penalty] = [term for term in terms if isinstance(term, SquaredL2)]
     if not (curved := ridges or [term for term in terms if not isinstance(term, L1)] or terms):
         raise ValueError(
             "strongly_convex_adagrad needs a penalty, such as adaprox.l2_squared(1e-3)"

@@ -31,6 +31,10 @@ class Range(NamedTuple):
     low: jax.Array
     high: jax.Array
 
+    @property
+    def middle(self) -> jax.Array:
+        return (self.low + self.high) / 2
+
 
 @dataclass(frozen=True)
 class Quantizer:
@@ -88,7 +92,7 @@ class Quantizer:
             return Grid(spacings, intervals / 2)
 
         # A grid that is too narrow for the whole group is centred on its core.
-        middle = jnp.where(spacings < spacings[:1], sum(core)[None], sum(whole)[None]) / 2
+        middle = jnp.where(spacings < spacings[:1], core.middle[None], whole.middle[None])
         below = jnp.floor(intervals / 2 - divide(middle, spacings))
         offsets = jnp.clip(jnp.concatenate([below, below + 1]), 0, intervals)
         return Grid(jnp.concatenate([spacings, spacings]), offsets)
@@ -96,10 +100,10 @@ class Quantizer:
     def _neighbours(self, grid: Grid) -> Grid:
         """The grid itself, and those that are a level higher or lower, or a little wider."""
         stretch = min(0.06, 1 / self.levels)
-        steps, shifts = np.meshgrid([0, -1, 1, 2], [0, -1, 1])
+        steps, moves = np.meshgrid([0, -1, 1, 2], [0, -1, 1])
         factors, shifts = (
             np.asarray(x, grid.spacing.dtype).reshape(-1, 1, 1, 1)
-            for x in (1 + stretch * steps, shifts)
+            for x in (1 + stretch * steps, moves)
         )
         offsets = jnp.clip(jnp.asarray(grid.offset)[None] + shifts, 0, self.levels - 1)
         return Grid(self._storable(grid.spacing[None] * factors), offsets)
