@@ -54,9 +54,9 @@ class Geometry:
     constraints: tuple[Constraint, ...] = ()
 
     def __post_init__(self) -> None:
-        """A term on every leaf meets all the others, so a bad pair with it is refused at once."""
+        """Refuses at once a bad pair that is known to meet, and leaves the others to `solve`."""
         for term in self.terms:
-            JointStep.of([each for each in self.terms if each is term or each.is_everywhere])
+            JointStep.of([each for each in self.terms if each.surely_meets(term)])
 
     @property
     def terms(self) -> list[Term]:

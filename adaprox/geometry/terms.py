@@ -64,9 +64,12 @@ class Term:
         """Whether rotating the whole tree leaves it unchanged."""
         return False
 
-    @property
-    def is_everywhere(self) -> bool:
-        return self.mask is None and self._layout is None
+    def surely_meets(self, other: "Term") -> bool:
+        """Whether it is known, without the parameters, to apply to the leaves of `other`."""
+        has_its_mask = self.mask is other.mask or (
+            is_pattern(self.mask) and self.mask == other.mask
+        )
+        return (self.mask is None or has_its_mask) and self._layout in (None, other._layout)
 
     @property
     def couples_leaves(self) -> bool:

@@ -101,6 +101,12 @@ def test_strongly_convex_adagrad_with_a_strength_for_each_part():
     chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("mask", ["a", {"a": True, "b": False}, lambda params: True])
+def test_a_bad_pair_with_one_mask_is_refused_when_it_is_built(mask):
+    with pytest.raises(ValueError, match="group_l2 with box"):
+        adaprox.adagrad(0.1, penalty=group_l2(mask=mask), constraint=box(mask=mask))
+
+
 def test_two_boxes_both_hold_after_rounding():
     boxes = adaprox.box(-0.1, 0.1, mask="a"), adaprox.box(-0.3, 0.3, mask="b")
     path = run(adaprox.ftrl_proximal(1.0, constraint=boxes), START, GRADIENTS)[0]

@@ -157,7 +157,7 @@ def test_a_bad_task_is_refused_before_a_folder_is_made(changes, message, tmp_pat
         ({"lr": 0.1}, {}, "lr"),
         ({"mask": "kernal"}, {}, "matches none of the leaves: 'hidden/bias'"),
         ({"mask": "*kernel"}, {}, "regular expression"),
-        ({"penalty": {"l1": 0.1}}, {}, "penalty"),
+        ({"penalty": {"l1": 0.1}}, {}, "l1 needs metric="),
         ({}, {"warmup_steps": 21}, "the run has 21 steps"),
         ({}, {"maximize": "accuracy"}, "only loss, close"),
         ({}, {"save": "adam"}, "save"),
