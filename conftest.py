@@ -54,7 +54,9 @@ def pytest_collection_modifyitems(config, items):
     chosen = [item for item in items if tier == "all" or (item in quick) == (tier == "quick")]
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
     # Unoptimised tests go last, so that no other test meets a function that they compiled.
-    items[:] = sorted(chosen, key=lambda item: bool(item.get_closest_marker("unoptimized")))
+    chosen.sort(key=lambda item: bool(item.get_closest_marker("unoptimized")))
+    # At the end, the longest would leave the other workers idle.
+    items[:] = sorted(chosen, key=lambda item: not item.get_closest_marker("longest"))
 
 
 @pytest.fixture(autouse=True)

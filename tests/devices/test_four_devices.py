@@ -9,6 +9,7 @@ TESTS = Path(__file__).with_name("on_four_devices.py")
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_on_four_devices():
     command = [sys.executable, "-m", "pytest", "-q", TESTS]
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}

@@ -12,6 +12,7 @@ from tests.documentation import ROOT, documented
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmark pins cores and reads /proc")
 @pytest.mark.slow
+@pytest.mark.longest
 def test_every_section_gives_its_tables(tmp_path):
     assert documented("python -m experiments.benchmark")
     command = [sys.executable, "-m", "experiments.benchmark", "--quick", "--work", tmp_path]
