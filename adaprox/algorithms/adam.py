@@ -136,5 +136,5 @@ def _solve(
     penalty: Penalties, constraint: Constraints, latent: optax.ScalarOrSchedule | None
 ) -> list[optax.GradientTransformationExtraArgs]:
     geometry = Geometry().including(penalty, constraint)
-    geometry.require_euclidean_steps(False)
+    geometry.require_euclidean_steps(metric_is_euclidean=False)
     return exact_step(geometry, latent)

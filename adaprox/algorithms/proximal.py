@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import optax
 
-from adaprox.core.validation import known_numbers, require_optimizer
+from adaprox.core.validation import known_numbers
 from adaprox.geometry.combined_terms import Geometry, leaves_under
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import project, proximal_step, refuse_frozen_weights
@@ -61,7 +61,6 @@ def proximal(
     """
     if isinstance(optimizer, optax.MultiSteps):
         raise TypeError("put optax.MultiSteps round proximal, and not inside it")
-    require_optimizer(optimizer)
     geometry = Geometry().including(penalty, constraint)
     if geometry.penalties and learning_rate is None:
         raise ValueError(

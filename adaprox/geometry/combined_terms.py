@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,10 @@ import jax.numpy as jnp
 from adaprox.core.metric import Diagonal, Uniform
 from adaprox.core.precision import PyTree, real_dtype
 from adaprox.core.trained_leaves import merge, restricted
-from adaprox.geometry.centers import centered_on, is_centered, offsets, share_center
+from adaprox.geometry.centers import AnyTerm, centered_on, is_centered, offsets, share_center
 from adaprox.geometry.joint_step import JointStep
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.terms import Constraint, Constraints, Penalty, Term
-
-AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 
 def penalties_in(penalty: Penalties) -> tuple[Penalty, ...]:

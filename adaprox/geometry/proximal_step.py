@@ -10,7 +10,7 @@ import optax
 
 from adaprox.core.handoff import Proposal
 from adaprox.core.masks import leaf_name
-from adaprox.core.precision import PyTree, RunningTotal, real_dtype, widen
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype, value_at, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.centers import needs_start, started_at
@@ -92,7 +92,7 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         proposal = unsolved(updates, "proximal_step")
         rates = proposal.rates
         rate, share = rates.learning_rate, rates.history_share
-        now = [rate * jnp.asarray(schedule(rates.count), rate.dtype) for schedule in schedules]
+        now = [rate * value_at(schedule, rates.count, rate.dtype) for schedule in schedules]
         past = state.scheduled_totals
         if rates.latent is not None:
             past, share = tuple(total.faded(rates.latent) for total in past), jnp.ones_like(rate)
