@@ -13,7 +13,7 @@ import adaprox
 from adaprox.runner import Task
 from tests.registry import REGISTRY
 
-RELEASES = {version: Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0", "0.3.0")}
+RELEASES = {f"0.{minor}.0": Path(__file__).with_name(f"0.{minor}.0") for minor in range(1, 5)}
 START = np.float32([[1, 2], [4, 1], [3, 5]]) / 16
 GRADIENTS = np.float32([np.cos(np.arange(6) * t + 1).reshape(3, 2) for t in (1, 2, 3, 4)])
 ROWS = np.int32([[0, 1, 1], [2, 0, 2], [1, 1, 1], [0, 2, 1]])
@@ -193,7 +193,16 @@ _THIRD = {
         skip_nonfinite=True,
     ),
 }
-OPTIMIZERS = {"0.1.0": _FIRST, "0.2.0": _FIRST | _SECOND, "0.3.0": _THIRD}
+_FOURTH = {
+    **{name: _THIRD[name] for name in ("adam", "lazy_adagrad", "ramp")},
+    "proximal": Dense(
+        adaprox.proximal(optax.adam(0.1), penalty=adaprox.l1(0.1), learning_rate=0.1, metric="adam")
+    ),
+    "proximal_top_k": Dense(adaprox.proximal(optax.sgd(0.1), constraint=adaprox.top_k(0.5))),
+    "latent": Dense(adaprox.adam(0.1, constraint=adaprox.quantized(2), latent=0.1)),
+    "nesterov": Dense(adaprox.adamw(0.1, nesterov=True, constraint=adaprox.sphere(1.0))),
+}
+OPTIMIZERS = {"0.1.0": _FIRST, "0.2.0": _FIRST | _SECOND, "0.3.0": _THIRD, "0.4.0": _FOURTH}
 
 _X = np.float32(np.cos(np.arange(240) ** 2).reshape(60, 4))
 _Y = _X[:, :2] - _X[:, 2:]
