@@ -16,6 +16,8 @@ from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.algorithms.wrappers.master_weights import with_master_weights
+from adaprox.compression.pack import pack, unpack
+from adaprox.compression.shrink import shrink
 from adaprox.core.layout import Layout
 from adaprox.flax.sparsity import sparsity
 from adaprox.geometry.iterative_solve import solve_iteratively
@@ -24,14 +26,15 @@ from adaprox.geometry.prox import prox
 from adaprox.geometry.proximal_step import project, proximal_step
 from adaprox.geometry.sets.balls import l1_ball, l2_ball
 from adaprox.geometry.sets.box import box
+from adaprox.geometry.sets.budgets.n_of_m import n_of_m
+from adaprox.geometry.sets.budgets.top_groups import top_groups
+from adaprox.geometry.sets.budgets.top_k import top_k
+from adaprox.geometry.sets.budgets.top_units import top_units
 from adaprox.geometry.sets.euclidean import euclidean
-from adaprox.geometry.sets.n_of_m import n_of_m
 from adaprox.geometry.sets.quantized import quantized
 from adaprox.geometry.sets.simplex import simplex
 from adaprox.geometry.sets.spectral_ball import spectral_ball
 from adaprox.geometry.sets.sphere import sphere
-from adaprox.geometry.sets.top_groups import top_groups
-from adaprox.geometry.sets.top_k import top_k
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
@@ -96,6 +99,7 @@ __all__ = [
     "n_of_m",
     "ogd",
     "p_norm_map",
+    "pack",
     "passive_aggressive",
     "precondition",
     "project",
@@ -107,6 +111,7 @@ __all__ = [
     "rda",
     "rebase",
     "regret",
+    "shrink",
     "simplex",
     "soap",
     "solve_iteratively",
@@ -119,5 +124,7 @@ __all__ = [
     "to_updates",
     "top_groups",
     "top_k",
+    "top_units",
+    "unpack",
     "with_master_weights",
 ]

@@ -1,11 +1,12 @@
-"""What each leaf of a model is for, and what its axes are."""
+"""What each leaf of a model is for, what its axes are, and which of them are tied."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import KeyPath
 
 from adaprox.core.masks import leaf_name, some_of, the_leaf
@@ -43,6 +44,75 @@ class LeafLayout:
         return self.run_axis is not None and self.shape[self.run_axis] % length == 0
 
 
+@dataclass(frozen=True)
+class Placement:
+    """Where a class's units lie in an array. Its methods take NumPy's arrays or JAX's."""
+
+    axis: int
+    layers: Axes
+    owners: tuple[int, ...] = field(repr=False)  # for each place along `axis` its unit, or −1
+
+    def across(self, ndim: int) -> Axes:
+        """The axes that one place's slice spans."""
+        return tuple(axis for axis in range(ndim) if axis not in (*self.layers, self.axis))
+
+    def totals(self, x: Any) -> Any:
+        """Sums by layer and unit, of an array whose axes `across` have the length 1."""
+        owners, layers = np.array(self.owners), [x.shape[axis] for axis in self.layers]
+        places = np.argsort(owners, kind="stable")[np.sum(owners < 0) :]
+        by_place = x.transpose(self._order(x.ndim)).reshape(*layers, len(owners))
+        return by_place[..., places.reshape(owners.max() + 1, -1)].sum(-1)
+
+    def spread(self, kept: Any, ndim: int) -> Any:
+        """Flags by layer and unit, ready to broadcast. The places of other classes are True."""
+        owners = np.array(self.owners)
+        by_place = kept[..., owners] | np.broadcast_to(owners < 0, (*kept.shape[:-1], len(owners)))
+        padded = by_place.reshape(by_place.shape + (1,) * (ndim - by_place.ndim))
+        return padded.transpose(np.argsort(self._order(ndim)).tolist())
+
+    def _order(self, ndim: int) -> Axes:
+        return *self.layers, self.axis, *self.across(ndim)
+
+
+@dataclass(frozen=True)
+class UnitSlices:
+    """The slices of one leaf, along one of its axes, that belong to a class's units."""
+
+    leaf: str
+    place: Placement
+    writes: bool  # they are a kernel's outputs
+    reads: bool  # they are a kernel's inputs
+
+
+@dataclass(frozen=True)
+class UnitClass:
+    """A layer's hidden units, channels or heads.
+
+    Attributes:
+        count: how many units each layer has.
+        layers: the shape of the stack, if each of its layers may keep units of its own choice.
+        slices: where the units lie. Each entry has a leaf's path as `leaf`.
+        left_whole: why the class cannot be cut, or None if it can.
+    """
+
+    count: int
+    layers: tuple[int, ...]
+    slices: tuple[UnitSlices, ...]
+    left_whole: str | None
+
+    @property
+    def can_be_cut(self) -> bool:
+        return self.left_whole is None
+
+    @property
+    def writers(self) -> list[str]:
+        return list(dict.fromkeys(each.leaf for each in self.slices if each.writes))
+
+    @property
+    def readers(self) -> list[str]:
+        return list(dict.fromkeys(each.leaf for each in self.slices if each.reads))
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True, repr=False)
 class Layout:
@@ -50,10 +120,12 @@ class Layout:
 
     Attributes:
         leaves: each leaf's `LeafLayout` by its path, such as `"encoder/kernel"`.
+        units: a `UnitClass` for each set of tied axes that starts at kernels' outputs.
     """
 
     leaves: dict[str, LeafLayout] = field(hash=False)
     structure: jax.tree_util.PyTreeDef = field(compare=False)  # of the masks
+    units: tuple[UnitClass, ...] = field(default=(), hash=False)
 
     @property
     def kernels(self) -> PyTree:
@@ -96,13 +168,29 @@ class Layout:
         return jax.tree.map_with_path(lambda path, x: self.of(path, jnp.shape(x)), tree)
 
     def __repr__(self) -> str:
+        tables = [self._leaf_rows(), self._unit_rows()]
+        return "\n\n".join(text_table(rows, len(rows[0])) for rows in tables if rows[1:])
+
+    def _unit_rows(self) -> list[list[str]]:
+        def first_of(names: list[str]) -> str:
+            return "".join(names[:1]) + f" and {len(names) - 1} more" * (len(names) > 1)
+
+        rows = [["units", "made by", "read by", "left whole, as it"]]
+        for each in self.units:
+            count = "×".join(map(str, (*each.layers, each.count)))
+            rows.append(
+                [count, *map(first_of, (each.writers, each.readers)), each.left_whole or ""]
+            )
+        return rows
+
+    def _leaf_rows(self) -> list[list[str]]:
         rows = [["leaf", "shape", "role", "inputs", "outputs", "stack", "runs"]]
         for name, leaf in self.leaves.items():
             runs = () if leaf.run_axis is None else (leaf.run_axis,)
             axes = (",".join(map(str, x)) for x in (leaf.inputs, leaf.outputs, leaf.stack, runs))
             role = leaf.role + ", head" * leaf.is_head
             rows.append([name, "×".join(map(str, leaf.shape)), role, *axes])
-        return text_table(rows, text_columns=len(rows[0]))
+        return rows
 
 
 def require_layout(layout: object, owner: str) -> None:

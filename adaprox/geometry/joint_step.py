@@ -13,7 +13,7 @@ from adaprox.core.validation import is_single_number
 from adaprox.geometry.apply_terms import confine, shrink
 from adaprox.geometry.centers import is_centered, share_center
 from adaprox.geometry.penalties import L1, L2, SquaredL2
-from adaprox.geometry.sets.budget import Budget
+from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.quantized import Quantized
 from adaprox.geometry.terms import Constraint, Penalty, Term
 

@@ -21,10 +21,14 @@ def keep_weights(group: Group, count: jax.Array) -> Formula:
 
 def keep_groups(leaf: Leaf, count: jax.Array, axis: Axis, layer: Axis) -> jax.Array:
     """The `count` groups with the largest `Σ h·v²`, in each layer. That spans the axes `layer`."""
-    sums = Group([leaf], axis).frozen().reduce(lambda v, h: (h * v * v, v * v), SUM, SUM)
-    keys = Group([(_key(*sums),)], layer, numbered=True)
-    [is_kept] = keys.apply(_largest(keys, count))
-    return jnp.where(is_kept, leaf[0], 0)
+    score, size = Group([leaf], axis).frozen().reduce(lambda v, h: (h * v * v, v * v), SUM, SUM)
+    return jnp.where(best_groups(score, size, count, layer), leaf[0], 0)
+
+
+def best_groups(score: jax.Array, size: jax.Array, count: jax.Array, layer: Axis) -> jax.Array:
+    """Whether each group is among the `count` first of its layer, from `Σ h·v²` and `Σ v²`."""
+    keys = Group([(_key(score, size),)], layer, numbered=True)
+    return keys.apply(_largest(keys, count))[0]
 
 
 def keep_in_runs(leaf: Leaf, count: jax.Array, length: int, axis: Axis) -> jax.Array:

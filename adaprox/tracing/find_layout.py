@@ -8,13 +8,14 @@ from typing import Any
 import jax
 
 from adaprox.core.layout import Layout, LeafLayout
-from adaprox.core.masks import Mask, by_name, flags_of, leaf_name
+from adaprox.core.masks import Mask, by_name, flags_of
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
 from adaprox.tracing.dataflow import Dataflow, Origin, mixed
 from adaprox.tracing.leaf_uses import LeafUse
 from adaprox.tracing.leaf_views import LeafView
-from adaprox.tracing.traced_model import arrays_of, is_array, trace_model
+from adaprox.tracing.traced_model import Variables, arrays_of, trace_model
+from adaprox.tracing.units.tied_model import tie_model
 
 
 def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mask = None) -> Layout:
@@ -23,6 +24,9 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
     A *kernel* is multiplied with, or convolved with, something that depends on the inputs. A
     *table* has its rows looked up. Any other leaf that the model reads is a *vector*. No name is
     looked at and nothing is computed, so `jax.ShapeDtypeStruct` will do for any array.
+
+    The layout also finds the classes of *units*, such as a layer's channels or heads, and says why
+    any of them cannot be cut.
 
     Args:
         apply: the model, or its loss. For an NNX or Equinox model, `lambda model, x: model(x)`.
@@ -40,14 +44,17 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
         b      2      vector
         w      2×8    kernel, head  1       0               1
         words  50×8   table         0       1
+        <BLANKLINE>
+        units  made by  read by  left whole, as it
+        2      w                 reaches the model's outputs
     """
     if all(map(is_key, arrays_of(inputs))):
         raise ValueError(
             "layout needs the model's inputs as arrays, to see what is multiplied with them: "
             "call layout(apply, params, *inputs)"
         )
-    model = trace_model(apply, params, inputs)
-    leaves = [(leaf_name(p), x) for p, x in jax.tree.leaves_with_path(model.params) if is_array(x)]
+    model = trace_model(apply, Variables.of(params), inputs)
+    leaves = model.leaves
     if not leaves or len(dict(leaves)) < len(leaves):
         raise ValueError("layout needs a tree of arrays, no two of which have the same path")
 
@@ -76,7 +83,9 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
         return replace(found, is_head=found.role == "kernel" and bool(heads >> i & 1))
 
     entries = {name: entry(i, name, x.shape) for i, (name, x) in enumerate(leaves) if not is_key(x)}
-    return Layout(entries, jax.tree.structure(model.params))
+    tied = tie_model(model, [name for name, is_excluded in excluded.items() if is_excluded])
+    units = tuple(each.found for each in tied.classes)
+    return Layout(entries, jax.tree.structure(model.params), units)
 
 
 def _origin_of_leaf(leaf: int, shape: tuple[int, ...]) -> Origin:

@@ -21,7 +21,7 @@ from adaprox.core.validation import require_size
 from adaprox.geometry.apply_terms import confine
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.penalties import L1
-from adaprox.geometry.sets.budget import Budget
+from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.solvers.coordinate_group import Leaf
@@ -55,7 +55,7 @@ class Quantized(Constraint):
         return tuple(sorted(leaf.inputs, key=lambda axis: axis == leaf.run_axis))
 
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
-        axes = [self._inputs_in(x.shape, path) for path, x in jax.tree.leaves_with_path(point)]
+        axes = [self.inputs_in(x.shape, path) for path, x in jax.tree.leaves_with_path(point)]
         return solve_leaves(self._step, (point, metric), self.spread(0, point), axes)
 
     def has_joint_step(self, penalty: Penalty) -> bool:
@@ -73,7 +73,7 @@ class Quantized(Constraint):
         of_kept = jax.tree.map(lambda x, h: jnp.where(x == 0, 0, h), kept, metric)
         return budget.keep_best(confine(self, point, of_kept), costs)
 
-    def _inputs_in(self, shape: tuple[int, ...], path: KeyPath) -> Axes:
+    def inputs_in(self, shape: tuple[int, ...], path: KeyPath) -> Axes:
         axes = self.axes_in(shape, path)
         inputs = math.prod(shape[axis] for axis in axes)
         if self.group_size and inputs % self.group_size:

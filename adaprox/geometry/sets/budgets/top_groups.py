@@ -6,19 +6,19 @@ from typing import Any
 import jax
 from jax.tree_util import KeyPath
 
-from adaprox.core.layout import Layout
+from adaprox.core.layout import Axes, Layout
 from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree
 from adaprox.geometry.centers import share_center
 from adaprox.geometry.penalties import Norm
-from adaprox.geometry.sets.budget import Budget
-from adaprox.geometry.sets.budget_counts import Ramp, is_share, ramped_count
+from adaprox.geometry.sets.budgets.budget import LeafBudget
+from adaprox.geometry.sets.budgets.budget_counts import Ramp, is_share, ramped_count
 from adaprox.geometry.solve_groups import LAST_AXIS, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Center, Constraint, Penalty
 from adaprox.solvers.top_k import keep_groups
 
 
-class TopGroups(Budget):
+class TopGroups(LeafBudget):
     name = "top_groups"
     sees_only_lengths = spares_heads = True
 
@@ -39,6 +39,9 @@ class TopGroups(Budget):
             self.keep,
             axes,
         )
+
+    def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
+        return [tuple(a for a in range(len(shape)) if a not in self.axes_in(shape, path))]
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         same_groups = isinstance(penalty, Norm) and self.has_groups_of(penalty)

@@ -14,8 +14,8 @@ from adaprox.core.masks import Mask, the_leaf
 from adaprox.core.precision import PyTree
 from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.core.validation import require_size
-from adaprox.geometry.sets.budget import Budget
-from adaprox.geometry.sets.budget_counts import (
+from adaprox.geometry.sets.budgets.budget import LeafBudget
+from adaprox.geometry.sets.budgets.budget_counts import (
     Ramp,
     count_of,
 )
@@ -26,7 +26,7 @@ from adaprox.solvers.reductions import Axis
 from adaprox.solvers.top_k import keep_in_runs, keep_more
 
 
-class NOfM(Budget):
+class NOfM(LeafBudget):
     name = "n_of_m"
 
     def __init__(self, run: int, *arguments: Any) -> None:

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import KeyPath
 
-from adaprox.core.layout import Layout
+from adaprox.core.layout import Axes, Layout
 from adaprox.core.masks import Mask, leaf_name, map_selected, to_leaves
 from adaprox.core.precision import PyTree, divide, squared_modulus
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.apply_terms import confine, shrink
 from adaprox.geometry.centers import center_of, offsets, share_center
 from adaprox.geometry.penalties import L1, Norm
-from adaprox.geometry.sets.budget_counts import Ramp, ends_of, require_keep, slack_at
+from adaprox.geometry.sets.budgets.budget_counts import Ramp, ends_of, require_keep, slack_at
 from adaprox.geometry.terms import Center, Constraint, Penalty
 from adaprox.solvers.reductions import Axis
 
@@ -44,17 +44,9 @@ class Budget(Constraint):
         for path, value in jax.tree.leaves_with_path(keep, lambda x: x is None):
             require_keep(f"keep of {self.name}" + f" for {leaf_name(path)!r}" * bool(path), value)
 
-    @abstractmethod
-    def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
-        """The number to keep in each layer of a leaf."""
-
-    def layer_in(self, shape: tuple[int, ...], path: KeyPath) -> tuple[int, ...] | None:
-        """The axes that one layer spans. None if the leaf is a single layer."""
-        stack = self.stack_in(shape, path)
-        return tuple(axis for axis in range(len(shape)) if axis not in stack) if stack else None
-
-    def layer_size(self, shape: tuple[int, ...], path: KeyPath) -> int:
-        return math.prod(shape[axis] for axis in self.layer_in(shape, path) or range(len(shape)))
+    def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
+        """For each choice of zeros in a leaf, the axes that it varies along."""
+        return [tuple(range(len(shape)))]
 
     def at_step(self, count: jax.Array) -> Self:
         def now(keep: Any) -> Any:
@@ -63,10 +55,6 @@ class Budget(Constraint):
         twin = self.map_numbers(lambda keep: jax.tree.map(now, keep))
         twin.slack = slack_at(self.ramp, count) if self.ramp else None
         return twin
-
-    def spread(self, value: PyTree, like: PyTree) -> PyTree:
-        keeps = to_leaves(value, like, f"keep of {self.name}")
-        return map_selected(self.count_in, self.select(like, like), keeps)
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         return penalty.separable
@@ -101,3 +89,23 @@ class Budget(Constraint):
         emptied = merge(center_of(self, candidates), candidates)
         ranking = jax.tree.map(as_metric, candidates, emptied, costs(candidates), costs(emptied))
         return confine(self, candidates, ranking)
+
+
+class LeafBudget(Budget):
+    """A budget that counts within leaves."""
+
+    @abstractmethod
+    def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
+        """The number to keep in each layer of a leaf."""
+
+    def layer_in(self, shape: tuple[int, ...], path: KeyPath) -> tuple[int, ...] | None:
+        """The axes that one layer spans. None if the leaf is a single layer."""
+        stack = self.stack_in(shape, path)
+        return tuple(axis for axis in range(len(shape)) if axis not in stack) if stack else None
+
+    def layer_size(self, shape: tuple[int, ...], path: KeyPath) -> int:
+        return math.prod(shape[axis] for axis in self.layer_in(shape, path) or range(len(shape)))
+
+    def spread(self, value: PyTree, like: PyTree) -> PyTree:
+        keeps = to_leaves(value, like, f"keep of {self.name}")
+        return map_selected(self.count_in, self.select(like, like), keeps)

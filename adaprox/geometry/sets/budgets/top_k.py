@@ -10,8 +10,8 @@ from adaprox.core.layout import Layout
 from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree
 from adaprox.core.validation import require_single_number
-from adaprox.geometry.sets.budget import Budget
-from adaprox.geometry.sets.budget_counts import (
+from adaprox.geometry.sets.budgets.budget import LeafBudget
+from adaprox.geometry.sets.budgets.budget_counts import (
     Ramp,
     ramped_count,
 )
@@ -24,7 +24,7 @@ from adaprox.geometry.terms import Center, Constraint
 from adaprox.solvers.top_k import keep_weights
 
 
-class TopKInEachLeaf(Budget):
+class TopKInEachLeaf(LeafBudget):
     name = "top_k"
 
     def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:

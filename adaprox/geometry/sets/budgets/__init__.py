@@ -1,0 +1,1 @@
+"""Sets that limit the number of non-zeros."""

@@ -1,0 +1,127 @@
+"""A budget of whole units, each with its slices of every leaf that is tied to it."""
+
+import functools
+import warnings
+from collections import defaultdict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import KeyPath
+
+from adaprox.core.layout import Axes, Layout, Placement, UnitClass
+from adaprox.core.masks import Mask, by_name, flags_of, leaf_name, some_of
+from adaprox.core.precision import PyTree, squared_modulus
+from adaprox.core.sharding import REPLICATED, resharded
+from adaprox.core.validation import require_single_number
+from adaprox.geometry.sets.budgets.budget import Budget
+from adaprox.geometry.sets.budgets.budget_counts import Ramp, ramped_count
+from adaprox.geometry.terms import Constraint
+from adaprox.solvers.reductions import SUM, reduce_together
+from adaprox.solvers.top_k import best_groups
+
+
+class TopUnits(Budget):
+    name = "top_units"
+    _layout: Layout
+
+    def classes_in(self, params: PyTree) -> list[UnitClass]:
+        """Those that can be cut, and whose kernels the mask chooses."""
+        flags = by_name(flags_of(self.mask, params, self.name))
+        return [
+            each
+            for each in self._layout.units
+            if each.can_be_cut and all(flags.get(name) for name in each.writers)
+        ]
+
+    def select(self, tree: PyTree, like: PyTree) -> PyTree:
+        names, classes = by_name(self._layout.like(like)), self.classes_in(like)
+        if names and not classes:
+            warnings.warn(
+                "top_units applies to no units: print the layout for the classes that can be cut, "
+                "and see that the mask chooses all the kernels that make one",
+                stacklevel=2,
+            )
+        if absent := [name for each in classes for name in each.readers if name not in names]:
+            raise ValueError(
+                f"top_units must zero the weights that read a unit, but is not given "
+                f"{some_of(absent)}. Train those too, or give layout(..., exclude=) their names"
+            )
+        tied = {slices.leaf for each in classes for slices in each.slices}
+        chosen = jax.tree.map_with_path(lambda path, _: leaf_name(path) in tied, like)
+        return jax.tree.map(lambda is_tied, x: x if is_tied else None, chosen, tree)
+
+    def spread(self, value: PyTree, like: PyTree) -> PyTree:
+        """The count for each class. A share above 0 leaves a layer at least one unit."""
+        classes = self.classes_in(like)
+        least = jnp.asarray(value > 0, int)
+        counts = {
+            total: jnp.maximum(ramped_count(value, total, self.slack), least)
+            for total in {each.count for each in classes}
+        }
+        return [(each, counts[each.count]) for each in classes]
+
+    def project(self, point: PyTree, metric: PyTree) -> PyTree:
+        v, h = by_name(point), by_name(metric)
+        alike: dict[Any, list[tuple[UnitClass, jax.Array]]] = defaultdict(list)
+        for each, count in self.keep:
+            alike[each.layers, each.count].append((each, count))
+        flags = defaultdict(list)
+        for members in alike.values():  # one search serves them all
+            classes, (count, *_) = zip(*members, strict=True)
+            score, size = jnp.stack([_sums(each, v, h) for each in classes], axis=1)
+            for each, kept in zip(classes, best_groups(score, size, count, -1), strict=True):
+                for slices in (slices for slices in each.slices if slices.leaf in v):
+                    flags[slices.leaf].append(slices.place.spread(kept, v[slices.leaf].ndim))
+
+        def zeroed(path: KeyPath, x: jax.Array) -> jax.Array:
+            return jnp.where(functools.reduce(jnp.logical_and, flags[leaf_name(path)]), x, 0)
+
+        return jax.tree.map_with_path(zeroed, point)
+
+    def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
+        classes = (each for each in self._layout.units if each.can_be_cut)
+        places = (x.place for each in classes for x in each.slices if x.leaf == leaf_name(path))
+        return list(dict.fromkeys((*place.layers, place.axis) for place in places))
+
+
+def _sums(units: UnitClass, v: dict[str, Any], h: dict[str, Any]) -> jax.Array:
+    """`Σ h·v²` and `Σ v²`, by layer and unit."""
+    present = (slices for slices in units.slices if slices.leaf in v)
+    return functools.reduce(jnp.add, (_in_leaf(v[x.leaf], h[x.leaf], x.place) for x in present))
+
+
+@functools.partial(jax.jit, static_argnums=2)  # so that like leaves are traced once
+def _in_leaf(v: jax.Array, h: jax.Array, place: Placement) -> jax.Array:
+    squares, h = jax.lax.stop_gradient((squared_modulus(v), h))
+    sums = reduce_together([h * squares, squares], [SUM, SUM], place.across(v.ndim))
+    return jnp.stack([place.totals(resharded(REPLICATED, x)) for x in sums])
+
+
+def top_units(keep: Any, layout: Layout, *, mask: Mask = None, ramp: Ramp = None) -> Constraint:
+    """At most `keep` of each layer's hidden units, channels or heads, for `adaprox.shrink`.
+
+    A unit's score is `Σ h·v²` over all its slices: of the kernels that make it and read it, and of
+    its biases and scales. The best stay, and every slice of the others is set to 0. Where two
+    classes share a kernel, each is ranked as if the other stayed whole.
+
+    Args:
+        keep: a count (an int), a share (a float), or a schedule of a share. A share is rounded
+            down, but not to 0.
+        layout: from `adaprox.layout`. It lists the classes of units, and those that are left whole.
+        mask: as in `l1`. A class is pruned if the mask chooses all the kernels that make it.
+        ramp: as in `top_k`.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp
+        >>> params = {"up": jnp.array([[1.0, 2.0]]), "down": jnp.array([[3.0], [1.0]])}
+        >>> def apply(params, x):
+        ...     return jnp.tanh(x @ params["up"]) @ params["down"]
+        >>> layout = adaprox.layout(apply, params, jnp.ones(1))
+        >>> print(adaprox.prox(params, 1.0, constraint=adaprox.top_units(1, layout))["up"])
+        [[1. 0.]]
+    """
+    if layout is None:
+        raise TypeError("top_units needs adaprox.layout(apply, params, *inputs), to find the units")
+    require_single_number(**{"keep of top_units": keep})
+    return TopUnits(keep, None, mask, None, layout, ramp)

@@ -1,0 +1,1 @@
+"""Which axes of a traced model are tied, and the same model with those axes shorter."""

@@ -1,0 +1,175 @@
+"""Ties the axes of one equation's results to those of its operands."""
+
+import itertools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend.core import JaxprEqn
+
+from adaprox.tracing.units.axis_maps import PARTITIONS, AxisMap, axis_maps, summed_axes
+from adaprox.tracing.units.tied_array import TiedArray, of_all, result_of
+from adaprox.tracing.units.ties import Axis, Ties
+from adaprox.tracing.walker import shape_of
+
+MADE_WHOLE_THEN_CUT = ("bitcast_convert_type", "iota", "random_bits")  # as a dropout's mask is
+Tied = tuple[list[TiedArray], list[Axis]]  # the results, and the operands' axes that are mixed
+
+
+def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
+    name, params = equation.primitive.name, equation.params
+    results = [ties.new_axes(shape_of(atom)) for atom in equation.outvars]
+    if name == "reshape" and params["dimensions"] is None and 0 not in params["new_sizes"]:
+        return _reshape(ties, operands[0], results[0])
+    if name == "conv_general_dilated" and params["batch_group_count"] == 1:
+        return _convolution(ties, params, operands, results[0])
+    if (maps := axis_maps(equation)) is None:
+        return _not_understood(ties, equation, operands, results)
+
+    linked = _partition(ties, equation, operands, results, maps[0]) if name in PARTITIONS else []
+    mixed = []
+    for operand, axis_map in zip(operands, maps, strict=True):
+        for place, axis in enumerate(operand.axes):
+            if place not in axis_map or place in linked:
+                mixed.append(axis)
+            else:
+                for result in results:
+                    ties.join(axis, result[axis_map[place]])
+    explained = [operand.axes[place] for operand in operands for place in linked if operand.axes]
+    if name.endswith("dot_general"):
+        explained += _product(ties, equation, operands, maps)
+    reason = f"is mixed by {name}"
+    ties.fix((axis for axis in mixed if axis not in explained), reason)
+    if name != "broadcast_in_dim":
+        reached = {place for axis_map in maps for place in axis_map.values()}
+        ties.fix((a for axes in results for i, a in enumerate(axes) if i not in reached), reason)
+    return [result_of(name, operands, maps, axes) for axes in results], mixed
+
+
+def _not_understood(
+    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[tuple[Axis, ...]]
+) -> Tied:
+    name, mixed = equation.primitive.name, [axis for operand in operands for axis in operand.axes]
+    reason = f"meets {name}, which is not understood"
+    ties.fix(mixed, reason)
+    if name not in MADE_WHOLE_THEN_CUT:
+        ties.fix(itertools.chain(*results), reason)
+    is_activation = any(operand.is_activation for operand in operands)
+    return [TiedArray.plain(axes, is_activation) for axes in results], mixed
+
+
+def _partition(
+    ties: Ties,
+    equation: JaxprEqn,
+    operands: list[TiedArray],
+    results: list[tuple[Axis, ...]],
+    axis_map: AxisMap,
+) -> list[int]:
+    """Links the axes that are cut up or put together, and says which those are."""
+    name, params, given = equation.primitive.name, equation.params, operands[0].axes
+    if name == "concatenate":
+        along = params["dimension"]
+        ties.concatenate(results[0][along], [operand.axes[along] for operand in operands])
+        return [along]
+    if name == "split":
+        along = params["axis"]
+        _take_apart(ties, given[along], [result[along] for result in results])
+        return [along]
+    [made] = results
+    changed = [a for a in axis_map if ties.lengths[given[a]] != ties.lengths[made[a]]]
+    for a in changed:
+        if name == "pad":
+            low, high = ties.new_axes(params["padding_config"][a][:2])
+            ties.concatenate(made[a], [low, given[a], high])
+        else:
+            rest = params["start_indices"][a], ties.lengths[given[a]] - params["limit_indices"][a]
+            before, after = ties.new_axes(rest)
+            _take_apart(ties, given[a], [made[a]], before, after)
+    return changed
+
+
+def _take_apart(ties: Ties, whole: Axis, taken: list[Axis], *around: Axis) -> None:
+    """An axis that is indexed, as the 3 of a fused projection is, holds no units."""
+    if all(ties.lengths[part] == 1 for part in taken):
+        ties.fix([whole], "is taken apart one by one")
+    ties.concatenate(whole, [*around[:1], *taken, *around[1:]])
+
+
+def _product(
+    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], maps: list[AxisMap]
+) -> list[Axis]:
+    """The axes that it sums over with a kernel."""
+    summed = summed_axes(equation)
+    for a, b in zip(*summed, strict=True):
+        ties.join(operands[0].axes[a], operands[1].axes[b])
+    sides = [side for side in (1, 0) if operands[1 - side].is_activation]
+    sides.sort(key=lambda side: operands[side].is_activation)  # a table's rows may be the input
+    side = next((side for side in sides if any(operands[side].zeroed_by)), None)
+    if side is None:
+        return []
+    kernel, read = operands[side], []
+    for pair in zip(*summed, strict=True):
+        if kernel.zeroed_by[pair[side]]:
+            ties.readers |= kernel.zeroed_by[pair[side]]
+            read += [operands[0].axes[pair[0]], operands[1].axes[pair[1]]]
+    for place, to in maps[side].items():
+        if read and to not in maps[1 - side].values():
+            ties.writers |= kernel.zeroed_by[place]
+    return read
+
+
+def _convolution(
+    ties: Ties, params: Any, operands: list[TiedArray], result: tuple[Axis, ...]
+) -> Tied:
+    """With groups, a unit is a whole group: one channel, if the convolution is depthwise."""
+    (image, kernel), numbers = operands, params["dimension_numbers"]
+    batch, channels, *places = (image.axes[a] for a in numbers.lhs_spec)
+    outputs, inputs, *taps = (kernel.axes[a] for a in numbers.rhs_spec)
+    new_batch, new_channels, *new_places = (result[a] for a in numbers.out_spec)
+    ties.join(batch, new_batch)
+    ties.join(outputs, new_channels)
+    ties.fix([*places, *taps, *new_places], "is mixed by a convolution's taps")
+    written, read = (kernel.zeroed_by[a] for a in numbers.rhs_spec[:2])
+    if image.is_activation:
+        ties.writers |= written
+    if (count := params["feature_group_count"]) == 1:
+        ties.join(channels, inputs)
+        if read and image.is_activation:
+            ties.readers |= read
+        else:
+            ties.fix([channels], "is mixed by a convolution with no kernel")
+    else:
+        groups, within = ties.new_axes([count, ties.lengths[outputs] // count])
+        ties.fix([inputs, within], "lies within a convolution's groups")
+        ties.multiply(channels, [groups, inputs])
+        ties.multiply(outputs, [groups, within])
+    is_activation = image.is_activation or kernel.is_activation
+    return [TiedArray.plain(result, is_activation)], [channels, inputs, *places, *taps]
+
+
+def _reshape(ties: Ties, operand: TiedArray, result: tuple[Axis, ...]) -> Tied:
+    zeroed_by, mixed = list(TiedArray.plain(result).zeroed_by), []
+    shapes = ([ties.lengths[axis] for axis in axes] for axes in (operand.axes, result))
+    for before, after in _regrouped(*shapes):
+        sides = [operand.axes[a] for a in before], [result[a] for a in after]
+        whole = ties.new_axis(math.prod(ties.lengths[axis] for axis in sides[0]))
+        for side in sides:
+            ties.multiply(whole, side)
+        for a in after:
+            zeroed_by[a] = of_all([operand.zeroed_by[b] for b in before])
+        if len(before) > 1 or len(after) > 1:
+            mixed += sides[0]
+    return [TiedArray(result, tuple(zeroed_by), operand.is_activation)], mixed
+
+
+def _regrouped(old: Sequence[Any], new: Sequence[Any]) -> Iterator[tuple[list[int], list[int]]]:
+    """The shortest runs of axes that hold the same places, before and after a reshape."""
+    sizes = [list(itertools.accumulate(shape, operator.mul)) for shape in (old, new)]
+    before, after = ([a for a, n in enumerate(shape) if n != 1] for shape in (old, new))
+    run = []
+    for a in before:
+        run.append(a)
+        if matched := [i for i, b in enumerate(after, 1) if sizes[1][b] == sizes[0][a]]:
+            yield run, after[: matched[0]]
+            run, after = [], after[matched[0] :]

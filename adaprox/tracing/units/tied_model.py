@@ -1,0 +1,143 @@
+"""Finds the classes of a traced model's units, and which of them can be cut."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import jax
+
+from adaprox.core.layout import Placement, UnitClass, UnitSlices
+from adaprox.core.npz_arrays import is_key
+from adaprox.tracing.traced_model import TracedModel, arrays_of, is_array
+from adaprox.tracing.units.places import Units, find_units
+from adaprox.tracing.units.tied_array import TiedArray
+from adaprox.tracing.units.tied_program import TiedProgram, follow
+from adaprox.tracing.units.ties import Axis, Ties, is_long
+
+
+class TiedClass(NamedTuple):
+    units: Units
+    layers: tuple[Axis, ...]  # along these, each place may keep units of its own choice
+    found: UnitClass
+
+
+class TiedModel(NamedTuple):
+    ties: Ties
+    program: TiedProgram
+    inputs: list[TiedArray]  # the program's
+    classes: list[TiedClass]
+
+
+def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
+    ties, named = Ties(), model.leaves
+    leaves = [
+        TiedArray(ties.new_axes(x.shape), tuple(frozenset({(i, a)}) for a in range(x.ndim)), False)
+        for i, (_, x) in enumerate(named)
+    ]
+    state = [TiedArray.plain(ties.new_axes(x.shape)) for x in arrays_of(model.state)]
+    given = [
+        TiedArray.plain(ties.new_axes(x.shape), not is_key(x)) for x in arrays_of(model.inputs)
+    ]
+    program = follow(ties, model.program, [*leaves, *state, *given])
+    _fix_ends(ties, model, leaves, given, program.outputs)
+    roots = {name: list(map(ties.root, x.axes)) for (name, _), x in zip(named, leaves, strict=True)}
+    for name in excluded:
+        ties.fix(roots.get(name, ()), "holds an excluded leaf")
+    classes = _classes(ties, roots)
+    return TiedModel(ties, program, [*leaves, *state, *given], classes)
+
+
+def _fix_ends(
+    ties: Ties,
+    model: TracedModel,
+    leaves: list[TiedArray],
+    inputs: list[TiedArray],
+    outputs: list[TiedArray],
+) -> None:
+    """Inputs and outputs stay whole, except for state such as a batch norm's running statistics.
+
+    That is told from data by its axes: each is also a leaf's, so none counts examples.
+    """
+    of_leaves = {ties.root(axis) for leaf in leaves for axis in leaf.axes}
+    paths = [path for path, x in jax.tree.leaves_with_path(model.inputs) if is_array(x)]
+    ends = [
+        *((x, len(path) > 1, "inputs") for x, path in zip(inputs, paths, strict=True)),
+        *((x, i >= model.own_outputs, "outputs") for i, x in enumerate(outputs)),
+    ]
+    ties.fix_foremost(
+        {
+            axis: f"reaches the model's {end}"
+            for x, may_be_state, end in ends
+            if not (may_be_state and set(map(ties.root, x.axes)) <= of_leaves)
+            for axis in x.axes
+        }
+    )
+
+
+def _classes(ties: Ties, leaves: dict[str, list[Axis]]) -> list[TiedClass]:
+    axes = list(leaves.values())
+    found, fixed = find_units(ties, {axes[leaf][axis] for leaf, axis in ties.writers})
+    reasons = [_why_whole(units, fixed, {axes[i][a] for i, a in ties.readers}) for units in found]
+    free = [units for units, reason in zip(found, reasons, strict=True) if not reason]
+    beside, apart = _companions(ties, {axis for units in free for axis in units.owners})
+    cuttable = {axis for units in free for axis in units.owners}
+
+    classes = []
+    # Backwards, so that of two classes that always lie together the outer one is cut.
+    for units, reason in reversed(list(zip(found, reasons, strict=True))):
+        if not reason and _common(beside, units) & cuttable:
+            reason, cuttable = "lies within other units", cuttable - units.owners.keys()
+        stack = () if reason else sorted(_common(apart, units))
+        layers = tuple(axis for axis in stack if is_long(ties.lengths[axis]))
+        shape = tuple(ties.lengths[axis] for axis in layers)
+        slices = _slices(ties, leaves, units, layers)
+        classes.append(TiedClass(units, layers, UnitClass(units.size, shape, slices, reason)))
+    return classes[::-1]
+
+
+def _why_whole(units: Units, fixed: dict[Axis, str], read: set[Axis]) -> str | None:
+    if units.size == 1:
+        return "is a single unit"
+    if reason := next((fixed[axis] for axis in units.owners if axis in fixed), None):
+        return reason
+    return None if read & units.owners.keys() else "is read by no kernel"
+
+
+def _companions(ties: Ties, axes: set[Axis]) -> tuple[dict[Axis, set[Axis]], dict[Axis, set[Axis]]]:
+    """The axes that all the arrays with an axis have, and those of them that are never mixed."""
+    beside: dict[Axis, set[Axis]] = {}
+    apart: dict[Axis, set[Axis]] = {}
+    for operand in ties.operands:
+        roots = list(map(ties.root, operand.axes))
+        for axis in axes.intersection(roots):
+            single = {root for root in roots if roots.count(root) == 1}
+            kept = single - set(map(ties.root, operand.mixed))
+            beside[axis] = beside.get(axis, single) & single
+            apart[axis] = apart.get(axis, kept) & kept
+    return beside, apart
+
+
+def _common(companions: dict[Axis, set[Axis]], units: Units) -> set[Axis]:
+    known = (companions[axis] for axis in units.owners if axis in companions)
+    return set.intersection(*known) - units.owners.keys()
+
+
+def placement(units: Units, layers: Sequence[Axis], roots: list[Axis], axis: int) -> Placement:
+    """Where the units lie in an array whose axes have these roots."""
+    owners = tuple(units.owners[roots[axis]].tolist())
+    return Placement(axis, tuple(map(roots.index, layers)), owners)
+
+
+def _slices(
+    ties: Ties, leaves: dict[str, list[Axis]], units: Units, layers: Sequence[Axis]
+) -> tuple[UnitSlices, ...]:
+    return tuple(
+        UnitSlices(
+            name,
+            placement(units, layers, roots, axis),
+            writes=(i, axis) in ties.writers,
+            reads=(i, axis) in ties.readers,
+        )
+        for i, (name, roots) in enumerate(leaves.items())
+        for axis, root in enumerate(roots)
+        if root in units.owners
+    )
