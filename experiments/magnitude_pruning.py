@@ -12,13 +12,13 @@ PRUNE_EVERY = 10
 
 
 def magnitude_pruning(
-    optimizer: optax.GradientTransformation, budget: adaprox.Constraint, layout: adaprox.Layout
+    optimizer: optax.GradientTransformation, budget: adaprox.Constraint
 ) -> optax.GradientTransformation:
     """Every few steps, the smallest weights that are beyond the budget are dropped for good."""
 
-    def largest(weights: Any, count: jax.Array) -> Any:
+    def survivors(alive: Any, weights: Any, count: jax.Array) -> Any:
         kept = adaprox.prox(weights, 1.0, constraint=budget.at_step(count))
-        return jax.tree.map(lambda x, is_kernel: (x != 0) | (not is_kernel), kept, layout.kernels)
+        return jax.tree.map(lambda a, x, y: a & (x == y), alive, kept, weights)
 
     def init(params: Any) -> Any:
         return jnp.int32(0), optax.tree.ones_like(params, bool), optimizer.init(params)
@@ -27,7 +27,7 @@ def magnitude_pruning(
         count, alive, inner = state
         updates, inner = optimizer.update(gradients, inner, params)
         alive = jax.lax.cond(
-            count % PRUNE_EVERY == 0, lambda: largest(params, count), lambda: alive
+            count % PRUNE_EVERY == 0, lambda: survivors(alive, params, count), lambda: alive
         )
         updates = jax.tree.map(lambda a, u, x: jnp.where(a, u, -x), alive, updates, params)
         return updates, (count + 1, alive, inner)

@@ -11,7 +11,8 @@ from safetensors.numpy import load_file
 from tokenizers import Tokenizer
 
 REPOSITORY = "sentence-transformers/all-MiniLM-L6-v2"
-LAYERS, WIDTH, HEADS, WORDS, PLACES, PADDING = 6, 384, 12, 30_522, 512, 0
+LAYERS, WIDTH, HEADS, HEAD_SIZE, HIDDEN = 6, 384, 12, 32, 1536
+WORDS, PLACES, PADDING = 30_522, 512, 0
 EPSILON = 1e-12
 
 # Our name for each part of a layer, and the checkpoint's.
@@ -28,16 +29,19 @@ PARTS = {
 
 
 class Layer(nn.Module):
+    heads: int
+    hidden: int
+
     @nn.compact
     def __call__(self, x: jax.Array, is_word: jax.Array) -> jax.Array:
         query, key, value = (
-            nn.Dense(WIDTH, name=name)(x).reshape(*x.shape[:2], HEADS, -1)
+            nn.Dense(self.heads * HEAD_SIZE, name=name)(x).reshape(*x.shape[:2], self.heads, -1)
             for name in ("query", "key", "value")
         )
         heard = nn.dot_product_attention(query, key, value, mask=is_word[:, None, None, :])
-        x += nn.Dense(WIDTH, name="out")(heard.reshape(x.shape))
+        x += nn.Dense(WIDTH, name="out")(heard.reshape(*x.shape[:2], -1))
         x = nn.LayerNorm(EPSILON, name="attention_norm")(x)
-        hidden = nn.gelu(nn.Dense(4 * WIDTH, name="up")(x), approximate=False)
+        hidden = nn.gelu(nn.Dense(self.hidden, name="up")(x), approximate=False)
         return nn.LayerNorm(EPSILON, name="output_norm")(x + nn.Dense(WIDTH, name="down")(hidden))
 
 
@@ -45,6 +49,8 @@ class Encoder(nn.Module):
     """From tokens to one vector for each text: the mean over its words."""
 
     layers: int = LAYERS
+    heads: int = HEADS
+    hidden: int = HIDDEN
 
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
@@ -54,7 +60,7 @@ class Encoder(nn.Module):
         )
         x = nn.LayerNorm(EPSILON, name="norm")(x)
         for i in range(self.layers):
-            x = Layer(name=f"layer_{i}")(x, is_word)
+            x = Layer(self.heads, self.hidden, name=f"layer_{i}")(x, is_word)
         return x.mean(axis=1, where=is_word[..., None])
 
 

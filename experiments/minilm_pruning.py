@@ -1,4 +1,4 @@
-"""Fine-tune MiniLM on Reuters topics: pruned to a budget, or with few of its weights changed."""
+"""Fine-tune MiniLM on Reuters topics: pruned, with few weights changed, or with fewer units."""
 
 import argparse
 import functools
@@ -17,6 +17,7 @@ from experiments import minilm
 from experiments.benchmark.timing import race, repeated
 from experiments.magnitude_pruning import magnitude_pruning
 from experiments.reuters_stories import Stories, single_topic_stories
+from experiments.shrunk_report import savings
 
 TOPICS, TOKENS, BATCH, PROBED = 8, 24, 16, 500
 
@@ -44,7 +45,15 @@ def few_changes(rate: optax.Schedule, strength: Any, steps: int, layout: Layout)
 
 def magnitude(rate: optax.Schedule, share: Any, steps: int, layout: Layout) -> Optimizer:
     kept = adaprox.top_k(share, layout=layout, ramp=ramp(steps))
-    return magnitude_pruning(optax.adamw(rate), kept, layout)
+    return magnitude_pruning(optax.adamw(rate), kept)
+
+
+def units(rate: optax.Schedule, share: Any, steps: int, layout: Layout) -> Optimizer:
+    return adaprox.adamw(rate, constraint=adaprox.top_units(share, layout, ramp=ramp(steps)))
+
+
+def units_by_size(rate: optax.Schedule, share: Any, steps: int, layout: Layout) -> Optimizer:
+    return magnitude_pruning(optax.adamw(rate), adaprox.top_units(share, layout, ramp=ramp(steps)))
 
 
 class Texts(NamedTuple):
@@ -112,9 +121,10 @@ class FineTuner:
             carry = self.compiled_step(method, carry, self.tables, batch, *setting)
         return carry[0]
 
-    def accuracy(self, params: Any, texts: Texts) -> float:
+    def accuracy(self, params: Any, texts: Texts, apply: Any = None) -> float:
         parts = np.split(texts.tokens, range(100, len(texts.tokens), 100))
-        scores = np.concatenate([self.compiled_scores(params, self.tables, x) for x in parts])
+        apply = apply or self.compiled_scores
+        scores = np.concatenate([apply(params, self.tables, x) for x in parts])
         return float(np.mean(scores.argmax(axis=1) == texts.topics))
 
 
@@ -157,37 +167,56 @@ def time_steps(tuner: FineTuner) -> None:
         )
 
 
+def summary(tuner: FineTuner, params: Any, test: Texts) -> str:
+    zeros, unchanged = (
+        adaprox.sparsity(params, layout=tuner.layout, center=center).roles["kernel"].zero_share
+        for center in (None, tuner.start)
+    )
+    accuracy = tuner.accuracy(params, test)
+    return f"test accuracy {accuracy:.1%}, zeros {zeros:.1%}, changed {1 - unchanged:.1%}"
+
+
+def shrunk_summary(tuner: FineTuner, params: Any, test: Texts) -> str:
+    inputs = tuner.tables, test.tokens[:BATCH]
+    small_apply, small = adaprox.shrink(tuner.scores, params, *inputs)
+    saved = savings((tuner.scores, params), (small_apply, small), *inputs)
+    return f"test accuracy {tuner.accuracy(small, test, small_apply):.1%} once shrunk, {saved}"
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", help="by default, all")
     parser.add_argument("--steps", type=int, default=150)
     parser.add_argument("--layers", type=int, default=minilm.LAYERS, help="use only the first few")
     parser.add_argument("--scored", type=int, help="score on only this many stories, at most 500")
     parser.add_argument("--rates", type=float, nargs="+", default=[1e-4, 3e-4, 1e-3])
     parser.add_argument("--shares", type=float, nargs="+", default=[0.2, 0.05], help="to keep")
     parser.add_argument("--strengths", type=float, nargs="+", default=[1e-4, 1e-3])
+    parser.add_argument("--units", type=float, default=0.5, help="the share to keep")
     parser.add_argument("--time", action="store_true", help="time whole training steps instead")
     options = parser.parse_args(arguments)
+
+    runs: list[tuple[Method, float]] = [
+        (dense, 1.0),
+        *((method, share) for share in options.shares for method in (budget, magnitude)),
+        *((few_changes, strength) for strength in options.strengths),
+        *((method, options.units) for method in (units_by_size, units)),
+    ]
+    names = dict.fromkeys(method.__name__ for method, _ in runs)
+    if unknown := set(options.methods) - set(names):
+        parser.error(f"no method {unknown.pop()!r}; choose among {', '.join(names)}")
 
     train, validation, test = load_texts(options.scored)
     tuner = FineTuner(options.layers, options.steps, train)
     if options.time:
         return time_steps(tuner)
-    runs: list[tuple[Method, float]] = [
-        (dense, 1.0),
-        *((method, share) for share in options.shares for method in (budget, magnitude)),
-        *((few_changes, strength) for strength in options.strengths),
-    ]
-    for method, knob in runs:
+    for method, knob in (run for run in runs if run[0].__name__ in (options.methods or names)):
         trained = {rate: tuner.train(method, rate, knob) for rate in options.rates}
         scores = {rate: tuner.accuracy(params, validation) for rate, params in trained.items()}
         params = trained[rate := max(scores, key=scores.__getitem__)]
-        zeros, unchanged = (
-            adaprox.sparsity(params, layout=tuner.layout, center=center).roles["kernel"].zero_share
-            for center in (None, tuner.start)
-        )
+        describe = shrunk_summary if method in (units, units_by_size) else summary
         print(
-            f"{method.__name__} {knob:g}: rate {rate:g}, test accuracy "
-            f"{tuner.accuracy(params, test):.1%}, zeros {zeros:.1%}, changed {1 - unchanged:.1%}; "
+            f"{method.__name__} {knob:g}: rate {rate:g}, {describe(tuner, params, test)}; "
             f"validation {', '.join(f'{score:.1%}' for score in scores.values())}",
             flush=True,
         )

@@ -35,7 +35,7 @@ def methods(layout: adaprox.Layout, ramp: int) -> dict[str, optax.GradientTransf
     return {
         "dense": optax.adamw(RATE),
         "magnitude": magnitude_pruning(
-            optax.adamw(RATE), adaprox.top_k(0.1, layout=layout, ramp=ramp), layout
+            optax.adamw(RATE), adaprox.top_k(0.1, layout=layout, ramp=ramp)
         ),
         **{name: adaprox.adamw(RATE, constraint=budget) for name, budget in budgets.items()},
     }

@@ -7,13 +7,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
 
 from adaprox.compression.kept_units import Kept, checked, cut_of, live_units
 from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
+from adaprox.core.sharding import REPLICATED
 from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, is_array, trace_model
+from adaprox.tracing.units.cut import Cut
 from adaprox.tracing.units.shortened import evaluate
 from adaprox.tracing.units.tied_model import TiedModel, tie_model
+from adaprox.tracing.units.ties import Axis
 
 Shape = tuple[int, ...]
 
@@ -54,7 +59,7 @@ class SmallApply:
                 f"the shrunk model takes the small parameters, in which the leaf "
                 f"{leaf_name(path[2:])!r} has the shape {small}; got {x.shape}"
             )
-        return jax.ShapeDtypeStruct(whole, x.dtype)
+        return jax.ShapeDtypeStruct(whole, x.dtype, sharding=jax.typeof(x).sharding)
 
 
 def shrink(
@@ -101,11 +106,22 @@ def shrink(
     for (path, x), array in zip(given, tied.inputs, strict=True):
         if cut.shortens(array.axes):
             shapes[leaf_name(path)] = cut.shape(array.axes), x.shape
-        small.append(cut.shorten(x, array.axes))
+        small.append(_shortened(cut, x, array.axes))
     if not shapes:
         warnings.warn(f"shrink found nothing to remove: {_why_nothing(tied)}", stacklevel=2)
     variables, _ = Skeleton.of(arguments).filled(small)
     return SmallApply(apply, flags, shapes), variables.merged()
+
+
+def _shortened(cut: Cut, x: Any, axes: tuple[Axis, ...]) -> Any:
+    """It lies on the devices that `x` does, and is split as `x` is if its lengths allow that."""
+    if not (cut.shortens(axes) and isinstance(x, jax.Array)) or isinstance(x, jax.core.Tracer):
+        return cut.shorten(x, axes)
+    small, sharding = cut.shorten(np.asarray(x), axes), x.sharding
+    parts = np.floor_divide(x.shape, sharding.shard_shape(x.shape))
+    if isinstance(sharding, NamedSharding) and np.any(small.shape % parts):
+        sharding = NamedSharding(sharding.mesh, REPLICATED)
+    return jax.device_put(small, sharding if x.committed else None)
 
 
 def _require_values(leaves: list[tuple[str, Any]]) -> None:

@@ -109,7 +109,7 @@ class OptimizerBuilder:
     def _term(self, factory: Callable[..., Any], value: Any, options: dict[str, Any]) -> Any:
         """A term that takes no layout gets the layout's kernels as its mask."""
         options = dict(options)
-        if options.pop("layout", False):
+        if options.pop("layout", False) or factory is adaprox.top_units:
             layout, chosen = self.objective.layout, options.get("mask")
             if "layout" in inspect.signature(factory).parameters:
                 options["layout"] = layout

@@ -21,6 +21,7 @@ SECTIONS = (
     "networks",
     "any_optimizer",
     "layouts",
+    "shrinking",
     "sweeps",
     "kronecker",
     "lazy",

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from flax import nnx
 
+import adaprox
 from adaprox.data import DataConfig, load
 from adaprox.runner import Task, load_weights
 
@@ -48,29 +48,23 @@ train, validation, test = ((split.features, split.targets.astype(int)) for split
 task = Task(lambda key: MLP(256, nnx.Rngs(key)), loss, train, validation, test, metrics)
 
 
-def cut_down(model: MLP) -> MLP:
-    """The same function, without the units whose incoming weights are all 0."""
-    live, weights = np.asarray(model.live_units()), nnx.to_pure_dict(nnx.state(model))
-    hidden, output = weights["hidden"], weights["output"]
-    # A unit with no inputs still sends a constant.
-    constant = nnx.relu(hidden["bias"][~live]) @ output["kernel"][~live]
-    kept = {
-        "hidden": {"kernel": hidden["kernel"][:, live], "bias": hidden["bias"][live]},
-        "output": {"kernel": output["kernel"][live], "bias": output["bias"] + constant},
-    }
-    small = MLP(int(live.sum()), nnx.Rngs(0))
-    nnx.update(small, kept)
-    return small
+def with_constants_folded(model: MLP) -> MLP:
+    """A unit with no inputs sends a constant. Once that is in the bias, nothing need read it."""
+    folded, live = nnx.clone(model), model.live_units()
+    constants = jnp.where(live, 0, nnx.relu(model.hidden.bias[...]))
+    folded.output.bias[...] += constants @ model.output.kernel[...]
+    folded.output.kernel[...] *= live[:, None]
+    return folded
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", help="the run's folder")
     whole = load_weights(parser.parse_args().run, task)
-    small = cut_down(whole)
-    before, after = whole(test[0]), small(test[0])
+    small_apply, small = adaprox.shrink(MLP.__call__, with_constants_folded(whole), test[0])
+    before, after = whole(test[0]), small_apply(small, test[0])
     print(
-        f"cut down to {small.hidden.out_features} units: "
+        f"shrunk to {small.hidden.bias.size} units: "
         f"{jnp.sum(before.argmax(-1) != after.argmax(-1))} predictions change, "
         f"and logits by at most {abs(before - after).max():.1e}"
     )

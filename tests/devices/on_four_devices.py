@@ -122,6 +122,26 @@ def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
         assert all(kind == "all-reduce" and size <= most for kind, size in found), found
 
 
+def test_units_that_span_devices_are_pruned_and_cut(mesh):
+    def apply(params, x):
+        hidden = jax.nn.relu(x @ params["up"])
+        is_explicit = jax.typeof(hidden).sharding.spec[-1]
+        return jnp.dot(hidden, params["down"], out_sharding=P() if is_explicit else None)
+
+    shapes, specs = {"up": (3, 16), "down": (16, 2)}, {"up": P(None, "x"), "down": P("x")}
+    params = {name: np.float32(RNG.normal(size=shape)) for name, shape in shapes.items()}
+    half = adaprox.top_units(0.5, adaprox.layout(apply, params, x := np.ones((2, 3), np.float32)))
+    step = jax.jit(lambda params: adaprox.prox(params, 1.0, constraint=half))
+    wanted = step(params)
+    outputs = jax.value_and_grad(lambda x: apply(wanted, x).sum())(x)
+    with jax.set_mesh(mesh):
+        pruned = step({k: jax.device_put(params[k], NamedSharding(mesh, specs[k])) for k in specs})
+        small_apply, small = adaprox.shrink(apply, pruned, x)
+        found = jax.value_and_grad(lambda x: small_apply(small, x).sum())(x)
+    assert_close(*jax.device_get(((pruned, found), (wanted, outputs))))
+    assert small["up"].shape == (3, 8) and all(map(is_split, [*pruned.values(), *small.values()]))
+
+
 def test_a_gather_would_be_seen(mesh):
     x = jax.device_put(np.ones(8), NamedSharding(mesh, P("x")))
     whole = jax.jit(jnp.negative, out_shardings=NamedSharding(mesh, P()))

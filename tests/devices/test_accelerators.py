@@ -39,6 +39,18 @@ def test_a_step(entry):
     assert_portable(lambda *x: optimizer.update(*x, **entry.extra), PARAMS, state, PARAMS)
 
 
+def test_a_step_of_top_units_and_the_shrunk_model():
+    def apply(params, x):
+        return jax.nn.relu(x @ params[0]) @ params[1]
+
+    params, x = [np.ones((3, 4), np.float32), np.ones((4, 2), np.float32)], np.ones(3, np.float32)
+    half = adaprox.top_units(0.5, adaprox.layout(apply, params, x))
+    optimizer = adaprox.adam(0.1, constraint=half)
+    assert_portable(optimizer.update, params, optimizer.init(params), params)
+    small_apply, small = adaprox.shrink(apply, adaprox.prox(params, 1.0, constraint=half), x)
+    assert_portable(jax.jacrev(small_apply), small, x)
+
+
 def test_a_lazy_step():
     lazy = adaprox.lazy.adagrad(0.1, penalty=adaprox.l1(0.1))
     assert_portable(lazy.update, lazy.init(np.zeros(5)), np.arange(2), np.ones(2))

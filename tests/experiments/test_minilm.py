@@ -27,9 +27,13 @@ def test_a_tiny_fine_tune(capsys):
     command = "--layers 1 --steps 30 --scored 100 --rates 5e-4 --shares 0.1 --strengths 1e-2"
     minilm_pruning.main(command.split())
     pattern = r"(?m)^(\w+) .* accuracy ([\d.]+)%, zeros ([\d.]+)%, changed ([\d.]+)%"
-    found = {name: list(map(float, x)) for name, *x in re.findall(pattern, capsys.readouterr().out)}
+    printed = capsys.readouterr().out
+    found = {name: list(map(float, x)) for name, *x in re.findall(pattern, printed)}
     assert all(found[name][0] > 70 for name in ("dense", "budget", "few_changes"))
     # The rival, which runs none of our steps, need only beat a constant guess, at about 50.
     assert found["magnitude"][0] > 60
     assert found["budget"][1] == found["magnitude"][1] == 90
     assert 0 < found["few_changes"][2] < 60 < found["dense"][2]
+    pattern = r"(?m)^units 0.5: .* ([\d.]+)% once shrunk, ([\d.]+) to ([\d.]+) MB"
+    [(accuracy, whole, small)] = np.array(re.findall(pattern, printed), float)
+    assert accuracy > 70 and small < 0.51 * whole

@@ -1,4 +1,4 @@
-"""Each documented sweep over a task file in experiments/tasks/, cut down to seconds."""
+"""Each documented sweep over a task file in experiments/tasks/, shrunk to seconds."""
 
 import csv
 import runpy
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
+import adaprox
 from adaprox.cli.main import main
 from adaprox.runner import run
 from adaprox.runner.config.loading import load_config
@@ -52,16 +53,16 @@ def test_the_penalty_in_the_loss_removes_none(sweep):
     assert float(row["test_accuracy"]) > 0.9 and float(row["test_dead"]) == 0
 
 
-def test_cutting_down_keeps_the_constant_that_a_dead_unit_sends(data_folder):
+def test_folding_keeps_the_constant_that_a_dead_unit_sends(data_folder):
     from experiments.tasks import mlp  # it loads the data
 
     model = mlp.MLP(4, nnx.Rngs(0))
     model.hidden.kernel[...] *= jnp.array([1.0, 0.0, 0.0, 1.0])
     model.hidden.bias[...] = jnp.array([0.5, 2.0, -2.0, 0.0])
-    small = mlp.cut_down(model)
     pixels = np.random.default_rng(0).random((5, mlp.PIXELS), np.float32)
+    small_apply, small = adaprox.shrink(mlp.MLP.__call__, mlp.with_constants_folded(model), pixels)
     assert small.hidden.kernel.shape == (mlp.PIXELS, 2)
-    np.testing.assert_allclose(small(pixels), model(pixels), atol=1e-5)
+    np.testing.assert_allclose(small_apply(small, pixels), model(pixels), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -199,6 +199,15 @@ def test_a_config_finds_the_layout_from_the_loss(keys, arguments):
     assert (found["hidden"]["kernel"] == 0).any() and found["hidden"]["bias"].all()
 
 
+def test_top_units_in_a_config_needs_no_word_of_the_layout():
+    keys = {"name": "adam", "learning_rate": 0.05, "constraint": {"top_units": 3, "ramp": 10}}
+    found = run(config(keys), MLP).model
+    assert_close(
+        found, by_hand(adaprox.adam(0.05, constraint=adaprox.top_units(3, LAYOUT, ramp=10)))
+    )
+    assert adaprox.shrink(MLP.loss, found, TRAIN)[1]["hidden"]["bias"].shape == (3,)
+
+
 def test_a_config_gives_soap_the_layout():
     task = ModelTask(MLP, TaskKeys(), [0], 1)
     family = Family("soap", (("layout", True),), ("learning_rate",))

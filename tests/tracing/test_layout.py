@@ -156,4 +156,4 @@ def test_the_table_shows_a_name_as_text():
     printed = str(
         adaprox.layout(lambda p, x: x @ p["\x1b[2J"], {"\x1b[2J": ONES, "spare": ONES}, X)
     )
-    assert "\x1b" not in printed and printed.splitlines()[-1].split() == ["spare", "8×8", "unused"]
+    assert "\x1b" not in printed and printed.splitlines()[2].split() == ["spare", "8×8", "unused"]

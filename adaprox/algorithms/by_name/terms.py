@@ -15,7 +15,7 @@ from pydantic import (
 
 from adaprox.core.schema import Amount, Bound, Positive, Schema, Swept
 
-BUDGETS = "top_k", "top_groups", "n_of_m"
+BUDGETS = "top_k", "top_groups", "n_of_m", "top_units"
 
 
 def _counts_or_shares(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -100,6 +100,7 @@ class EuclideanConfig(Schema):
 class NetworkSetConfig(SetConfig):
     """The sets for a user's model. `quantized` may stand beside a budget."""
 
+    top_units: Keep | None = None
     quantized: QuantizedConfig | None = None
     sphere: Swept[Amount] | None = None
     spectral_ball: Swept[Amount] | None = None

@@ -1,5 +1,6 @@
 """Which places of a model's axes stay, and its arrays with the others taken out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.tracing.units.tied_model import TiedClass, TiedModel, placement
 from adaprox.tracing.units.ties import Axis
 
@@ -62,8 +64,8 @@ class Cut:
     def lengthen(self, x: Any, axes: Sequence[Axis], steps: Steps) -> Any:
         """`x`, with zeros in the places that went."""
         for along, length in enumerate(self.whole_shape(axes)):
-            if missing := length - x.shape[along]:
-                x = jnp.pad(x, [(0, missing * (a == along)) for a in range(x.ndim)])
+            if x.shape[along] != length:
+                x = resized(x, (*x.shape[:along], length, *x.shape[along + 1 :]))
                 x = _take(
                     x, jnp.argsort(self._order(axes, along, steps, slice(None)), along), along
                 )
@@ -79,9 +81,18 @@ class Cut:
         return order
 
 
+def resized(x: Any, shape: tuple[int, ...]) -> Any:
+    """`x`, with zeros added at the end of each axis, or its last places dropped."""
+    if jnp.shape(x) == shape:
+        return x
+    ends = [(0, new - old, 0) for new, old in zip(shape, x.shape, strict=True)]
+    return with_out_sharding(spec_of(x), lambda x: jax.lax.pad(x, np.zeros((), x.dtype), ends), x)
+
+
 def _take(x: Any, places: Any, along: int) -> Any:
     if isinstance(x, np.ndarray) and isinstance(places, np.ndarray):
         return np.take_along_axis(x, places, along)
     if isinstance(x, jax.ShapeDtypeStruct):
         return jax.eval_shape(lambda x: _take(x, places, along), x)
-    return jnp.take_along_axis(x, places, along, mode="promise_in_bounds")
+    take = functools.partial(jnp.take_along_axis, axis=along, mode="promise_in_bounds")
+    return with_out_sharding(spec_of(x), take, x, places)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.units.axis_maps import ELEMENTWISE
-from adaprox.tracing.units.cut import Cut, Steps
+from adaprox.tracing.units.cut import Cut, Steps, resized
 from adaprox.tracing.units.tied_array import TiedArray
 from adaprox.tracing.units.tied_program import CUSTOM_DERIVATIVES, TiedEquation, TiedProgram
 from adaprox.tracing.unread_operands import CALLS
@@ -136,12 +136,18 @@ def _with_own_derivative(
 
     def by_way_of_whole(counters: Arrays, *operands: Any) -> Arrays:
         now = list(zip(inner.loops, counters, strict=True))
-        lengthen: Callable[..., Any] = functools.partial(cut.lengthen, steps=now)
-        shorten: Callable[..., Any] = functools.partial(cut.shorten, steps=now)
-        if is_elementwise:  # any places will do, and XLA sees through the first ones
-            lengthen, shorten = functools.partial(_padded, cut), functools.partial(_trimmed, cut)
-        whole = _bind(equation, list(map(lengthen, operands, (x.axes for x in own.operands))))
-        return list(map(shorten, whole, (x.axes for x in own.results)))
+
+        # To an element-wise function any places will do, and XLA sees through the first ones.
+        def lengthened(x: Any, like: TiedArray) -> Any:
+            whole = cut.whole_shape(like.axes)
+            return resized(x, whole) if is_elementwise else cut.lengthen(x, like.axes, now)
+
+        def shortened(x: Any, like: TiedArray) -> Any:
+            short = cut.shape(like.axes)
+            return resized(x, short) if is_elementwise else cut.shorten(x, like.axes, now)
+
+        results = _bind(equation, list(map(lengthened, operands, own.operands)))
+        return list(map(shortened, results, own.results))
 
     @small.defjvp
     def derivative(primals: Any, tangents: Any) -> Any:
@@ -159,12 +165,3 @@ def _is_elementwise(tied: TiedProgram) -> bool:
 def _has_constants(tied: TiedProgram) -> bool:
     inner = itertools.chain.from_iterable(each.inner for each in tied.equations)
     return bool(getattr(tied.program, "consts", ())) or any(map(_has_constants, inner))
-
-
-def _padded(cut: Cut, x: Any, axes: Sequence[int]) -> Any:
-    missing = [(0, n - m) for n, m in zip(cut.whole_shape(axes), jnp.shape(x), strict=True)]
-    return jnp.pad(x, missing) if cut.shortens(axes) else x
-
-
-def _trimmed(cut: Cut, x: Any, axes: Sequence[int]) -> Any:
-    return x[tuple(map(slice, cut.shape(axes)))] if cut.shortens(axes) else x
