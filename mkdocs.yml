@@ -10,6 +10,8 @@ nav:
       - geometry.md
       - pruning.md
       - quantization.md
+      - shrinking.md
+      - packing.md
       - proximal.md
       - layouts.md
       - lazy.md

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
 from adaprox.core.sharding import resharded
 from adaprox.lazy.table import PADDING
 from adaprox.tracing.unread_operands import CALLS, passed_along
-from adaprox.tracing.walker import Program, called_by, opened, shape_of, walk
+from adaprox.tracing.walker import Program, bind, called_by, shape_of, walk
 
 
 class Misuse(NamedTuple):
@@ -66,7 +66,7 @@ def interpret(
         name, number = equation.primitive.name, earlier + len(found)
         tables = [x if isinstance(x, TablePlaceholder) else None for x in given]
         if not any(tables):
-            return _evaluate(opened(traced), equation, given)
+            return bind(equation, given)
         if name in CALLS:
             inner: Any = called_by(equation)
             call = _remade(equation, lambda given: interpret(inner, given, read, on_misuse, number))
@@ -84,7 +84,7 @@ def interpret(
         report = on_misuse if returned is None else lambda table, use: None
         operands = zip(given, equation.invars, strict=True)
         arrays = [as_array(x, atom.aval, _misuse_by(name), report) for x, atom in operands]
-        outputs = _evaluate(opened(traced), equation, arrays)
+        outputs = bind(equation, arrays)
         return [table or x for x, table in zip_longest(outputs, returned or ())]
 
     return walk(traced, inputs, run, lambda constant: constant), found
@@ -117,22 +117,6 @@ def as_array(value: Any, like: Any, use: Misuse, on_misuse: OnMisuse) -> Any:
         return value
     on_misuse(value.name, use)
     return resharded(like.sharding.spec, jnp.zeros(like.shape, like.dtype))
-
-
-def _evaluate(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    known = {
-        atom: x
-        for atom, x in zip(equation.invars, inputs, strict=True)
-        if not isinstance(atom, Literal)
-    }
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=list(known),
-        outvars=equation.outvars,
-        eqns=[equation],
-        effects=equation.effects,
-    )
-    return jaxpr_as_fun(ClosedJaxpr(alone, []))(*known.values())
 
 
 def _changed(equation: JaxprEqn, table: TablePlaceholder) -> TablePlaceholder | None:

@@ -32,6 +32,14 @@ def walk(
     return list(map(read, jaxpr.outvars))
 
 
+def bind(equation: JaxprEqn, operands: Sequence[Any], **changed: Any) -> list[Any]:
+    """The equation's results for these arrays, with some of its parameters changed."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changed))
+    return list(results) if primitive.multiple_results else [results]
+
+
 def called_by(equation: JaxprEqn) -> Program | None:
     """What a call such as `jit`, `remat` or `custom_vjp` runs once on its operands."""
     is_call = equation.primitive.name not in ("scan", "pallas_call")

@@ -14,7 +14,7 @@ from adaprox.tracing.units.cut import Cut, Steps, resized
 from adaprox.tracing.units.tied_array import TiedArray
 from adaprox.tracing.units.tied_program import CUSTOM_DERIVATIVES, TiedEquation, TiedProgram
 from adaprox.tracing.unread_operands import CALLS
-from adaprox.tracing.walker import primitives_in, scan_counts, walk
+from adaprox.tracing.walker import bind, primitives_in, scan_counts, walk
 
 Arrays = Sequence[Any]
 
@@ -32,22 +32,15 @@ def evaluate(cut: Cut, tied: TiedProgram, inputs: Arrays, counters: Arrays = ())
     def on_equation(equation: JaxprEqn, operands: list[Any]) -> Arrays:
         own = next(equations)
         if not any(cut.shortens(x.axes) for x in (*own.operands, *own.results)):
-            return _bind(equation, operands)
+            return bind(equation, operands)
         operands = shortened(operands, own.operands)
         if equation.primitive.name in CUSTOM_DERIVATIVES:
             return _with_own_derivative(cut, equation, own, operands, steps)
         if own.inner:
             return _run_inner(cut, equation, own, operands, counters)
-        return _bind(equation, operands, **_lengths(cut, equation, own))
+        return bind(equation, operands, **_lengths(cut, equation, own))
 
     return shortened(walk(tied.program, inputs, on_equation, lambda x: x), tied.outputs)
-
-
-def _bind(equation: JaxprEqn, operands: Arrays, **changed: Any) -> Arrays:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changed))
-    return results if primitive.multiple_results else [results]
 
 
 def _lengths(cut: Cut, equation: JaxprEqn, own: TiedEquation) -> dict[str, Any]:
@@ -146,7 +139,7 @@ def _with_own_derivative(
             short = cut.shape(like.axes)
             return resized(x, short) if is_elementwise else cut.shorten(x, like.axes, now)
 
-        results = _bind(equation, list(map(lengthened, operands, own.operands)))
+        results = bind(equation, list(map(lengthened, operands, own.operands)))
         return list(map(shortened, results, own.results))
 
     @small.defjvp
