@@ -16,6 +16,7 @@ from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.algorithms.wrappers.master_weights import with_master_weights
+from adaprox.compression.one_shot.compress import compress
 from adaprox.compression.pack import pack, unpack
 from adaprox.compression.shrink import shrink
 from adaprox.core.layout import Layout
@@ -71,6 +72,7 @@ __all__ = [
     "average_of",
     "averaged",
     "box",
+    "compress",
     "constant_metric",
     "decay_weights",
     "doubling_trick",

@@ -37,6 +37,11 @@ class LeafLayout:
     run_axis: int | None = None
     is_head: bool = False
 
+    @property
+    def ordered_inputs(self) -> Axes:
+        """With the run axis last, so that a convolution's channels follow each other, not its taps."""
+        return tuple(sorted(self.inputs, key=lambda axis: axis == self.run_axis))
+
     def size_of(self, axes: Axes) -> int:
         return math.prod(self.shape[axis] for axis in axes)
 
@@ -63,10 +68,10 @@ class Placement:
         by_place = x.transpose(self._order(x.ndim)).reshape(*layers, len(owners))
         return by_place[..., places.reshape(owners.max() + 1, -1)].sum(-1)
 
-    def spread(self, kept: Any, ndim: int) -> Any:
-        """Flags by layer and unit, ready to broadcast. The places of other classes are True."""
-        owners = np.array(self.owners)
-        by_place = kept[..., owners] | np.broadcast_to(owners < 0, (*kept.shape[:-1], len(owners)))
+    def spread(self, values: Any, ndim: int, others: Any = True) -> Any:
+        """Values by layer and unit, ready to broadcast. Other classes' places get `others`."""
+        owners, where = np.array(self.owners), values.__array_namespace__().where
+        by_place = where(owners < 0, others, values[..., owners])
         padded = by_place.reshape(by_place.shape + (1,) * (ndim - by_place.ndim))
         return padded.transpose(np.argsort(self._order(ndim)).tolist())
 

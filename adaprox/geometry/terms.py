@@ -90,6 +90,13 @@ class Term:
             twin.mask = flags_of(self.mask, like, self.name)
         return twin
 
+    def under(self, layout: Layout | None) -> Self:
+        """A copy that takes its kernels and axes from `layout`, unless it has one already."""
+        twin = copy.copy(self)
+        if self._layout is None:
+            twin._layout, twin.axis = layout, None if self.axis is None else ()
+        return twin
+
     def suits(self, leaf: LeafLayout) -> bool:
         """Whether, under a layout, it applies to this leaf."""
         return leaf.role == "kernel" and not (leaf.is_head and self.spares_heads)

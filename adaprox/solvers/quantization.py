@@ -45,6 +45,12 @@ class Quantizer:
     def __call__(self, v: jax.Array, h: jax.Array) -> jax.Array:
         """`v` on the grid that was found to have the least `Σ h·(v − x)²`."""
         v, h = jax.lax.stop_gradient((v, h))
+        return self.nearest(v, self.grid(v, h))
+
+    def nearest(self, v: jax.Array, grid: Grid) -> jax.Array:
+        return jnp.where(grid.spacing == 0, 0, grid.spacing * self._codes(v, grid))
+
+    def grid(self, v: jax.Array, h: jax.Array) -> Grid:
         total = _sum(lambda h: h, h)
         # A group with no metric is the limit from above.
         h, total = jnp.where(total == 0, 1, h), jnp.where(total == 0, v.shape[1], total)
@@ -55,7 +61,7 @@ class Quantizer:
         pull = _sum(lambda v, h: h * self._codes(v, grid) * v, v, h)
         mass = _sum(lambda v, h: h * self._codes(v, grid) ** 2, v, h)
         spacing = self._storable(jnp.where(pull > 0, divide(pull, mass), grid.spacing))
-        return jnp.where(spacing == 0, 0, spacing * self._codes(v, grid._replace(spacing=spacing)))
+        return grid._replace(spacing=spacing)
 
     def _codes(self, v: jax.Array, grid: Grid) -> jax.Array:
         """`k − offset` for the nearest level."""

@@ -51,8 +51,7 @@ class Quantized(Constraint):
         return twin
 
     def axes_of(self, leaf: LeafLayout) -> Axes:
-        """A group's members follow each other along a convolution's channels, not its taps."""
-        return tuple(sorted(leaf.inputs, key=lambda axis: axis == leaf.run_axis))
+        return leaf.ordered_inputs
 
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
         axes = [self.inputs_in(x.shape, path) for path, x in jax.tree.leaves_with_path(point)]

@@ -1,0 +1,1 @@
+"""Compression with no training: one step for each kernel, in the metric of a few batches."""

@@ -1,0 +1,156 @@
+"""Prunes or quantises trained weights, with a few batches and no training."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adaprox.compression.one_shot.calibration import Calibration
+from adaprox.compression.one_shot.matrix_steps import Effort
+from adaprox.compression.one_shot.plan import Plan, require_supported
+from adaprox.core.npz_arrays import is_key
+from adaprox.core.precision import PyTree, divide
+from adaprox.core.system.console_text import printable, text_table
+from adaprox.geometry.combined_terms import constraints_in
+from adaprox.geometry.terms import Constraints
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.tracing.find_layout import layout
+from adaprox.tracing.kernels.matrices import Matrix
+from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, is_array, named_arrays
+
+FULL, QUICK = Effort(levels=4, repeats=4, refits=2, sweeps=2), Effort(2, 2, 1, 0)
+GRADIENT_BATCHES, QUICK_GRADIENT_BATCHES = 3, 1
+
+
+def compress(
+    loss: Callable[..., Any],
+    params: PyTree,
+    batches: Iterable[PyTree],
+    constraint: Constraints,
+    *,
+    quick: bool = False,
+    progress: bool = True,
+    report: bool = False,
+) -> PyTree:
+    """The weights, moved into a set so that the model's activations change as little as they can.
+
+    It goes through the kernels in the model's order. Each takes one step in the metric of its own
+    inputs, and makes up for the errors of those before it. Other leaves stay as they are, except
+    for the slices of the units that `top_units` drops. Call it outside `jit`.
+
+    Args:
+        loss: `loss(params, batch)`, which gives a number, or a pair that starts with one.
+        params: the trained weights, or an NNX or Equinox model. They are not changed.
+        batches: a few, with several times as many rows or tokens in all as a kernel has inputs.
+        constraint: `top_k`, `n_of_m`, `top_groups`, `top_units` or `quantized`, or a tuple of them.
+            One with no layout gets that of the loss. A ramp is ignored.
+        quick: take fewer rounds, and leave earlier kernels' errors as they are.
+        progress: show each kernel's turn on standard error.
+        report: print a table of each kernel's zeros and of the relative error of its outputs.
+
+    Examples:
+        >>> import adaprox, jax.numpy as jnp
+        >>> twins = jnp.array([[1.0, 1.0], [2.0, 2.0]])  # one input can stand for both
+        >>> def loss(w, x):
+        ...     return jnp.sum((x @ w) ** 2)
+        >>> w = jnp.array([[2.0], [1.0]])
+        >>> print(adaprox.compress(loss, w, [twins], adaprox.top_k(1), progress=False).round()[:, 0])
+        [3. 0.]
+    """
+    sets, batches, variables = constraints_in(constraint), _listed(batches), Variables.of(params)
+    if not sets:
+        raise ValueError("compress needs a set, such as adaprox.n_of_m(2, 4)")
+    for each in sets:
+        require_supported(each)
+    _require_finite(loss, variables, batches)
+    own = None if all(each._layout for each in sets) else layout(loss, params, batches[0])
+    plan = Plan([each.under(own) for each in sets], _only_arrays(variables.params))
+    if not plan.kernels:
+        raise ValueError("compress found no kernel that its sets apply to: print adaprox.layout")
+    calibration = Calibration(loss, variables, batches, plan.kernels)
+
+    shown, rows = _Progress(len(calibration.matrices), progress), []
+    plan.share_out(calibration, QUICK_GRADIENT_BATCHES if quick else GRADIENT_BATCHES)
+    for matrix, w, sums in calibration.visits(mend=not quick):
+        problem = LayerProblem.of(
+            w, sums.gram, None if quick else sums.drift, plan.importance(matrix, w)
+        )
+        found = plan.step(matrix, problem, QUICK if quick else FULL)
+        if not jnp.isfinite(found).all():
+            raise ValueError(f"the step for the kernel {matrix.name!r} is not finite")
+        calibration.replace(matrix, found)
+        if report:
+            rows.append(_row(matrix, problem, found))
+        shown.advance(matrix)
+    if report:
+        print(text_table([["kernel", "shape", "zeros", "error"], *rows]))
+    result = calibration.variables()
+    finished = arrays_of(plan.finished(_only_arrays(result.params)))
+    return result._replace(params=Skeleton.of(result.params).filled(finished)).merged()
+
+
+def _only_arrays(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x if is_array(x) else None, params)
+
+
+def _listed(batches: Iterable[PyTree]) -> list[PyTree]:
+    if isinstance(batches, Mapping):
+        raise TypeError("compress takes a sequence of batches: put a single one in a list")
+    if not (listed := list(batches)):
+        raise ValueError("compress got no batches, and needs some to see each kernel's inputs")
+    return listed
+
+
+def _require_finite(loss: Callable[..., Any], variables: Variables, batches: list[PyTree]) -> None:
+    """The loss is taken on one batch alone, as it may cost as much as all the rest."""
+    for number, batch in enumerate(batches):
+        if any(not is_key(x) and jnp.isnan(x).any() for x in arrays_of(batch)):
+            _require_finite_loss(loss, variables, batch, number)
+    for name, x in named_arrays(variables.params):
+        if isinstance(x, jax.core.Tracer | jax.ShapeDtypeStruct):
+            raise TypeError(f"the leaf {name!r} has no values: call compress outside jit")
+    _require_finite_loss(loss, variables, batches[0], 0)
+
+
+def _require_finite_loss(
+    loss: Callable[..., Any], variables: Variables, batch: PyTree, number: int
+) -> None:
+    skeleton = Skeleton.of((variables, batch))
+
+    def value_of(arrays: list[Any]) -> Any:
+        own, given = skeleton.filled(arrays)
+        return arrays_of(loss(own.merged(), given))[0]
+
+    value = jax.jit(value_of)(arrays_of((variables, batch)))
+    if value.shape:
+        raise ValueError(f"the loss must give one number, but gives the shape {value.shape}")
+    if not np.isfinite(value):
+        raise ValueError(f"the loss is not finite on batch {number}: it is {value}")
+
+
+def _row(matrix: Matrix, problem: LayerProblem, found: jax.Array) -> list[str]:
+    plain = problem._replace(importance=jnp.ones_like(problem.importance))
+    error = jnp.sqrt(divide(plain.costs(found).sum(), plain.costs(jnp.zeros_like(found)).sum()))
+    shape = "×".join(map(str, matrix.kernel.sides))
+    return [matrix.name, shape, f"{jnp.mean(found == 0):.1%}", f"{error:.2%}"]
+
+
+class _Progress:
+    """One line that is rewritten on a terminal, and else a line for each matrix."""
+
+    def __init__(self, total: int, is_shown: bool) -> None:
+        self._total, self._is_shown, self._done, self._began = total, is_shown, 0, time.monotonic()
+
+    def advance(self, matrix: Matrix) -> None:
+        self._done += 1
+        seconds = time.monotonic() - self._began
+        line = f"compress: {self._done}/{self._total} in {seconds:.0f} s, {printable(matrix.name)}"
+        if self._is_shown and sys.stderr.isatty():
+            end = "\n" if self._done == self._total else ""
+            print(f"\r\x1b[K{line}", end=end, file=sys.stderr, flush=True)
+        elif self._is_shown:
+            print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,58 @@
+"""Which units stay under `top_units`. The first kernel that reads a layer's units chooses."""
+
+import math
+
+import jax
+import numpy as np
+
+from adaprox.compression.one_shot.matrix_steps import Effort, OpenUnits, with_units
+from adaprox.core.layout import Placement, UnitClass
+from adaprox.core.masks import leaf_name
+from adaprox.core.precision import PyTree
+from adaprox.geometry.prox import prox
+from adaprox.geometry.sets.budgets.top_units import TopUnits
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.tracing.kernels.matrices import Matrix
+
+
+class UnitChoices:
+    def __init__(self, budget: TopUnits, params: PyTree) -> None:
+        self._budget, self._counts = budget, budget.spread(budget.keep, params)
+        self._kept: dict[tuple[int, int], np.ndarray] = {}  # by class and layer
+
+    def step(self, matrix: Matrix, problem: LayerProblem, effort: Effort) -> jax.Array:
+        is_read, undecided = np.ones(matrix.kernel.sides[0], bool), {}
+        for number, (units, count) in enumerate(self._counts):
+            for each in units.slices:
+                if each.leaf == matrix.kernel.name and each.reads:
+                    layer, members = _members(matrix, units, each.place)
+                    if (kept := self._kept.get((number, layer))) is None:
+                        undecided[number, layer] = OpenUnits(members, count)
+                    else:
+                        is_read &= ~members[~kept].any(0)
+        if is_read.all() and not undecided:
+            return problem.target
+        found, chosen = with_units(problem, effort, is_read, list(undecided.values()))
+        self._kept.update(zip(undecided, jax.device_get(chosen), strict=True))
+        return found
+
+    def with_all_slices_zeroed(self, params: PyTree) -> PyTree:
+        """The set's own step, in a metric that sees only the weights that read a unit."""
+        selected = self._budget.select(params, params)
+        places = [x for units, _ in self._counts for x in units.slices if x.reads]
+
+        def zeroed(selected: PyTree) -> PyTree:
+            readers = {each.leaf for each in places}
+            metric = jax.tree.map_with_path(lambda path, _: leaf_name(path) in readers, selected)
+            return prox(selected, metric, constraint=self._budget)
+
+        return jax.jit(zeroed)(selected)
+
+
+def _members(matrix: Matrix, units: UnitClass, place: Placement) -> tuple[int, np.ndarray]:
+    """The layer whose units this matrix reads, and which of its inputs each unit has."""
+    numbers = np.arange(math.prod(units.layers) * units.count).reshape(*units.layers, -1)
+    of_weights = place.spread(numbers, len(matrix.kernel.leaf.shape), others=-1)
+    of_inputs = np.asarray(matrix.taken_from(of_weights)[:, 0])
+    layer = int(of_inputs.max()) // units.count
+    return layer, of_inputs == numbers.reshape(-1, units.count)[layer][:, None]

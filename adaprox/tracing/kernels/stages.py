@@ -1,0 +1,113 @@
+"""Cuts a program into stages, each of which goes as far as one kernel's inputs.
+
+Between stages only those arrays are held that a later one needs, and that no kernel which is yet
+to change has touched.
+"""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn, Literal, Var
+
+from adaprox.tracing.walker import Program, bind, opened
+
+PIECE = 128  # equations, or about one block of a transformer
+
+
+class Stage(NamedTuple):
+    equations: list[JaxprEqn]
+    inputs: list[Var]  # the program's, or held from an earlier stage
+    outputs: list[Var]  # to hold
+    expired: list[Var]  # held, and of no more use after it
+
+    def run(self, arrays: Sequence[Any], wanted: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """The `outputs`, and the `wanted`."""
+        values = dict(zip(self.inputs, arrays, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
+
+        for equation in self.equations:
+            results = bind(equation, read(equation.invars))
+            values.update(zip(equation.outvars, results, strict=True))
+        return read(self.outputs), read(wanted)
+
+
+def stages_of(
+    program: Program,
+    batch: Collection[Var],
+    wanted: Sequence[Sequence[Any]],
+    settled_after: dict[Var, int],
+) -> list[Stage]:
+    """A stage for each list that is `wanted`. A product's result changes until it is settled."""
+    equations = opened(program).eqns
+    maker = {x: i for i, equation in enumerate(equations) for x in equation.outvars}
+    ready = dict.fromkeys(
+        batch, 0
+    )  # for what depends on the batch, the first stage that may hold it
+    for equation in equations:
+        since = [ready[x] for x in _variables(equation.invars) if x in ready]
+        since += [settled_after[x] + 1 for x in equation.outvars if x in settled_after]
+        ready.update(dict.fromkeys(equation.outvars, max(since)) if since else {})
+
+    held: set[Var] = set()
+    drafts = []
+    for stage, ends in enumerate(wanted):
+        run, inputs = _needed(equations, maker, _variables(ends), held)
+        made = [x for equation in run for x in equation.outvars if x not in held]
+        settled = [x for x in made if ready.get(x, stage + 1) <= stage]
+        held.update(settled)
+        drafts.append((run, inputs, settled))
+    last_use = {x: stage for stage, (_, inputs, _) in enumerate(drafts) for x in inputs}
+    return [
+        Stage(
+            run,
+            inputs,
+            [x for x in settled if x in last_use],
+            [x for x in inputs if x in held and last_use[x] == stage],
+        )
+        for stage, (run, inputs, settled) in enumerate(drafts)
+    ]
+
+
+def rematerialized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, in pieces whose activations its gradient makes again, and does not keep."""
+
+    def in_pieces(*arguments: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr, given = opened(program), [*program.consts, *jax.tree.leaves(arguments)]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+        readers = [*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars]
+        last_use = {x: i for i, atoms in enumerate(readers) for x in _variables(atoms)}
+        for start in range(0, len(jaxpr.eqns), PIECE):
+            run = jaxpr.eqns[start : start + PIECE]
+            inputs = dict.fromkeys(x for e in run for x in _variables(e.invars) if x in values)
+            outputs = [x for e in run for x in e.outvars if last_use.get(x, 0) >= start + len(run)]
+            piece = functools.partial(Stage(run, list(inputs), outputs, []).run, wanted=[])
+            made, _ = jax.checkpoint(piece)([values[x] for x in inputs])
+            values.update(zip(outputs, made, strict=True))
+        results = (x.val if isinstance(x, Literal) else values[x] for x in jaxpr.outvars)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return in_pieces
+
+
+def _variables(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _needed(
+    equations: list[JaxprEqn], maker: dict[Var, int], waiting: list[Var], held: set[Var]
+) -> tuple[list[JaxprEqn], list[Var]]:
+    run: set[int] = set()
+    inputs: dict[Var, None] = {}
+    while waiting:
+        x = waiting.pop()
+        if x in held or x not in maker:
+            inputs[x] = None
+        elif maker[x] not in run:
+            run.add(maker[x])
+            waiting += _variables(equations[maker[x]].invars)
+    return [equations[i] for i in sorted(run)], list(inputs)

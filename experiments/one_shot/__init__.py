@@ -1,0 +1,1 @@
+"""Compression with no training, beside its peers."""
