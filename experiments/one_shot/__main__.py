@@ -22,7 +22,7 @@ PROBLEMS = {
     "minilm": problems.tuned_minilm,
     "resnet": problems.resnet,
 }
-METHODS = "plain", "peer", "quick", "compress"
+METHODS = "plain", "peer", "quick", "unmended", "compress"
 
 
 class Goal(NamedTuple):
@@ -81,7 +81,9 @@ def compressed(problem: Problem, layout: adaprox.Layout, goal: Goal, method: str
     if method == "plain":
         return jax.jit(lambda x: adaprox.prox(x, 1.0, constraint=constraint))(problem.params)
     given = problem.loss, problem.params, problem.batches, constraint
-    return adaprox.compress(*given, quick=method == "quick", progress=False)
+    return adaprox.compress(
+        *given, quick=method == "quick", mend=method == "compress", progress=False
+    )
 
 
 def scorer(problem: Problem) -> Callable[[Any], str]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
-from adaprox.compression.one_shot.matrix_steps import Effort
+from adaprox.compression.one_shot.matrix_steps import FULL, QUICK
 from adaprox.compression.one_shot.plan import Plan, require_supported
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree, divide
@@ -22,7 +22,6 @@ from adaprox.tracing.find_layout import layout
 from adaprox.tracing.kernels.matrices import Matrix
 from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, is_array, named_arrays
 
-FULL, QUICK = Effort(levels=4, repeats=4, refits=2, sweeps=2), Effort(2, 2, 1, 0)
 GRADIENT_BATCHES, QUICK_GRADIENT_BATCHES = 3, 1
 
 
@@ -33,6 +32,7 @@ def compress(
     constraint: Constraints,
     *,
     quick: bool = False,
+    mend: bool | None = None,
     progress: bool = True,
     report: bool = False,
 ) -> PyTree:
@@ -48,7 +48,9 @@ def compress(
         batches: a few, with several times as many rows or tokens in all as a kernel has inputs.
         constraint: `top_k`, `n_of_m`, `top_groups`, `top_units` or `quantized`, or a tuple of them.
             One with no layout gets that of the loss. A ramp is ignored.
-        quick: take fewer rounds, and leave earlier kernels' errors as they are.
+        quick: take fewer rounds.
+        mend: let each kernel make up for the errors of those before it. That takes a second pass
+            of the batches, and is done unless `quick`.
         progress: show each kernel's turn on standard error.
         report: print a table of each kernel's zeros and of the relative error of its outputs.
 
@@ -75,9 +77,10 @@ def compress(
 
     shown, rows = _Progress(len(calibration.matrices), progress), []
     plan.share_out(calibration, QUICK_GRADIENT_BATCHES if quick else GRADIENT_BATCHES)
-    for matrix, w, sums in calibration.visits(mend=not quick):
+    mend = not quick if mend is None else mend
+    for matrix, w, sums in calibration.visits(mend):
         problem = LayerProblem.of(
-            w, sums.gram, None if quick else sums.drift, plan.importance(matrix, w)
+            w, sums.gram, sums.drift if mend else None, plan.importance(matrix, w)
         )
         found = plan.step(matrix, problem, QUICK if quick else FULL)
         if not jnp.isfinite(found).all():
@@ -106,30 +109,24 @@ def _listed(batches: Iterable[PyTree]) -> list[PyTree]:
 
 
 def _require_finite(loss: Callable[..., Any], variables: Variables, batches: list[PyTree]) -> None:
-    """The loss is taken on one batch alone, as it may cost as much as all the rest."""
-    for number, batch in enumerate(batches):
-        if any(not is_key(x) and jnp.isnan(x).any() for x in arrays_of(batch)):
-            _require_finite_loss(loss, variables, batch, number)
+    """The loss is costly, so it is taken only on the first batch and on any that is not finite."""
     for name, x in named_arrays(variables.params):
         if isinstance(x, jax.core.Tracer | jax.ShapeDtypeStruct):
             raise TypeError(f"the leaf {name!r} has no values: call compress outside jit")
-    _require_finite_loss(loss, variables, batches[0], 0)
 
+    @jax.jit
+    def value_of(arrays: list[Any], skeleton: Skeleton) -> Any:
+        own, batch = skeleton.filled(arrays)
+        return arrays_of(loss(own.merged(), batch))[0]
 
-def _require_finite_loss(
-    loss: Callable[..., Any], variables: Variables, batch: PyTree, number: int
-) -> None:
-    skeleton = Skeleton.of((variables, batch))
-
-    def value_of(arrays: list[Any]) -> Any:
-        own, given = skeleton.filled(arrays)
-        return arrays_of(loss(own.merged(), given))[0]
-
-    value = jax.jit(value_of)(arrays_of((variables, batch)))
-    if value.shape:
-        raise ValueError(f"the loss must give one number, but gives the shape {value.shape}")
-    if not np.isfinite(value):
-        raise ValueError(f"the loss is not finite on batch {number}: it is {value}")
+    for number, batch in enumerate(batches):
+        if number and all(is_key(x) or jnp.isfinite(x).all() for x in arrays_of(batch)):
+            continue
+        value = value_of(arrays_of((variables, batch)), Skeleton.of((variables, batch)))
+        if value.shape:
+            raise ValueError(f"the loss must give one number, but gives the shape {value.shape}")
+        if not np.isfinite(value):
+            raise ValueError(f"the loss is not finite on batch {number}: it is {value}")
 
 
 def _row(matrix: Matrix, problem: LayerProblem, found: jax.Array) -> list[str]:

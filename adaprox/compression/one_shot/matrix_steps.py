@@ -15,38 +15,42 @@ from adaprox.solvers.full_metric.sparse import Step, on_rows, refitted, support_
 from adaprox.solvers.quantization import Grid, Quantizer
 from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_weights
 
-LEAST_RHO, GREATEST_RHO = 0.1, 0.7
-SMALL = (
-    2**31
-)  # multiplications. A matrix gets as many levels as take about this many, if that is more
+SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
+RHO_FACTORS = 1, 2, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32
+SCALE_FACTORS = 1, 0.7, 0.85, 1.15, 1.3, 1.5, 1.75, 2
 
 
 class Effort(NamedTuple):
-    levels: int  # of `ρ`
-    repeats: int  # of ADMM's round, at each level
+    rhos: tuple[float, ...]  # of ADMM, for a Gram matrix with a unit diagonal
+    repeats: int  # of its round, at each of them
     refits: int  # rounds of conjugate gradients
     sweeps: int  # of coordinate descent
+    restarts: bool = False  # from other `ρ`, and other scales
 
     def for_matrix(self, inputs: int, outputs: int) -> "Effort":
-        """A small matrix gets more, as that costs next to nothing."""
-        factor = int(np.clip(SMALL // (64 * inputs**2 * outputs), 1, 8))
-        return Effort(
-            factor * self.levels, self.repeats, factor * self.refits, factor * self.sweeps
-        )
-
-    @property
-    def rhos(self) -> np.ndarray:
-        return np.geomspace(LEAST_RHO, GREATEST_RHO, self.levels)
+        is_small = inputs**2 * outputs <= SMALL and self is not QUICK
+        return LONG if is_small else self
 
 
-def _better(problem: LayerProblem, ours: jax.Array, plain: jax.Array) -> jax.Array:
-    return jnp.where(problem.costs(ours).sum() <= problem.costs(plain).sum(), ours, plain)
+QUICK = Effort((0.5,), repeats=4, refits=1, sweeps=0)
+FULL = Effort(tuple(np.geomspace(0.15, 0.8, 4)), repeats=4, refits=2, sweeps=2)
+LONG = Effort(tuple(np.geomspace(0.1, 1, 12)), repeats=4, refits=16, sweeps=4, restarts=True)
 
 
-def _sparse(problem: LayerProblem, step: Step, effort: Effort) -> jax.Array:
-    found = support_by_admm(problem, step, effort.rhos, effort.repeats)
-    found = refitted(problem, found, found != 0, effort.refits)
-    return _better(problem, found, step(problem.target, jnp.ones_like(found)))
+def _best(problem: LayerProblem, candidates: jax.Array, by_column: bool = False) -> jax.Array:
+    costs = jax.lax.map(problem.costs, candidates)
+    best = jnp.argmin(costs if by_column else costs.sum((1, 2, 3), keepdims=True), 0, keepdims=True)
+    return jnp.take_along_axis(candidates, best, 0)[0]
+
+
+def _sparse(problem: LayerProblem, step: Step, effort: Effort, by_column: bool) -> jax.Array:
+    def searched(factor: jax.Array) -> jax.Array:
+        found = support_by_admm(problem, step, factor * jnp.array(effort.rhos), effort.repeats)
+        return refitted(problem, found, found != 0, effort.refits)
+
+    found = jax.lax.map(searched, jnp.array(RHO_FACTORS if effort.restarts else [1.0]))
+    by_size = step(problem.target, jnp.ones_like(problem.target))
+    return _best(problem, jnp.concatenate([found, by_size[None]]), by_column)
 
 
 @functools.partial(jax.jit, static_argnames="effort")
@@ -54,12 +58,14 @@ def with_weights(problem: LayerProblem, effort: Effort, count: Any) -> jax.Array
     def step(v: jax.Array, h: jax.Array) -> jax.Array:
         return solve_leaf(keep_weights, (v, h), count, None, numbered=True)
 
-    return _sparse(problem, step, effort)
+    return _sparse(problem, step, effort, by_column=False)
 
 
 @functools.partial(jax.jit, static_argnames=("effort", "run"))
 def with_runs(problem: LayerProblem, effort: Effort, count: Any, run: int) -> jax.Array:
-    return _sparse(problem, lambda v, h: keep_in_runs((v, h), count, run, axis=1), effort)
+    return _sparse(
+        problem, lambda v, h: keep_in_runs((v, h), count, run, axis=1), effort, by_column=True
+    )
 
 
 @jax.jit
@@ -94,11 +100,15 @@ def with_units(
     found = problem.target
     if undecided:
         found = support_by_admm(
-            problem, lambda v, h: rows(v, h)[:, None] * v, 3 * effort.rhos, effort.repeats
+            problem,
+            lambda v, h: rows(v, h)[:, None] * v,
+            3 * jnp.array(effort.rhos),
+            effort.repeats,
         )
     ones = jnp.ones_like(found)
-    ours, plain = (on_rows(problem, rows(v, ones)) for v in (found, problem.target))
-    found = _better(problem, ours, plain)
+    found = _best(
+        problem, jnp.stack([on_rows(problem, rows(v, ones)) for v in (found, problem.target)])
+    )
     return found, [each.kept(found, ones) for each in undecided]
 
 
@@ -110,15 +120,18 @@ def on_grid(
     v = problem.target
     is_free = (v != 0) | (not is_sparse)
 
-    def grids_in(h: jax.Array) -> Grid:
-        groups = -1, members, v.shape[2]
-        grid = quantizer.grid(v.reshape(groups), (h * is_free).reshape(groups))
-        shape = v.reshape(groups).shape
+    def grids_in(h: jax.Array, stretch: Any = 1) -> Grid:
+        shape = v.reshape(-1, members, v.shape[2]).shape
+        grid = quantizer.grid(stretch * v.reshape(shape), (h * is_free).reshape(shape))
         return Grid(*(jnp.broadcast_to(x, shape).astype(v.dtype).reshape(v.shape) for x in grid))
 
     def nearest(x: jax.Array, own: tuple[Grid, jax.Array]) -> jax.Array:
         return jnp.where(own[1], quantizer.nearest(x, own[0]), 0)
 
-    found = rounded(problem, nearest, (grids_in(problem.diagonal), is_free), effort.sweeps)
+    def searched(stretch: jax.Array) -> jax.Array:
+        grids = grids_in(problem.diagonal, stretch)
+        return rounded(problem, nearest, (grids, is_free), effort.sweeps)
+
+    found = jax.lax.map(searched, jnp.array(SCALE_FACTORS if effort.restarts else [1], v.dtype))
     plain = nearest(v, (grids_in(jnp.ones_like(v)), is_free))
-    return jnp.where(problem.costs(found) <= problem.costs(plain), found, plain)
+    return _best(problem, jnp.concatenate([found, plain[None]]), by_column=True)

@@ -86,9 +86,9 @@ class Plan:
             self._importance |= {x: costs[x].outputs for x in own}
 
     def importance(self, matrix: Matrix, w: jax.Array) -> jax.Array:
-        """Of each column of these blocks."""
+        """Of each column of these blocks. The root tempers an estimate that holds for small changes."""
         outputs = self._importance.get(matrix, jnp.ones(matrix.kernel.sides[1]))
-        return jnp.asarray(outputs / outputs.mean(), w.dtype).reshape(len(w), 1, -1) ** POWER
+        return jnp.sqrt(jnp.asarray(outputs / outputs.mean(), w.dtype)).reshape(len(w), 1, -1)
 
     def step(self, matrix: Matrix, problem: LayerProblem, effort: Effort) -> jax.Array:
         name, effort = matrix.kernel.name, effort.for_matrix(*matrix.kernel.sides)
@@ -117,6 +117,3 @@ class Plan:
         for choices in self._units.values():
             params = merge(choices.with_all_slices_zeroed(params), params)
         return params
-
-
-POWER = 0.5

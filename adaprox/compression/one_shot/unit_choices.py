@@ -43,7 +43,9 @@ class UnitChoices:
 
         def zeroed(selected: PyTree) -> PyTree:
             readers = {each.leaf for each in places}
-            metric = jax.tree.map_with_path(lambda path, _: leaf_name(path) in readers, selected)
+            metric = jax.tree.map_with_path(
+                lambda path, _: float(leaf_name(path) in readers), selected
+            )
             return prox(selected, metric, constraint=self._budget)
 
         return jax.jit(zeroed)(selected)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from adaprox.core.precision import divide
 
-DAMPING, OWN_DAMPING = 0.01, 0.02  # shares of the Gram matrix's mean diagonal, and of each entry
+DAMPING = 0.01  # a share of the Gram matrix's mean diagonal
+DRIFT_DAMPING = 0.05  # a share of each entry of that diagonal, as the drift is a noisy regression
 
 # An accelerator's default precision would be too coarse for a Cholesky factor.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -34,11 +35,11 @@ class LayerProblem(NamedTuple):
 
         Damping draws the answer towards `w`. With no rows at all, the metric is Euclidean.
         """
-        squares = jnp.diagonal(gram, axis1=1, axis2=2)[:, None]
-        mean = squares.mean(2, keepdims=True)
+        mean = jnp.diagonal(gram, axis1=1, axis2=2).mean(1)[:, None, None]
         unit, identity = jnp.where(mean > 0, mean, 1), jnp.eye(gram.shape[1], dtype=gram.dtype)
-        gram = gram / unit + identity * (DAMPING + OWN_DAMPING * squares / unit)
-        target = w if drift is None else w + solve(cholesky(gram), drift / unit)
+        gram, target = gram / unit + DAMPING * identity, w
+        if drift is not None:
+            target += solve(cholesky(gram * (1 + DRIFT_DAMPING * identity)), drift / unit)
         return LayerProblem(gram, target, importance * divide(mean, mean.mean(), by_zero=1))
 
     @property

@@ -47,7 +47,7 @@ class Product(NamedTuple):
             [kernel[axis] for axis in params["dimension_numbers"].rhs_spec[2:]],
             *(params[key] for key in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")),
             dimension_numbers=params["dimension_numbers"],
-            precision="highest",
+            precision=jax.lax.Precision.HIGHEST,
         )
         return self.results(patches)
 

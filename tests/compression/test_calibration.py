@@ -1,0 +1,101 @@
+"""A Gram matrix must say how far a change of the weights moves their product, however it is written."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import adaprox
+from adaprox.compression.one_shot.calibration import Calibration
+from adaprox.solvers.full_metric.layer_problem import as_matrix, in_blocks
+from adaprox.tracing.traced_model import Variables
+
+RNG = np.random.default_rng(0)
+X, IDS = RNG.normal(size=(6, 5, 4)).astype("f"), np.array([2, 0, 0, 2, 2, 0])
+NHC = "NHC", "HIO", "NHC"
+
+
+def conv(w, x, **options):
+    return lax.conv_general_dilated(x, w, (2,), [(1, 2)], dimension_numbers=NHC, **options)
+
+
+def routes(x):
+    return IDS + (x[:, 0, 0] > 99)
+
+
+# Each is linear in the kernel, whose shape follows it.
+PRODUCTS = {
+    "transposed": (lambda w, x: jnp.einsum("od,btd->otb", w, x), (3, 4)),
+    "from heads": (lambda w, x: jnp.einsum("bhd,hdo->bo", x, w), (5, 4, 3)),
+    "scaled": (lambda w, x: x @ (w * 0.5), (4, 3)),
+    "used twice": (lambda w, x: jnp.stack([x @ w, jnp.cos(x) @ w]), (4, 3)),
+    "sliced": (lambda w, x: jnp.concatenate([x @ w[:, :2], jnp.cos(x) @ w[:, 2:]], -1), (4, 6)),
+    "joined": (lambda w, x: x @ jnp.concatenate([jnp.zeros((1, 3)), w]), (3, 3)),
+    "convolution": (lambda w, x: conv(w, x, rhs_dilation=(2,)), (2, 4, 3)),
+    "flipped": (lambda w, x: lax.conv_transpose(x, w, (2,), "SAME", None, NHC, True), (3, 2, 4)),
+    "grouped": (lambda w, x: conv(w, x, feature_group_count=2), (3, 2, 6)),
+    "mapped experts": (lambda w, x: jax.vmap(jnp.matmul)(x, w), (6, 4, 3)),
+    "looked up": (lambda w, x: jnp.einsum("btd,bdo->bto", x, w[routes(x)]), (3, 4, 2)),
+    "ragged": (
+        lambda w, x: lax.ragged_dot(x[:, 0], w, jnp.bincount(routes(x), length=3)),
+        (3, 4, 2),
+    ),
+    "in a scan": (lambda w, x: lax.map(lambda row: row @ w, x), (4, 3)),
+    "counted": (lambda w, x: lax.scan(lambda i, row: (i + 1, row @ w[i]), 0, x)[1], (6, 4, 3)),
+    "a stack": (
+        lambda w, x: lax.scan(lambda c, a: (c, a[0] @ a[1]), 0, (x, w), reverse=True)[1],
+        (6, 4, 3),
+    ),
+}
+
+
+def calibration_of(loss, params):
+    layout = adaprox.layout(loss, params, X)
+    kernels = {name: leaf for name, leaf in layout.leaves.items() if leaf.role == "kernel"}
+    return Calibration(loss, Variables.of(params), [X], kernels)
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_the_gram_matrices_measure_a_change(name):
+    product, shape = PRODUCTS[name]
+    w, change = RNG.normal(size=(2, *shape)).astype("f")
+    calibration, measured = calibration_of(lambda w, x: jnp.sin(product(w, x)).sum(), w), 0
+    for matrix, blocks, sums in calibration.visits(mend=False):
+        own = in_blocks(matrix.taken_from(change), len(blocks))
+        measured += jnp.sum(own * (sums.gram @ own))
+        calibration.replace(matrix, own)
+    assert_allclose(measured, jnp.sum(jax.jit(product)(change, X) ** 2), rtol=1e-4)
+    assert_allclose(calibration.variables().params, change)
+
+
+def test_the_drift_is_what_the_residual_sum_lacks():
+    def first(params, x):
+        return jnp.tanh(x @ params["a"])
+
+    def second(params, x):
+        return first(params, x) + (jnp.cos(first(params, x)) @ params["b"] + 1)
+
+    def loss(params, x):
+        h = first(params, x)
+        return jnp.sin(h + (jnp.cos(h) @ params["b"] + 1)).sum()
+
+    params = dict(zip("ab", RNG.normal(size=(2, 4, 4)).astype("f"), strict=True))
+    calibration, changed = calibration_of(loss, params), params | {"a": params["a"] / 2}
+    visits = calibration.visits(mend=True)
+    matrix, w, _ = next(visits)
+    calibration.replace(matrix, w / 2)
+    rows, lacking = jnp.cos(first(changed, X)), second(params, X) - second(changed, X)
+    wanted = jnp.einsum("bti,bto->io", rows, lacking)
+    assert_allclose(as_matrix(next(visits)[2].drift), wanted, atol=1e-4)
+
+
+def test_what_is_held_between_kernels_does_not_grow_with_depth():
+    def loss(w, x):
+        return lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), x, w)[0].sum()
+
+    held = []
+    for _ in calibration_of(loss, RNG.normal(size=(8, 4, 4)).astype("f")).visits(mend=True):
+        held.append(sum(x.size == X.size for x in jax.live_arrays()))
+    assert max(held[2:]) <= held[1]
