@@ -10,6 +10,7 @@ nav:
       - geometry.md
       - pruning.md
       - quantization.md
+      - compressing.md
       - shrinking.md
       - packing.md
       - proximal.md

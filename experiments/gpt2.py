@@ -58,7 +58,7 @@ def perplexity(params: Any, batches: list[np.ndarray]) -> float:
     return float(np.exp(np.mean([jax.jit(loss)(params, batch) for batch in batches])))
 
 
-def pretrained(layers: int = LAYERS) -> dict[str, Any]:
+def pretrained() -> dict[str, Any]:
     with safe_open(hf_hub_download(REPOSITORY, "model.safetensors"), "numpy") as stored:
 
         def array(name: str) -> jax.Array:
@@ -68,9 +68,28 @@ def pretrained(layers: int = LAYERS) -> dict[str, Any]:
             weight, bias = array(f"{name}.weight"), array(f"{name}.bias")
             return {"scale" if weight.ndim == 1 else "kernel": weight, "bias": bias}
 
-        blocks = [{k: part(f"h.{i}.{name}") for k, name in PARTS.items()} for i in range(layers)]
+        blocks = [{k: part(f"h.{i}.{name}") for k, name in PARTS.items()} for i in range(LAYERS)]
         words, places = array("wte.weight"), array("wpe.weight")
         return {"words": words, "places": places, "blocks": blocks, "norm": part("ln_f")}
+
+
+def drawn(layers: int, width: int, words: int = 50_257, scale: float = 0.02) -> dict[str, Any]:
+    """Random weights, for a model of any size."""
+    rng = np.random.default_rng(0)
+
+    def normal(*shape: int) -> jax.Array:
+        return jnp.asarray(scale * rng.standard_normal(shape, np.float32))
+
+    def block() -> dict[str, Any]:
+        sides = {"qkv": (1, 3), "out": (1, 1), "up": (1, 4), "down": (4, 1)}
+        return dict.fromkeys(("attention_norm", "mlp_norm"), unit) | {
+            name: {"kernel": normal(i * width, o * width), "bias": normal(o * width)}
+            for name, (i, o) in sides.items()
+        }
+
+    unit = {"scale": jnp.ones(width), "bias": jnp.zeros(width)}
+    tables = {"words": normal(words, width), "places": normal(1024, width)}
+    return tables | {"blocks": [block() for _ in range(layers)], "norm": unit}
 
 
 def wikitext(split: str, length: int = 256) -> np.ndarray:

@@ -39,7 +39,7 @@ class LeafLayout:
 
     @property
     def ordered_inputs(self) -> Axes:
-        """With the run axis last, so that a convolution's channels follow each other, not its taps."""
+        """With the run axis last, so that a convolution's channels are adjacent, not its taps."""
         return tuple(sorted(self.inputs, key=lambda axis: axis == self.run_axis))
 
     def size_of(self, axes: Axes) -> int:

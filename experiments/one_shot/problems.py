@@ -53,7 +53,7 @@ def tuned_minilm(tuning: bool) -> Problem:
     )
 
 
-def resnet(tuning: bool, steps: int = 1000, rows: int | None = None) -> Problem:
+def resnet(tuning: bool, steps: int = 1000) -> Problem:
     """The first convolution, with its one input channel, and the last layer are left dense."""
     mnist = load(DataConfig.model_validate({"name": "mnist"}))
     assert mnist.test is not None
@@ -63,5 +63,5 @@ def resnet(tuning: bool, steps: int = 1000, rows: int | None = None) -> Problem:
         mnist.train.take(slice(512)),
         mnist.train.take(slice(-5000, None)) if tuning else mnist.test,
     )
-    batches, scored = (in_batches(x.features[:rows], x.targets[:rows], 128) for x in parts)
+    batches, scored = (in_batches(x.features, x.targets, 128) for x in parts)
     return Problem(model.apply, params, r"Conv_[1-9]", batches, scored)  # type: ignore[arg-type]

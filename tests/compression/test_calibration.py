@@ -1,4 +1,4 @@
-"""A Gram matrix must say how far a change of the weights moves their product, however it is written."""
+"""A Gram matrix must say how far a change of weights moves their product, in any form."""
 
 import jax
 import jax.numpy as jnp

@@ -33,7 +33,7 @@ def error(w, dense, x):
 
 
 def damped(x):
-    """Rows whose Gram matrix is that of the objective: a hundredth of its mean diagonal is added."""
+    """Rows with the objective's Gram matrix, to which a hundredth of its mean diagonal is added."""
     return np.vstack([x, np.sqrt(0.01 * np.sum(x**2, 0).mean()) * np.eye(x.shape[1])])
 
 
@@ -55,7 +55,6 @@ def test_small_kernels_come_close_to_a_search_of_every_support(name):
         found.append(error(ours, w, x))
         best.append(min(best_on(support, w[:, 0], x) for support in supports))
         assert found[-1] <= error(adaprox.prox(w, 1.0, constraint=budget), w, x)
-    print(np.divide(found, best).round(2))
     assert np.median(np.divide(found, best)) < 1.1 and sum(found) < 1.25 * sum(best)
 
 
@@ -66,7 +65,6 @@ def test_ternary_weights_come_close_to_a_search_of_every_code_and_scale():
     outputs, wanted = np.array(list(itertools.product([-1, 0, 1], repeat=6))[:364]) @ x.T, x @ w
     explained = (outputs @ wanted) ** 2 / (outputs**2).sum(1, keepdims=True)
     best, found = (wanted**2).sum() - explained.max(0).sum(), error(ours, w, x)
-    print(found / best, error(adaprox.prox(w, 1.0, constraint=ternary), w, x) / best)
     assert found < 1.5 * best and found < error(adaprox.prox(w, 1.0, constraint=ternary), w, x)
 
 
@@ -192,6 +190,25 @@ def test_later_kernels_mend_earlier_errors_and_the_table_shows_each(capsys):
         [line.split()[0] for line in table[1:]] == [line.split()[-1] for line in progress] == order
     )
     assert all(line.split()[2] == "75.0%" for line in table[1:])
+
+
+def test_a_unit_that_its_twin_can_stand_for_goes_however_large_its_weights():
+    def chain(params, x):
+        return jnp.tanh(jnp.tanh(x @ params["a"]) @ params["b"]) @ params["c"]
+
+    params = {
+        "a": np.float32([[1, 1, 0], [0, 0, 1]]),
+        "b": np.float32([[9, 9, 0.1], [9, 9, 0.1], [0, 0, 0.5]]),
+        "c": np.ones((3, 1), "f"),
+        "unread": np.array([1 + 1e-12]),
+    }
+    x = RNG(0).normal(size=(256, 2)).astype("f")
+    budget = adaprox.top_units(2, adaprox.layout(chain, params, x))
+    found = compress(lambda p, x: chain(p, x).sum(), params, [x], budget)
+    assert found["unread"] is params["unread"]
+    small_apply, small = adaprox.shrink(chain, found, x)
+    assert small["b"].shape == (2, 2)
+    assert_allclose(small_apply(small, x), chain(params, x), atol=0.1)
 
 
 def test_a_shared_budget_goes_to_the_kernel_that_the_loss_depends_on():

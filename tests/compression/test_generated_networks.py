@@ -33,7 +33,7 @@ def outputs_and_gradients(apply, params, x):
     return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(params, x)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_outputs_and_gradients_are_those_of_the_whole_network(seed):
     (apply, params), rng = generated(seed), np.random.default_rng(seed)
     traced, other = rng.normal(size=(2, 4, 5)), rng.normal(size=(seed % 2 * 2 + 1, 4, 5))

@@ -29,7 +29,8 @@ class Calibration:
         batches: Sequence[PyTree],
         kernels: dict[str, LeafLayout],
     ) -> None:
-        self._skeleton, self.original = Skeleton.of(variables), arrays_of(variables)
+        self._skeleton, self._given = Skeleton.of(variables), arrays_of(variables)
+        self.original = jax.device_put(self._given)  # once, and not for each batch
         self._places = {name: i for i, (name, _) in enumerate(named_arrays(variables.params))}
         alike = defaultdict(list)
         for batch in batches:
@@ -51,9 +52,7 @@ class Calibration:
         return found.astype(working_dtype(found))
 
     def visits(self, mend: bool) -> Iterator[tuple[Matrix, jax.Array, Sums]]:
-        """Each matrix, its weights in blocks, and its sums. Replace it before asking for the next."""
-        self.original = jax.device_put(self.original)  # once, and not for each batch
-        self._current = list(self.original)
+        """Each matrix, its weights in blocks, and its sums. Replace it before the next."""
         streams = [Stream(tapped, batches, self.matrices) for tapped, batches in self.losses]
         models = [self._current, self.original] if mend else [self._current]
         for stage, matrix in enumerate(self.matrices):
@@ -72,7 +71,9 @@ class Calibration:
         self._current[place] = matrix.put_into(own, as_matrix(blocks))
 
     def variables(self) -> Variables:
-        return self._skeleton.filled(self._current)
+        """A leaf that was not replaced is the very array that was given."""
+        versions = zip(self._given, self.original, self._current, strict=True)
+        return self._skeleton.filled(given if now is was else now for given, was, now in versions)
 
     def _blocks(self, matrix: Matrix) -> int:
         """Into how many equal runs its columns must be cut, for each to see one set of inputs."""

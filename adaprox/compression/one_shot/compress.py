@@ -60,7 +60,8 @@ def compress(
         >>> def loss(w, x):
         ...     return jnp.sum((x @ w) ** 2)
         >>> w = jnp.array([[2.0], [1.0]])
-        >>> print(adaprox.compress(loss, w, [twins], adaprox.top_k(1), progress=False).round()[:, 0])
+        >>> pruned = adaprox.compress(loss, w, [twins], adaprox.top_k(1), progress=False)
+        >>> print(pruned.round()[:, 0])
         [3. 0.]
     """
     sets, batches, variables = constraints_in(constraint), _listed(batches), Variables.of(params)

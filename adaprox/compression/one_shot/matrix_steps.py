@@ -16,7 +16,7 @@ from adaprox.solvers.quantization import Grid, Quantizer
 from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_weights
 
 SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
-RHO_FACTORS = 1, 2, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32
+RESTARTS = 24
 SCALE_FACTORS = 1, 0.7, 0.85, 1.15, 1.3, 1.5, 1.75, 2
 
 
@@ -25,7 +25,7 @@ class Effort(NamedTuple):
     repeats: int  # of its round, at each of them
     refits: int  # rounds of conjugate gradients
     sweeps: int  # of coordinate descent
-    restarts: bool = False  # from other `ρ`, and other scales
+    restarts: bool = False  # from random points at other `ρ`, or from other scales
 
     def for_matrix(self, inputs: int, outputs: int) -> "Effort":
         is_small = inputs**2 * outputs <= SMALL and self is not QUICK
@@ -44,11 +44,15 @@ def _best(problem: LayerProblem, candidates: jax.Array, by_column: bool = False)
 
 
 def _sparse(problem: LayerProblem, step: Step, effort: Effort, by_column: bool) -> jax.Array:
-    def searched(factor: jax.Array) -> jax.Array:
-        found = support_by_admm(problem, step, factor * jnp.array(effort.rhos), effort.repeats)
+    def searched(restart: jax.Array) -> jax.Array:
+        start, rhos = problem.target, jnp.array(effort.rhos)
+        if effort.restarts:
+            noise = jax.random.normal(jax.random.key(restart), start.shape, start.dtype)
+            start, rhos = start * (1 + restart // 4 * noise), rhos / 2.0 ** (restart % 4)
+        found = support_by_admm(problem, step, start, rhos, effort.repeats)
         return refitted(problem, found, found != 0, effort.refits)
 
-    found = jax.lax.map(searched, jnp.array(RHO_FACTORS if effort.restarts else [1.0]))
+    found = jax.lax.map(searched, jnp.arange(RESTARTS if effort.restarts else 1))
     by_size = step(problem.target, jnp.ones_like(problem.target))
     return _best(problem, jnp.concatenate([found, by_size[None]]), by_column)
 
@@ -97,14 +101,12 @@ def with_units(
         dropped = (jnp.any(each.members & ~each.kept(v, h)[:, None], 0) for each in undecided)
         return is_read & ~functools.reduce(jnp.logical_or, dropped, jnp.zeros_like(is_read))
 
+    def step(v: jax.Array, h: jax.Array) -> jax.Array:
+        return rows(v, h)[:, None] * v
+
     found = problem.target
     if undecided:
-        found = support_by_admm(
-            problem,
-            lambda v, h: rows(v, h)[:, None] * v,
-            3 * jnp.array(effort.rhos),
-            effort.repeats,
-        )
+        found = support_by_admm(problem, step, found, 3 * jnp.array(effort.rhos), effort.repeats)
     ones = jnp.ones_like(found)
     found = _best(
         problem, jnp.stack([on_rows(problem, rows(v, ones)) for v in (found, problem.target)])

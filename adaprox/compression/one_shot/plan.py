@@ -86,7 +86,7 @@ class Plan:
             self._importance |= {x: costs[x].outputs for x in own}
 
     def importance(self, matrix: Matrix, w: jax.Array) -> jax.Array:
-        """Of each column of these blocks. The root tempers an estimate that holds for small changes."""
+        """Of each column. The root tempers an estimate that holds only for small changes."""
         outputs = self._importance.get(matrix, jnp.ones(matrix.kernel.sides[1]))
         return jnp.sqrt(jnp.asarray(outputs / outputs.mean(), w.dtype)).reshape(len(w), 1, -1)
 

@@ -48,7 +48,7 @@ class Stream:
         self._held = [[dict(zip(of_batch, x, strict=True)) for _ in range(2)] for x in batches]
 
     def added(self, sums: Sums, stage: int, w: jax.Array, models: Sequence[list[Any]]) -> Sums:
-        """`models` has the changed model's arrays, and then the original's if it is to be mended."""
+        """`models` has the changed model's arrays, and the original's if it is to be mended."""
         plan, matrix = self._stages[stage], self._order[stage]
         wanted, structure = jax.tree.flatten(self._wanted[stage])
         advance = jax.jit(functools.partial(plan.run, wanted=wanted))

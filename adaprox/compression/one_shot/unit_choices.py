@@ -1,9 +1,13 @@
 """Which units stay under `top_units`. The first kernel that reads a layer's units chooses."""
 
+import functools
 import math
+from collections import defaultdict
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 
 from adaprox.compression.one_shot.matrix_steps import Effort, OpenUnits, with_units
 from adaprox.core.layout import Placement, UnitClass
@@ -37,18 +41,24 @@ class UnitChoices:
         return found
 
     def with_all_slices_zeroed(self, params: PyTree) -> PyTree:
-        """The set's own step, in a metric that sees only the weights that read a unit."""
-        selected = self._budget.select(params, params)
-        places = [x for units, _ in self._counts for x in units.slices if x.reads]
-
-        def zeroed(selected: PyTree) -> PyTree:
-            readers = {each.leaf for each in places}
-            metric = jax.tree.map_with_path(
-                lambda path, _: float(leaf_name(path) in readers), selected
+        """The set's own step then settles any units that no kernel has read."""
+        flags = defaultdict(list)
+        for number, (units, _) in enumerate(self._counts):
+            layers, whole = range(math.prod(units.layers)), np.ones(units.count, bool)
+            kept = np.reshape(
+                [self._kept.get((number, i), whole) for i in layers], (*units.layers, -1)
             )
-            return prox(selected, metric, constraint=self._budget)
+            for each in units.slices:
+                flags[each.leaf].append(functools.partial(each.place.spread, kept))
 
-        return jax.jit(zeroed)(selected)
+        def zeroed(path: KeyPath, x: jax.Array) -> jax.Array:
+            stays = (spread(x.ndim) for spread in flags[leaf_name(path)])
+            return jnp.where(functools.reduce(np.logical_and, stays), x, 0)
+
+        def step(selected: PyTree) -> PyTree:
+            return prox(jax.tree.map_with_path(zeroed, selected), 1.0, constraint=self._budget)
+
+        return jax.jit(step)(self._budget.select(params, params))
 
 
 def _members(matrix: Matrix, units: UnitClass, place: Placement) -> tuple[int, np.ndarray]:

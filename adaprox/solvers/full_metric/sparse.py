@@ -1,4 +1,4 @@
-"""The nearest matrix within a budget: ADMM finds the support, and conjugate gradients the weights."""
+"""The nearest sparse matrix: its support by ADMM, its weights by conjugate gradients."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,9 @@ Step = Callable[
 ]  # a set's own, from a point and a diagonal metric
 
 
-def support_by_admm(problem: LayerProblem, step: Step, rhos: Any, repeats: int) -> jax.Array:
+def support_by_admm(
+    problem: LayerProblem, step: Step, start: jax.Array, rhos: Any, repeats: int
+) -> jax.Array:
     """A point of the set. Each `ρ` takes one factorisation, and serves `repeats` rounds."""
     scale = jnp.sqrt(problem.diagonal)  # to a unit diagonal, so that one `ρ` suits every kernel
     gram, target = problem.gram / scale / scale.mT, problem.target * scale
@@ -32,7 +34,7 @@ def support_by_admm(problem: LayerProblem, step: Step, rhos: Any, repeats: int) 
         return jax.lax.fori_loop(0, repeats, advance, carry), None
 
     (inside, _), _ = jax.lax.scan(
-        at_level, (target, jnp.zeros_like(target)), rhos.astype(gram.dtype)
+        at_level, (start * scale, jnp.zeros_like(target)), rhos.astype(gram.dtype)
     )
     return inside / scale
 

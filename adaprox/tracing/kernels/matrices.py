@@ -25,7 +25,7 @@ class Kernel:
         return self.leaf.size_of(self.leaf.inputs), self.leaf.size_of(self.leaf.outputs)
 
     def coordinates(self, which: Coordinate) -> jax.Array:
-        """An array like the leaf that says where each weight belongs. Floats, as the weights are."""
+        """An array like the leaf, of floats too, that says where each weight belongs."""
         axes = {"matrix": self.leaf.stack, "input": self.leaf.ordered_inputs}
         shape, own = self.leaf.shape, axes.get(which, self.leaf.outputs)
         found = jnp.full(shape, self.first if which == "matrix" else 0, np.float32)

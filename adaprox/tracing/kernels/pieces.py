@@ -79,7 +79,8 @@ def _inverse(own: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
 
 
 def _scattered(use: Use) -> ValueError:
+    names = some_of(sorted(use.view.kernels))
     return ValueError(
-        f"compress cannot tell which inputs meet which weights of {some_of(sorted(use.view.kernels))}"
-        ", as the model rearranges them. Leave it out with mask="
+        f"compress cannot tell which inputs meet which weights of {names}, as the model rearranges "
+        "them. Leave it out with mask="
     )

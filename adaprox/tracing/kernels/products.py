@@ -1,6 +1,6 @@
 """Any product or convolution with a kernel, as a batch of matrix products.
 
-The arrays have the axes (groups, rows, inputs), (groups, inputs, outputs) and (groups, rows, outputs).
+That is (groups, rows, inputs) times (groups, inputs, outputs), to give (groups, rows, outputs).
 """
 
 import math
@@ -24,7 +24,7 @@ class Product(NamedTuple):
 
     @property
     def is_ragged(self) -> bool:
-        """Whether each row has a matrix of its own among the groups. The rows are then one group."""
+        """Whether each row chooses among the kernel's groups. The rows are then one group."""
         return self.equation.primitive.name == "ragged_dot_general"
 
     @property

@@ -1,4 +1,4 @@
-"""Runs a traced loss with its stacks unrolled, and hands out what each kernel is multiplied with."""
+"""Runs a traced loss with its stacks unrolled, and hands out each kernel's inputs."""
 
 import functools
 from collections.abc import Callable, Sequence
