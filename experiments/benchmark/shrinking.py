@@ -34,7 +34,7 @@ def backward(apply: Any) -> Any:
     return jax.grad(lambda *arguments: (apply(*arguments) ** 2).sum())
 
 
-def forward_row(name: str, whole: Any, by_hand: Any, x: Any, target: float, rounds: int) -> Any:
+def forward_row(rounds: int, name: str, whole: Any, by_hand: Any, x: Any, target: float) -> Any:
     variables = drawn(whole, x)
     variables = confined(
         variables, adaprox.top_units(0.5, adaprox.layout(whole.apply, variables, x))
@@ -96,12 +96,12 @@ def measure(options: Namespace) -> None:
     half = minilm.Encoder(layers, minilm.HEADS // 2, minilm.HIDDEN // 2)
     texts = [rng.integers(1, minilm.WORDS, shape) for shape in [(1, 24), (16, 24), (16, 128)]]
     images = [rng.random((n, 784), np.float32) for n in (1, 256)]
-    cases = [("MiniLM", encoder, half, x, 1.6) for x in texts]
+    cases: list[tuple[Any, ...]] = [("MiniLM", encoder, half, x, 1.6) for x in texts]
     cases += [("ResNet", ResNet(), ResNet(WIDTH // 2), x, 2) for x in images]
     show(
         "A forward pass with half the units",
         ["model", "input", "whole, ms", "shrunk, ms", "times as fast", "over by hand", "gradient"],
-        [forward_row(*case, rounds) for case in cases[: 1 if options.quick else None]],
+        [forward_row(rounds, *case) for case in cases[: 1 if options.quick else None]],
     )
     show(
         "A step of adam with top_units",

@@ -65,5 +65,5 @@ def methods_for(name: str, layout: adaprox.Layout, steps: int) -> dict[str, Call
         "proximal": ours,
         "proximal, latent": functools.partial(ours, latent=BUDGET_LATENT),
         "SR-STE": functools.partial(ste.sr_ste, budget=constraint),
-        "GMP": functools.partial(magnitude_pruning, budget=constraint, layout=layout),
+        "GMP": functools.partial(magnitude_pruning, budget=constraint),
     }

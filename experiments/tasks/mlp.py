@@ -50,8 +50,9 @@ task = Task(lambda key: MLP(256, nnx.Rngs(key)), loss, train, validation, test, 
 
 def with_constants_folded(model: MLP) -> MLP:
     """A unit with no inputs sends a constant. Once that is in the bias, nothing need read it."""
-    folded, live = nnx.clone(model), model.live_units()
-    constants = jnp.where(live, 0, nnx.relu(model.hidden.bias[...]))
+    folded: Any = nnx.clone(model)
+    live = model.live_units()
+    constants = jnp.where(live, 0, nnx.relu(folded.hidden.bias[...]))
     folded.output.bias[...] += constants @ model.output.kernel[...]
     folded.output.kernel[...] *= live[:, None]
     return folded

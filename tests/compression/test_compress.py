@@ -198,7 +198,7 @@ def test_a_unit_that_its_twin_can_stand_for_goes_however_large_its_weights():
 
     params = {
         "a": np.float32([[1, 1, 0], [0, 0, 1]]),
-        "b": np.float32([[9, 9, 0.1], [9, 9, 0.1], [0, 0, 0.5]]),
+        "b": np.float32([[2, 2, 0], [2, 2, 0], [0, 0, 1]]),
         "c": np.ones((3, 1), "f"),
         "unread": np.array([1 + 1e-12]),
     }

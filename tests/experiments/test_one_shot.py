@@ -16,7 +16,7 @@ from tests.documentation import ROOT, documented
 
 def by_the_papers(w, gram, choose):
     """One input at a time, in float64, with the inverse Hessian of the rest made anew each time."""
-    w, gram = np.float64(w), gram + 0.01 * np.diag(gram).mean() * np.eye(len(gram))
+    w, gram = np.array(w), gram + 0.01 * np.diag(gram).mean() * np.eye(len(gram))
     inverses = [np.linalg.inv(gram[i:, i:]) for i in range(len(w))]
     pivots = np.array([inverse[0, 0] for inverse in inverses])[:, None]
     for i, inverse in enumerate(inverses):

@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.precision import divide
+from adaprox.geometry.sets.budgets.budget_counts import ramped_count
 from adaprox.geometry.solve_groups import solve_leaf
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.solvers.full_metric.rounding import rounded
-from adaprox.solvers.full_metric.sparse import Step, on_rows, refitted, support_by_admm
+from adaprox.solvers.full_metric.sparse import (
+    Step,
+    on_rows,
+    refitted,
+    rows_by_elimination,
+    support_by_admm,
+)
 from adaprox.solvers.quantization import Grid, Quantizer
 from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_weights
 
@@ -86,9 +93,9 @@ class OpenUnits(NamedTuple):
     members: Any  # (units, inputs): which inputs each one has
     count: Any
 
-    def kept(self, v: jax.Array, h: jax.Array) -> jax.Array:
+    def kept(self, v: jax.Array, h: jax.Array, slack: jax.Array | None = None) -> jax.Array:
         score, size = (jnp.sum(self.members * x.sum((0, 2)), 1) for x in (h * v * v, v * v))
-        return best_groups(score, size, self.count, None)
+        return best_groups(score, size, ramped_count(self.count, len(score), slack), None)
 
 
 @functools.partial(jax.jit, static_argnames="effort")
@@ -97,20 +104,23 @@ def with_units(
 ) -> tuple[jax.Array, list[jax.Array]]:
     """Only the inputs `is_read` may be used. It also gives the units that it has chosen."""
 
-    def rows(v: jax.Array, h: jax.Array) -> jax.Array:
-        dropped = (jnp.any(each.members & ~each.kept(v, h)[:, None], 0) for each in undecided)
-        return is_read & ~functools.reduce(jnp.logical_or, dropped, jnp.zeros_like(is_read))
+    if not undecided:
+        return on_rows(problem, is_read), []
+
+    def rows(v: jax.Array, h: jax.Array, slack: jax.Array | None = None) -> jax.Array:
+        dropped = (jnp.any(x.members & ~x.kept(v, h, slack)[:, None], 0) for x in undecided)
+        return is_read & ~functools.reduce(jnp.logical_or, dropped)
 
     def step(v: jax.Array, h: jax.Array) -> jax.Array:
         return rows(v, h)[:, None] * v
 
-    found = problem.target
-    if undecided:
-        found = support_by_admm(problem, step, found, 3 * jnp.array(effort.rhos), effort.repeats)
-    ones = jnp.ones_like(found)
-    found = _best(
-        problem, jnp.stack([on_rows(problem, rows(v, ones)) for v in (found, problem.target)])
-    )
+    target, ones, rhos = problem.target, jnp.ones_like(problem.target), jnp.array(effort.rhos)
+    choices = [
+        rows_by_elimination(problem, is_read, rows, 2 * len(rhos)),
+        rows(support_by_admm(problem, step, target, 3 * rhos, effort.repeats), ones),
+        rows(target, ones),
+    ]
+    found = _best(problem, jax.lax.map(functools.partial(on_rows, problem), jnp.stack(choices)))
     return found, [each.kept(found, ones) for each in undecided]
 
 

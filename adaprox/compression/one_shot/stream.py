@@ -37,7 +37,8 @@ class Stream:
         count = len(jaxpr.invars) - len(batches[0])
         self._weights, of_batch = jaxpr.invars[:count], jaxpr.invars[count:]
         self._constants = dict(zip(jaxpr.constvars, loss.program.consts, strict=True))
-        self._wanted, settled_after = [], {}
+        self._wanted: list[list[Tap]] = []
+        settled_after: dict[Any, int] = {}
         for stage, matrix in enumerate(order):
             taps = [loss.taps[piece.use] for piece in loss.pieces[matrix]]
             self._wanted.append([tap._replace(result=None) for tap in taps])
@@ -60,7 +61,7 @@ class Stream:
                 held.update(zip(plan.outputs, made, strict=True))
                 for x in plan.expired:
                     del held[x]
-                seen.append(structure.unflatten(found))
+                seen.append(jax.tree.unflatten(structure, found))
             for piece, *taps in zip(self._loss.pieces[matrix], *seen, strict=True):
                 sums = self._with_piece(sums, piece, taps, w)
             jax.block_until_ready(sums)  # or the rows of every batch would wait in memory

@@ -24,7 +24,7 @@ class Piece(NamedTuple):
     def rows(self, tap: Tap) -> jax.Array:
         """With the matrix's inputs along the last axis. Rows that go elsewhere are 0."""
         rows = tap.rows
-        if tap.routes is not None:
+        if self.group is None:
             rows = jnp.where(tap.routes[..., None] == self.matrix, rows, 0)
         elif rows.shape[-3] > 1:
             rows = jnp.take(rows, self.group, axis=-3)

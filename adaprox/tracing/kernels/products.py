@@ -45,7 +45,7 @@ class Product(NamedTuple):
         patches = jax.lax.conv_general_dilated_patches(
             x,
             [kernel[axis] for axis in params["dimension_numbers"].rhs_spec[2:]],
-            *(params[key] for key in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")),
+            **{k: params[k] for k in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")},
             dimension_numbers=params["dimension_numbers"],
             precision=jax.lax.Precision.HIGHEST,
         )
