@@ -1,4 +1,4 @@
-"""Each documented sweep over a task file in experiments/tasks/, shrunk to seconds."""
+"""Each documented sweep over a task file in experiments/tasks/, cut down to seconds."""
 
 import csv
 import runpy
@@ -43,7 +43,7 @@ def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     assert documented("python experiments/tasks/mlp.py runs/mlp")
     monkeypatch.setattr(sys, "argv", ["mlp.py", str(tmp_path)])
     runpy.run_path(str(TASKS / "mlp.py"), run_name="__main__")
-    assert f"cut down to {256 - dead} units: 0 predictions change" in capsys.readouterr().out
+    assert f"shrunk to {256 - dead} units: 0 predictions change" in capsys.readouterr().out
 
 
 @pytest.mark.slow
