@@ -23,7 +23,7 @@ from adaprox.geometry.prox import prox
 from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.quantized import Quantized
 from adaprox.geometry.terms import Constraints
-from adaprox.tracing.traced_model import Skeleton, is_array, named_arrays
+from adaprox.tracing.traced_model import Skeleton, named_arrays, only_arrays
 
 FORMAT, HEADER = 1, "adaprox.packed"
 LAST_STEP = 2**31 - 1  # where a schedule is read
@@ -48,7 +48,7 @@ def pack(params: PyTree, constraint: Constraints = None) -> dict[str, np.ndarray
         >>> print(packed["w:values"], adaprox.unpack(packed, like=params)["w"])
         [3. 4.] [0. 3. 0. 4.]
     """
-    arrays = jax.tree.map(lambda x: x if is_array(x) else None, params)
+    arrays = only_arrays(params)
     patterns, grids = _forms(arrays, constraint)
     entries: dict[str, Entry] = {}
     packed: dict[str, np.ndarray] = {}

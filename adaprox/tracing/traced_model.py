@@ -21,6 +21,11 @@ def arrays_of(tree: PyTree) -> list[Any]:
     return list(filter(is_array, jax.tree.leaves(tree)))
 
 
+def only_arrays(tree: PyTree) -> PyTree:
+    """With None for its other leaves."""
+    return jax.tree.map(lambda x: x if is_array(x) else None, tree)
+
+
 def named_arrays(tree: PyTree) -> list[tuple[str, Any]]:
     return [(leaf_name(path), x) for path, x in jax.tree.leaves_with_path(tree) if is_array(x)]
 

@@ -20,7 +20,7 @@ from adaprox.geometry.terms import Constraints
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.tracing.find_layout import layout
 from adaprox.tracing.kernels.matrices import Matrix
-from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, is_array, named_arrays
+from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, named_arrays, only_arrays
 
 GRADIENT_BATCHES, QUICK_GRADIENT_BATCHES = 3, 1
 
@@ -71,7 +71,7 @@ def compress(
         require_supported(each)
     _require_finite(loss, variables, batches)
     own = None if all(each._layout for each in sets) else layout(loss, params, batches[0])
-    plan = Plan([each.under(own) for each in sets], _only_arrays(variables.params))
+    plan = Plan([each.under(own) for each in sets], only_arrays(variables.params))
     if not plan.kernels:
         raise ValueError("compress found no kernel that its sets apply to: print adaprox.layout")
     calibration = Calibration(loss, variables, batches, plan.kernels)
@@ -93,12 +93,8 @@ def compress(
     if report:
         print(text_table([["kernel", "shape", "zeros", "error"], *rows]))
     result = calibration.variables()
-    finished = arrays_of(plan.finished(_only_arrays(result.params)))
+    finished = arrays_of(plan.finished(only_arrays(result.params)))
     return result._replace(params=Skeleton.of(result.params).filled(finished)).merged()
-
-
-def _only_arrays(params: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x if is_array(x) else None, params)
 
 
 def _listed(batches: Iterable[PyTree]) -> list[PyTree]:

@@ -1,20 +1,15 @@
 """Which units stay under `top_units`. The first kernel that reads a layer's units chooses."""
 
-import functools
 import math
-from collections import defaultdict
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import KeyPath
 
 from adaprox.compression.one_shot.matrix_steps import Effort, OpenUnits, with_units
 from adaprox.core.layout import Placement, UnitClass
-from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.geometry.prox import prox
-from adaprox.geometry.sets.budgets.top_units import TopUnits
+from adaprox.geometry.sets.budgets.top_units import TopUnits, only_units
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.tracing.kernels.matrices import Matrix
 
@@ -42,21 +37,14 @@ class UnitChoices:
 
     def with_all_slices_zeroed(self, params: PyTree) -> PyTree:
         """The set's own step then settles any units that no kernel has read."""
-        flags = defaultdict(list)
+        choices = []
         for number, (units, _) in enumerate(self._counts):
             layers, whole = range(math.prod(units.layers)), np.ones(units.count, bool)
-            kept = np.reshape(
-                [self._kept.get((number, i), whole) for i in layers], (*units.layers, -1)
-            )
-            for each in units.slices:
-                flags[each.leaf].append(functools.partial(each.place.spread, kept))
-
-        def zeroed(path: KeyPath, x: jax.Array) -> jax.Array:
-            stays = (spread(x.ndim) for spread in flags[leaf_name(path)])
-            return jnp.where(functools.reduce(np.logical_and, stays), x, 0)
+            kept = [self._kept.get((number, i), whole) for i in layers]
+            choices.append((units, np.reshape(kept, (*units.layers, -1))))
 
         def step(selected: PyTree) -> PyTree:
-            return prox(jax.tree.map_with_path(zeroed, selected), 1.0, constraint=self._budget)
+            return prox(only_units(selected, choices), 1.0, constraint=self._budget)
 
         return jax.jit(step)(self._budget.select(params, params))
 

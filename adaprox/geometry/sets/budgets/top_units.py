@@ -66,23 +66,30 @@ class TopUnits(Budget):
         alike: dict[Any, list[tuple[UnitClass, jax.Array]]] = defaultdict(list)
         for each, count in self.keep:
             alike[each.layers, each.count].append((each, count))
-        flags = defaultdict(list)
+        choices: list[tuple[UnitClass, Any]] = []
         for members in alike.values():  # one search serves them all
             classes, (count, *_) = zip(*members, strict=True)
             score, size = jnp.stack([_sums(each, v, h) for each in classes], axis=1)
-            for each, kept in zip(classes, best_groups(score, size, count, -1), strict=True):
-                for slices in (slices for slices in each.slices if slices.leaf in v):
-                    flags[slices.leaf].append(slices.place.spread(kept, v[slices.leaf].ndim))
-
-        def zeroed(path: KeyPath, x: jax.Array) -> jax.Array:
-            return jnp.where(functools.reduce(jnp.logical_and, flags[leaf_name(path)]), x, 0)
-
-        return jax.tree.map_with_path(zeroed, point)
+            choices += zip(classes, best_groups(score, size, count, -1), strict=True)
+        return only_units(point, choices)
 
     def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
         classes = (each for each in self._layout.units if each.can_be_cut)
         places = (x.place for each in classes for x in each.slices if x.leaf == leaf_name(path))
         return list(dict.fromkeys((*place.layers, place.axis) for place in places))
+
+
+def only_units(tree: PyTree, choices: list[tuple[UnitClass, Any]]) -> PyTree:
+    """Zeroes every slice of the other units. Each class comes with flags by layer and unit."""
+    v, flags = by_name(tree), defaultdict(list)
+    for units, kept in choices:
+        for slices in (slices for slices in units.slices if slices.leaf in v):
+            flags[slices.leaf].append(slices.place.spread(kept, v[slices.leaf].ndim))
+
+    def zeroed(path: KeyPath, x: jax.Array) -> jax.Array:
+        return jnp.where(functools.reduce(jnp.logical_and, flags[leaf_name(path)]), x, 0)
+
+    return jax.tree.map_with_path(zeroed, tree)
 
 
 def _sums(units: UnitClass, v: dict[str, Any], h: dict[str, Any]) -> jax.Array:
