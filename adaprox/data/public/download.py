@@ -1,6 +1,7 @@
 """Finding a public data set's files: in ADAPROX_DATA, in the cache, or else on the web."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,39 +60,13 @@ def _download(remote: RemoteFile, target: Path) -> Path:
         return bool(remote.is_whole and not remote.is_whole(path))
 
     def checked(url: str, partial: str, _: object) -> None:
-        pooch.HTTPDownloader(progressbar=bar, chunk_size=2**16, timeout=30)(url, partial, None)
+        print(f"Downloading {target.name}", file=sys.stderr)
+        pooch.HTTPDownloader(progressbar=True, chunk_size=2**16, timeout=30)(url, partial, None)
         if is_damaged(Path(partial)):
             raise ValueError
 
     if target.exists() and is_damaged(target):
         target.unlink()
-    bar = _ProgressBar(target.name)
     pooch.get_logger().setLevel("WARNING")
-    try:
-        pooch.retrieve(remote.url, remote.checksum, target.name, target.parent, None, checked)
-    finally:
-        bar.close()
+    pooch.retrieve(remote.url, remote.checksum, target.name, target.parent, None, checked)
     return target
-
-
-class _ProgressBar:
-    """A Rich bar on standard error, behind the interface of tqdm that pooch expects."""
-
-    def __init__(self, name: str) -> None:
-        from rich.console import Console
-        from rich.progress import Progress
-
-        self.total = 0
-        self._progress = Progress(console=Console(stderr=True), transient=True)
-        self._task = self._progress.add_task(f"Downloading {name}")
-
-    def update(self, count: int) -> None:
-        self._progress.start()
-        self._progress.update(self._task, total=self.total or None, advance=count)
-
-    def reset(self) -> None:
-        self._progress.reset(self._task)
-
-    def close(self) -> None:
-        if self._progress.live.is_started:
-            self._progress.stop()
