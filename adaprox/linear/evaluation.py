@@ -1,7 +1,7 @@
 """How good scores are. Scores are (rows, outputs, lanes), and each metric has one entry a lane."""
 
 import numpy as np
-from scipy import special
+import scipy  # it loads `special` at the first use, which a plain prediction never makes
 
 from adaprox.data import Examples
 from adaprox.data.spelling import parse_number
@@ -54,11 +54,11 @@ def _number_errors(problem: Problem, scores: np.ndarray, targets: np.ndarray) ->
     unit, parameter, excess = problem.data.labels.scale, problem.loss_parameter, scores - targets
     match problem.options.loss:
         case "huber":
-            return special.huber(parameter, excess) * unit**2
+            return scipy.special.huber(parameter, excess) * unit**2
         case "quantile":
             return ((excess > 0) - parameter) * excess * unit
         case "poisson":
-            return 2 * special.kl_div(targets, np.exp(scores)) * unit
+            return 2 * scipy.special.kl_div(targets, np.exp(scores)) * unit
     return np.square(excess) * unit**2
 
 
@@ -130,8 +130,8 @@ def metrics_of(
 
 def log_probabilities(loss: str, scores: np.ndarray, exclusive: bool) -> np.ndarray:
     """Of each label, along axis 1. One-against-rest classes are scaled to sum to 1."""
-    logs = scores if loss == "softmax" else special.log_expit(scores)
-    return special.log_softmax(logs, axis=1) if exclusive else logs
+    logs = scores if loss == "softmax" else scipy.special.log_expit(scores)
+    return scipy.special.log_softmax(logs, axis=1) if exclusive else logs
 
 
 def _ordered_share(better: np.ndarray, worse: np.ndarray, *weights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from pydantic import Field, NonNegativeInt, model_validator
 from scipy import sparse
 
@@ -147,7 +149,7 @@ class MatrixReader(Schema):
 
     def _store(self, matrix: Matrix, source: str) -> Matrix:
         if self.used:
-            return _columns(sparse.coo_array(matrix), np.array(self.used))
+            return _columns(sparse.csr_array(matrix), self.used)
         if not isinstance(matrix, sparse.csr_array):
             return matrix if self.dense else sparse.csr_array(matrix)
         if self.dense:
@@ -155,13 +157,11 @@ class MatrixReader(Schema):
         return matrix.toarray() if self.dense else matrix
 
 
-def _columns(matrix: sparse.coo_array, used: np.ndarray) -> sparse.csr_array:
+def _columns(matrix: sparse.csr_array, used: Sequence[int]) -> sparse.csr_array:
     """As `matrix[:, used]`, which would take memory for every column."""
-    order = np.argsort(used).astype(np.int32)
-    places = order[np.searchsorted(used, matrix.col, sorter=order).clip(max=len(used) - 1)]
-    is_used = used[places] == matrix.col
-    entries = matrix.data[is_used], (matrix.row[is_used].astype(np.int32), places[is_used])
-    return sparse.csr_array(entries, (matrix.shape[0], len(used)))
+    places = pc.index_in(matrix.indices, pa.array(used)).fill_null(len(used)).to_numpy()
+    parts = matrix.data, places, matrix.indptr
+    return sparse.csr_array(parts, (matrix.shape[0], len(used) + 1))[:, :-1].sorted_indices()
 
 
 def _table(file: object) -> InputError:
