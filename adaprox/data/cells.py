@@ -99,16 +99,32 @@ class Column:
     def strings(self) -> pa.Array:
         return self.cells.cast(pa.large_string())
 
+    @property
+    def compact(self) -> Self:
+        """Where cells recur, the first row with each; else all the rows."""
+        return self if self.codes is None else self._first_rows
+
+    @property
+    def codes(self) -> np.ndarray | None:
+        """Where cells recur, each row's place in `compact`."""
+        return self.cells.indices.to_numpy() if isinstance(self.cells, pa.DictionaryArray) else None
+
     @cached_property
-    def compact(self) -> tuple[Self, np.ndarray] | None:
-        """If cells recur: a column of the first row with each, and each row's place in that."""
-        if not isinstance(self.cells, pa.DictionaryArray):
-            return None
+    def _first_rows(self) -> Self:
         codes, cells = self.cells.indices.to_numpy(), self.cells.dictionary
         so_far = np.maximum.accumulate(codes[: codes.argmax() + 1] if len(codes) else codes)
         firsts = np.searchsorted(so_far, np.arange(len(cells), dtype=np.int32))
         assert self.lines is not None
-        return replace(self, cells=cells, lines=self.lines[firsts]), codes
+        return replace(self, cells=cells, lines=self.lines[firsts])
+
+    @property
+    def copies(self) -> np.ndarray:
+        """How many rows each row of `compact` stands for."""
+        return np.ones(len(self), int) if self.codes is None else self.counts
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row of `compact` to one for each row."""
+        return values if self.codes is None else values.take(self.codes)
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
@@ -128,9 +144,7 @@ class Column:
         return str(self.cells[int(row)].as_py())
 
     def equals(self, cell: str) -> np.ndarray:
-        if self.compact:
-            return self.compact[0].equals(cell).take(self.compact[1])
-        return pc.equal(self.cells, cell).to_numpy(zero_copy_only=False)
+        return self.spread(pc.equal(self.compact.cells, cell).to_numpy(zero_copy_only=False))
 
     @property
     def origin(self) -> str:
@@ -153,21 +167,24 @@ class Column:
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
     @cached_property
+    def counts(self) -> np.ndarray:
+        """How many rows have each distinct cell."""
+        return np.bincount(self.distinct[1])
+
+    @cached_property
     def plain_numbers(self) -> np.ndarray | None:
-        """The cells as numbers if each is empty or as a program writes one: the fast case."""
-        if self.compact:
-            numbers = self.compact[0].plain_numbers
-            return None if numbers is None else numbers.take(self.compact[1])
+        """`compact` as numbers, if each cell is empty or as a program writes one: the fast case."""
         if self.decimal == ".":
             with suppress(pa.ArrowInvalid):
-                _as_floats(self.cells[:100])  # to fail early
-                return _as_floats(self.cells)
+                _as_floats(self.compact.cells[:100])  # to fail early
+                return _as_floats(self.compact.cells)
         return None
 
     def numbers(self, remedy: str = "") -> np.ndarray:
         """The cells as float64, with NaN for the missing. Any other cell is refused."""
-        values = self.plain_numbers
-        if values is None:
+        if self.codes is not None:
+            return self.spread(self.compact.numbers(remedy))
+        if (values := self.plain_numbers) is None:
             cells, codes = self.distinct
             parsed = [
                 math.nan if fold(cell) in NO_NUMBER else parse_amount(cell, self.decimal)

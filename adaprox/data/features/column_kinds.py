@@ -141,8 +141,7 @@ def guess_kind(column: Column, rules: int = 1) -> ColumnKind:
 def _present(column: Column, missing: frozenset[str]) -> dict[str, int]:
     """How many rows have each cell that is not missing."""
     if missing not in column.memo:
-        cells, codes = column.distinct
-        counts = zip(cells, np.bincount(codes).tolist(), strict=True)
+        counts = zip(column.distinct[0], column.counts.tolist(), strict=True)
         column.memo[missing] = {x: n for x, n in counts if len(x) > 30 or fold(x) not in missing}
     return column.memo[missing]
 

@@ -39,9 +39,8 @@ class Ngrams(Vocabulary):
         """The old terms keep their weights, on which the model's own rest."""
         if self.terms is None:
             return self
-        distinct, codes = column.compact or (column, np.arange(len(column)))
-        terms, counts = _counted(distinct, self.options.ngrams)
-        copies = np.repeat(np.bincount(codes), np.diff(counts.indptr))
+        terms, counts = _counted(column.compact, self.options.ngrams)
+        copies = np.repeat(column.copies, np.diff(counts.indptr))
         holders, rows = np.bincount(counts.indices, copies, len(terms)), self.rows + len(column)
         common = np.flatnonzero(holders >= self.options.min_count)
         common = common[pc.sort_indices(terms.take(common)).to_numpy()]

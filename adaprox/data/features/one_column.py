@@ -31,12 +31,9 @@ class Number(Schema):
 
     @classmethod
     def fit(cls, column: Column) -> Self:
-        if not column.compact:
-            return cls.of(column.name, Moments().add(_known_numbers(column)), len(column))
-        distinct, codes = column.compact
-        known, is_known = _known_numbers(distinct), ~np.isnan(distinct.numbers())
-        counts = np.bincount(codes)[is_known]
-        return cls.of(column.name, Moments().add(known, weights=counts), len(column))
+        known, is_known = _known_numbers(column.compact), ~np.isnan(column.compact.numbers())
+        moments = Moments().add(known, weights=column.copies[is_known])
+        return cls.of(column.name, moments, len(column))
 
     @classmethod
     def of(cls, name: str, known: Moments, rows: int) -> Self:

@@ -53,10 +53,13 @@ class TableFeatures(Schema):
     def transform(self, table: Table) -> sparse.csr_array:
         entries = len(table) * (len(self.columns) + len(self.products))
         check_entries(entries, f"{table.source}: the features", "use fewer columns or products")
+        return side_by_side(self.parts(table), self.hash_bits)
+
+    def parts(self, table: Table) -> list[Part]:
         codes = {factor.name: factor.codes(table.column(factor.name)) for factor in self.factors}
-        parts = [_part(features, table.column(features.name)) for features in self.columns]
-        parts += [Part(product.transform(codes), None) for product in self.products]
-        return side_by_side(parts, self.hash_bits)
+        pairs = ((features, table.column(features.name)) for features in self.columns)
+        parts = [Part(features.transform(x.compact), x.codes) for features, x in pairs]
+        return parts + [Part(product.transform(codes), None) for product in self.products]
 
     def feature_name(self, position: int) -> str:
         if self.hash_bits:
@@ -114,11 +117,6 @@ class TableFeatures(Schema):
         config = DataConfig.model_construct(column_rules=3, text=TextConfig(min_count=1))
         kinds = kinds_of(Table(late, table.source), (), config)
         return [_fit_column(late[name], x, config) for name, x in kinds.items() if x != "ignore"]
-
-
-def _part(features: ColumnFeatures, column: Column) -> Part:
-    distinct, codes = column.compact or (column, None)
-    return Part(features.transform(distinct), codes)
 
 
 def fit_table_features(

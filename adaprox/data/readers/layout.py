@@ -1,6 +1,7 @@
 """Working out how a table was saved: its separator, quotes, header and decimal mark."""
 
 import csv
+import functools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
@@ -45,9 +46,8 @@ def split_rows(
 ) -> Iterator[Row]:
     """The rows, each with the line on which it starts."""
     csv.field_size_limit(MAX_LINE_LENGTH)
-    if (
-        quotes and separator != " "
-    ):  # a strict reader would refuse the padding after a closing quote
+    # A strict reader would refuse the padding after a closing quote.
+    if quotes and separator != " ":
         padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
         lines = (padding.sub('"', line) for line in lines)
     reader = csv.reader(
@@ -87,8 +87,9 @@ def guess_separator(head: list[str]) -> str:
     if declared := re.fullmatch(r'"?sep=([^"])"?\n', head[0], re.IGNORECASE):
         return declared[1]
 
+    @functools.cache
     def consistency(separator: str) -> float:
-        rows = sample_rows(head, separator)
+        rows = sample_rows(head, separator) if any(separator in line for line in head) else []
         width = usual_width(rows)
         return sum(len(row.cells) == width for row in rows) / len(rows) if width > 1 else 0
 

@@ -51,10 +51,9 @@ def first_copies(records: Records, config: DataConfig) -> np.ndarray:
 def _hashes_of_cells(columns: Iterable[Column], rows: int) -> np.ndarray:
     rng, hashes = np.random.default_rng(0), np.zeros(rows, np.uint64)
     for column in columns:
-        distinct, codes = column.compact or (column, slice(None))
-        values = pc.utf8_lower(distinct.cells).dictionary_encode()
+        values = pc.utf8_lower(column.compact.cells).dictionary_encode()
         keys = rng.integers(2**64, size=len(values.dictionary), dtype=np.uint64)
-        hashes += keys[values.indices.to_numpy()][codes]
+        hashes += column.spread(keys[values.indices.to_numpy()])
     return hashes
 
 

@@ -122,7 +122,8 @@ class TableSurvey:
                     "which settle a streamed table's columns; move some of its rows to the top"
                 )
         self.rows += len(table)
-        self.longest_row = max(self.longest_row, _longest(self.draft.transform(table)))
+        longest = sum(_longest(part.features) for part in self.draft.parts(table))
+        self.longest_row = max(self.longest_row, longest)
         for features, moments in self.numbers.items():
             values = features.numbers(table.column(features.name))
             moments.add(values[~np.isnan(values)])
