@@ -140,6 +140,11 @@ class Column:
     def is_empty(self) -> bool:
         return fold(self.cell(0)) in MISSING and all(fold(x) in MISSING for x in self.distinct[0])
 
+    @property
+    def is_missing(self) -> np.ndarray:
+        is_missing = pc.is_in(pc.ascii_lower(self.compact.cells), as_cells(list(MISSING)))
+        return self.spread(is_missing.to_numpy(zero_copy_only=False))
+
     def cell(self, row: int) -> str:
         return str(self.cells[int(row)].as_py())
 

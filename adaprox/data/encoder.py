@@ -84,10 +84,10 @@ class Encoder:
         return self.kernel.transform(inputs) if self.kernel else inputs
 
     def doubts(self, records: Records) -> list[str]:
-        """Notes on the columns that meant something in training, and little in these rows."""
+        """Notes on the columns and the rows that tell the model little."""
         if not self.table or not isinstance(records.inputs, Table):
             return []
-        return self.table.silent_columns(records.inputs)
+        return self.table.silent_columns(records.inputs) + self.table.silent_rows(records.inputs)
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A description for JSON, and the arrays that go with it."""

@@ -35,6 +35,22 @@ def test_each_row_gets_one_line(adaprox):
     assert Path("lines.txt").read_text().splitlines() == lines
 
 
+@pytest.mark.parametrize(
+    ("lines", "place"),
+    [
+        (["town,area", "east,", ",", ",50", ","], "line 3"),
+        (["town,area", ",-", "east,?", "N/A,NaN", "west,50"], "line 2"),
+        (['{"town": "east", "area": 50}', '{"town": null}', '{"area": "NA"}'], "line 2"),
+    ],
+)
+def test_rows_with_no_values_are_predicted_and_noted(adaprox, lines, place):
+    sold().to_csv("a.csv", index=False)
+    adaprox.train("--data a.csv")
+    save("new", lines)
+    assert len(adaprox("predict run new").splitlines()) == len(lines) - ("{" not in lines[0])
+    assert f"{place}: all that the model reads is missing in this row, and in 1 more" in adaprox.err
+
+
 def test_a_model_of_arrays_finds_or_is_told_a_files_first_index(adaprox):
     features, scores = sparse_problem()
     config = {"loss": "squared", "algorithms": [{"name": "adagrad", "learning_rate": 0.3}]}

@@ -1,6 +1,7 @@
 """The features of a whole table: those of its columns, then their products."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import chain
 from typing import Annotated, Self, TypeAlias
 
@@ -94,6 +95,16 @@ class TableFeatures(Schema):
                     cause = f"is new since training, as {is_new.mean():.0%} of the column is"
                     notes.append(str(column.error(int(is_new.argmax()), cause)))
         return notes
+
+    def silent_rows(self, table: Table) -> list[str]:
+        is_silent = np.ones(len(table), bool)
+        for features in self.columns:
+            column = table.column(features.name)
+            if not (is_silent := is_silent & column.is_missing).any():
+                return []
+        place = replace(column, name="").place(int(is_silent.argmax()))
+        more = f", and in {is_silent.sum() - 1:,} more" * int(is_silent.sum() > 1)
+        return [f"{place}: all that the model reads is missing in this row{more}"]
 
     def grown(self, table: Table) -> tuple[Self, np.ndarray]:
         """With the table's new words, categories and columns, and each old feature's new place."""

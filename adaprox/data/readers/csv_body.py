@@ -63,10 +63,6 @@ def _table(
     if is_last and len(columns) > 1 and not is_empty.all():
         _refuse_totals(columns[file.names[0]], int(np.flatnonzero(~is_empty)[-1]))
     notes = skipped_note(file.path, lines[is_dropped & (is_inside | ~is_blank)])
-    if len(kept := lines[is_empty & ~is_dropped]):
-        notes.append(
-            f"{file.path.name}: {len(kept):,} empty rows count as rows, from line {kept[0]}"
-        )
     return table[~is_dropped] if is_dropped.any() else table, notes
 
 
