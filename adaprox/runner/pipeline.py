@@ -6,7 +6,6 @@ A config gives settings (`config/`, `settings.py`), which `search.py` cross-vali
 `SweepTask`, which `launch/` picks.
 """
 
-import importlib
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
@@ -75,8 +74,6 @@ def _sweep(
     terminal.introduce(console, notes, paths, warns and cluster.is_leader())
     folder = None if out is None else _open_folder(config, task, Path(out), overwrite)
     main.checkpoints = folder.checkpoints if folder else None
-    if folder and config.plots and cluster.is_leader():
-        main.scheduler.while_waiting = _load_matplotlib
 
     with progress:
         tuning = _tune(main, folded, settings)
@@ -134,10 +131,6 @@ def no_model(config: SweepKeys, scoring: Scoring) -> str:
         f"every {settings} diverged or has no finite {scoring.criterion}, so there is no model; "
         "try smaller learning rates"
     )
-
-
-def _load_matplotlib() -> None:
-    importlib.import_module("adaprox.runner.report.canvas")
 
 
 def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: bool) -> RunFolder:
@@ -226,7 +219,9 @@ def _draw(
         write_csv(folder.path / CURVES, points)
     if not config.plots:
         return
-    from adaprox.runner.report import plots, task_plots  # Matplotlib is slow to import
+    # Matplotlib is slow to import, but must not load while the jobs run: it can wait for the GIL
+    # with the dynamic loader's lock held, which deadlocks with a thread that loads a library.
+    from adaprox.runner.report import plots, task_plots
 
     for plot in config.plots:
         path = folder.path / f"{plot}.png"

@@ -30,7 +30,6 @@ class Scheduler:
         self, config: SweepKeys, task: SweepTask[Any], settings: Sequence[Setting]
     ) -> None:
         self.config, self.task = config, task
-        self.while_waiting: Callable[[], object] = lambda: None  # a chore, done as the jobs run
         self.trainers: dict[Family, Trainer] = {}
         for setting in settings:
             if setting.family not in self.trainers:
@@ -132,7 +131,6 @@ class Scheduler:
         pool = ThreadPoolExecutor(len(self.workers))
         try:
             futures = [pool.submit(work, job) for job in jobs]
-            self.while_waiting()
             running = set(futures)
             while running:  # in short waits, between which Python can act on a signal
                 done, running = wait(running, cluster.POLL_SECONDS, FIRST_EXCEPTION)

@@ -11,10 +11,17 @@ REPORTING = """import atexit, sys, adaprox.__main__
 atexit.register(lambda: print(*sys.modules, file=sys.stderr))
 sys.exit(adaprox.__main__.main())"""
 
+ALONE = """import sys, threading
+def refuse_company(event, arguments):
+    if event == "import" and arguments[0] == "matplotlib.ft2font":
+        assert threading.active_count() == 1, threading.enumerate()
+sys.addaudithook(refuse_company)
+"""
 
-def command(words, **environment):
+
+def command(words, prelude="", **environment):
     """What it prints, and the modules that it loads."""
-    arguments = [sys.executable, "-c", REPORTING, *words.split()]
+    arguments = [sys.executable, "-c", prelude + REPORTING, *words.split()]
     done = subprocess.run(arguments, capture_output=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return done.stdout, set(done.stderr.splitlines()[-1].decode().split())
@@ -30,6 +37,12 @@ def test_it_loads_only_what_it_needs(workspace):
     for words in "predict run test.svm", "evaluate run test.svm", "inspect run":
         printed, loaded = command(words)
         assert printed and not {"jax", "numba"} & loaded
+
+
+@pytest.mark.slow
+def test_matplotlib_loads_beside_no_other_thread(workspace):
+    _, loaded = command("run --data train.svm passes=2 --out run", prelude=ALONE)
+    assert "matplotlib.ft2font" in loaded
 
 
 @pytest.mark.slow
