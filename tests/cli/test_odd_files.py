@@ -209,6 +209,12 @@ def test_any_changed_byte_of_a_model_s_directory_is_harmless_or_named(adaprox):
     assert all(message.startswith("model.npz: ") for message in refusals)
 
 
+@pytest.mark.parametrize("stray", ["// exported on Monday", "```json"])
+def test_a_stray_line_above_json_lines_is_named(adaprox, stray):
+    files.save("rows.jsonl", [stray, '{"x": 1, "y": "a"}', '{"x": 2, "y": "b"}'])
+    assert_one_line(adaprox, "run --data rows.jsonl", "rows.jsonl, line 1", "JSON object")
+
+
 def test_an_arff_file_is_named(adaprox):
     files.save("rows.arff", ["% about, this"] * 40 + ["@RELATION r", "@attribute x real", "@data"])
     assert_one_line(adaprox, "run --data rows.arff", "rows.arff", "ARFF", "save the data as CSV")

@@ -41,7 +41,9 @@ def binary_format(path: Path) -> Format | None:
             raise InputError(
                 f"{path}: this is {what}; save the data as CSV, Parquet, JSON Lines, LIBSVM or .npz"
             )
-    return None
+    # Below a stray first line, which the reader will then name.
+    is_named_so = {".jsonl", ".ndjson"} & {suffix.lower() for suffix in path.suffixes}
+    return "jsonl" if is_named_so and re.search(rb'\n\{\s*"', start) else None
 
 
 def find_format(path: Path, encoding: str | None) -> Format:
