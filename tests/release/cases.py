@@ -13,7 +13,7 @@ import adaprox
 from adaprox.runner import Task
 from tests.registry import REGISTRY
 
-RELEASES = {f"0.{minor}.0": Path(__file__).with_name(f"0.{minor}.0") for minor in range(1, 5)}
+RELEASES = {f"0.{minor}.0": Path(__file__).with_name(f"0.{minor}.0") for minor in range(1, 6)}
 START = np.float32([[1, 2], [4, 1], [3, 5]]) / 16
 GRADIENTS = np.float32([np.cos(np.arange(6) * t + 1).reshape(3, 2) for t in (1, 2, 3, 4)])
 ROWS = np.int32([[0, 1, 1], [2, 0, 2], [1, 1, 1], [0, 2, 1]])
@@ -202,7 +202,70 @@ _FOURTH = {
     "latent": Dense(adaprox.adam(0.1, constraint=adaprox.quantized(2), latent=0.1)),
     "nesterov": Dense(adaprox.adamw(0.1, nesterov=True, constraint=adaprox.sphere(1.0))),
 }
-OPTIMIZERS = {"0.1.0": _FIRST, "0.2.0": _FIRST | _SECOND, "0.3.0": _THIRD, "0.4.0": _FOURTH}
+
+LAYERS = {
+    name: np.float32(np.sin(np.arange(128) ** 2 + phase).reshape(shape))
+    for name, phase, shape in [("hidden", 1, (16, 8)), ("output", 2, (8, 16))]
+}
+LAYER_INPUTS = np.float32(np.cos(np.arange(48) ** 2).reshape(3, 16))
+
+
+def two_layers(params, x):
+    return jax.nn.relu(x @ params["hidden"]) @ params["output"]
+
+
+class OnLayers(Dense):
+    def begin(self):
+        return LAYERS, self.optimizer.init(LAYERS)
+
+    def step(self, carry, gradients, rows):
+        by_layer = jax.tree.map(lambda x: jnp.resize(gradients, x.shape), LAYERS)
+        return super().step(carry, by_layer, rows)
+
+    def weights(self, carry):
+        return carry[0]["output"]
+
+
+LAYERS_LAYOUT = adaprox.layout(two_layers, LAYERS, LAYER_INPUTS)
+_FIFTH = {
+    **{name: _FOURTH[name] for name in ("adam", "lazy_adagrad", "proximal", "latent")},
+    **{name: _FIRST[name] for name in ("ftrl_proximal", "averaged")},
+    "accumulating": _THIRD["accumulating"],
+    "nesterov_soap": Dense(adaprox.soap(0.1, nesterov=True)),
+    "top_units": OnLayers(
+        adaprox.adamw(0.1, constraint=adaprox.top_units(0.5, LAYERS_LAYOUT, ramp=3))
+    ),
+}
+OPTIMIZERS = {
+    "0.1.0": _FIRST,
+    "0.2.0": _FIRST | _SECOND,
+    "0.3.0": _THIRD,
+    "0.4.0": _FOURTH,
+    "0.5.0": _FIFTH,
+}
+
+# The sets whose weights are packed. Between them they use each part of the format.
+PACKED = {
+    "plain": None,
+    "few": adaprox.top_k(0.05),
+    "two_of_four": adaprox.n_of_m(2, 4, layout=LAYERS_LAYOUT),
+    "ternary": adaprox.quantized(levels=3, layout=LAYERS_LAYOUT),
+    "asymmetric": adaprox.quantized(4, group_size=8, symmetric=False, layout=LAYERS_LAYOUT),
+    "both": (
+        adaprox.n_of_m(2, 4, layout=LAYERS_LAYOUT),
+        adaprox.quantized(4, layout=LAYERS_LAYOUT),
+    ),
+}
+
+# Runs on a table with each kind of column, and on the other formats.
+INPUTS = Path(__file__).with_name("inputs")
+COMMANDS = {
+    "guessed": "--data shop.csv --label spent passes=4 checkpoint_seconds=0 plots=[]",
+    "configured": "shop.yaml",
+    "durations": "--data waits.parquet passes=4 plots=[]",
+    "vowpal": "--data clicks.vw passes=4 plots=[]",
+    "libsvm": "--data wide.svm passes=4 plots=[]",
+}
 
 _X = np.float32(np.cos(np.arange(240) ** 2).reshape(60, 4))
 _Y = _X[:, :2] - _X[:, 2:]

@@ -3,23 +3,23 @@
 import itertools
 import json
 import pickle
-import pkgutil
 import shutil
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import chdir, suppress
 from unittest import mock
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+import yaml
 from flax import serialization
 
 import adaprox
 from adaprox.cli.main import main
 from adaprox.runner import job, load_model, load_weights, run
 from adaprox.sklearn import AdaptiveRegressor
-from tests.release import surface
+from tests.release import cases, surface
 from tests.release.cases import AFTER, BEFORE, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES, TASK
 
 TASK_SWEEP = """\
@@ -33,23 +33,21 @@ algorithms:
 """
 
 
-def record_surface(folder):
-    modules = [module.name for module in pkgutil.walk_packages(adaprox.__path__, "adaprox.")]
+def record_surface():
+    """Each release's holds all of the one before, so only the last is kept."""
     lines = {
-        "modules": modules,
-        "homes": list(surface.homes()),
         "names": [f"{name}({'; '.join(each)})" for name, each in surface.names().items()],
         "flags": sorted(surface.flags()),
         "config_keys": sorted(surface.config_keys()),
         "task_keys": sorted(surface.task_keys()),
     }
-    (folder / "surface.json").write_text(json.dumps(lines, indent=0) + "\n")
+    surface.RECORD.write_text(json.dumps(lines, indent=0) + "\n")
 
 
 def record_states(folder):
-    cases = OPTIMIZERS[folder.name]
-    states = {name: case.advance(case.begin(), BEFORE) for name, case in cases.items()}
-    ends = {name: c.weights(c.advance(states[name], AFTER)) for name, c in cases.items()}
+    chosen = OPTIMIZERS[folder.name]
+    states = {name: case.advance(case.begin(), BEFORE) for name, case in chosen.items()}
+    ends = {name: c.weights(c.advance(states[name], AFTER)) for name, c in chosen.items()}
     np.savez_compressed(folder / "weights.npz", **ends)
     states = jax.device_get(states)
     (folder / "states.pickle").write_bytes(pickle.dumps(states))
@@ -60,7 +58,7 @@ def record_states(folder):
         shutil.make_archive(folder / "states.orbax", "xztar", f"{scratch}/states")
 
 
-def run_halfway(*arguments, **keywords):
+def run_halfway(start, *arguments, **keywords):
     """Leaves each job's checkpoint at its second chunk, but for one job that is over."""
     finished = itertools.count()
 
@@ -70,7 +68,7 @@ def run_halfway(*arguments, **keywords):
 
     stop = mock.patch("adaprox.runner.pipeline.ranked", side_effect=KeyboardInterrupt)
     with stop, mock.patch.object(job, "_save", save_early), suppress(KeyboardInterrupt):
-        run(*arguments, **keywords)
+        start(*arguments, **keywords)
 
 
 def record_linear_runs(folder):
@@ -79,7 +77,7 @@ def record_linear_runs(folder):
     results = run(folder / "sweep.yaml", out=folder / "finished")
     np.save(folder / "scores.npy", results.model.scores(folder / "fruit.csv"))
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
-    run_halfway(folder / "sweep.yaml", out=folder / "stopped")
+    run_halfway(run, folder / "sweep.yaml", out=folder / "stopped")
     (folder / "finished/learning_curves.png").unlink()
     with tempfile.TemporaryDirectory() as scratch:
         assert main(["update", f"{folder}/finished", f"{folder}/fruit.csv", "--out", scratch]) == 0
@@ -93,9 +91,35 @@ def record_task_runs(folder):
     (folder / "task.yaml").write_text(TASK_SWEEP)
     run(folder / "task.yaml", TASK, out=folder / "finished_task")
     np.savez(folder / "task_weights.npz", **load_weights(folder / "finished_task")["layer"])
-    run_halfway(folder / "task.yaml", TASK, out=folder / "stopped_task")
+    run_halfway(run, folder / "task.yaml", TASK, out=folder / "stopped_task")
     for note in folder.glob("*/weights/commit_success.txt"):
         note.write_text(note.read_text().replace(f"{folder}/", ""))
+
+
+def record_commands(folder):
+    with chdir(shutil.copytree(cases.INPUTS, folder / "commands")):
+        for name, words in cases.COMMANDS.items():
+            assert main(["run", *words.split(), "--out", name, "--quiet"]) == 0
+            file = yaml.safe_load((folder / "commands" / name / "config.yaml").read_text())
+            np.save(f"{name}.npy", load_model(name).scores(file["data"]["train"]))
+        run_halfway(main, ["run", *cases.COMMANDS["guessed"].split(), "--out", "stopped"])
+    for path in cases.INPUTS.iterdir():
+        (folder / "commands" / path.name).unlink()
+    for config in folder.glob("commands/*/config.yaml"):
+        config.write_text(config.read_text().replace(f"{folder}/commands", ".."))
+
+
+def record_smaller_models(folder):
+    (folder := folder / "smaller").mkdir()
+    for name, sets in cases.PACKED.items():
+        params = adaprox.prox(cases.LAYERS, 1.0, constraint=sets)
+        np.savez(folder / f"{name}.packed.npz", **adaprox.pack(params, sets))
+        np.savez_compressed(folder / f"{name}.npz", **params)
+    half = adaprox.prox(cases.LAYERS, 1.0, constraint=adaprox.top_units(0.5, cases.LAYERS_LAYOUT))
+    small_apply, small = adaprox.shrink(cases.two_layers, half, cases.LAYER_INPUTS)
+    np.savez(folder / "kept.npz", **small_apply.kept)
+    np.savez(folder / "small.packed.npz", **adaprox.pack(small))
+    np.save(folder / "outputs.npy", cases.two_layers(half, cases.LAYER_INPUTS))
 
 
 def record_estimator(folder):
@@ -107,8 +131,10 @@ def record_estimator(folder):
 if __name__ == "__main__":
     release = RELEASES[sys.argv[1]]
     release.mkdir()
-    record_surface(release)
+    record_surface()
     record_states(release)
     record_linear_runs(release)
     record_task_runs(release)
+    record_commands(release)
+    record_smaller_models(release)
     record_estimator(release)
