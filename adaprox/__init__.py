@@ -3,9 +3,9 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING, Any
 
-from adaprox import _old_paths
+from adaprox import _pickled_names
 
-_old_paths.install()
+_pickled_names.install()
 
 if TYPE_CHECKING:
     from adaprox._library import *  # noqa: F403

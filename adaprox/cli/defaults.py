@@ -24,7 +24,6 @@ from adaprox.linear.loss_names import REGRESSION_LOSSES
 from adaprox.runner.launch.linear_config import Config, read_config
 
 HOLDOUT = 0.2
-COLUMN_RULES = 3
 MOST_COLUMNS_LISTED = 200  # in the config; of a wider table, only those that are not numbers
 SHORT_TEXT = 40  # words: up to here, pairs of words earn their cost
 
@@ -70,16 +69,14 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
             "min_count": 2 if records.rows > 1000 else 1,
         }
     doubts: list[str] = []
-    if asked.data.column_rules > 2:
-        keys["data"] |= _column_keys(asked.data, records, kinds)
-    if asked.data.column_rules > 2 and source:
+    keys["data"] |= _column_keys(asked.data, records, kinds)
+    if source:
         known = asked.data.model_copy(update={"columns": kinds})
         audit = Audit(records, known, task == "regression")
         unused = len(table.columns) - sum(kind != "ignore" for kind in kinds.values())
         split, doubts = audit.split(_row_length(records, words) - unused)
         keys["data"] |= split
         doubts += audit.leaks(source.reader)
-    if source:
         _add_schedule(keys, asked, records, words)
     others = ", ".join(name for name in LOSSES_OF if name != task)
     note = f"Task: {task or 'ranking'}, as {reason}. To overrule that, add task=NAME, of {others}."

@@ -1,11 +1,11 @@
 """`adaprox run`: a sweep, from a config or from a data file."""
 
 import argparse
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from adaprox.cli.defaults import COLUMN_RULES, plan_for
+from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
 from adaprox.core.system.console_text import printable
 from adaprox.data.files import STANDARD_INPUT
@@ -14,7 +14,6 @@ from adaprox.runner import cluster
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.launch.linear_config import Config, read_config
-from adaprox.runner.outputs import CONFIG
 from adaprox.runner.pipeline import no_model, sweep
 from adaprox.runner.protocol import SweepTask
 
@@ -45,38 +44,17 @@ def execute(options: argparse.Namespace) -> None:
             train(read_config(config, overrides), out, options)
         else:
             flags = {key: getattr(options, key) for key in ("label", "weight", "test")}
-            rules = COLUMN_RULES if options.overwrite else _rules_of_run_in(out)
-            plan = plan_for({"train": options.data, **flags, "column_rules": rules}, overrides)
+            plan = plan_for({"train": options.data, **flags}, overrides)
             if not options.quiet and cluster.is_leader():
                 print(printable(plan.note))
             task = LinearTask(plan.config, source=plan.source, notes=plan.doubts)
             _sweep(plan.config, task, out, options)
 
 
-def _rules_of_run_in(folder: Path) -> int:
-    """A run that an earlier release began goes on with that release's guesses."""
-    with suppress(InputError):
-        data = read_config(folder / CONFIG).data
-        if data and data.column_rules == 2:
-            return 2
-    return COLUMN_RULES
-
-
 def _run_task(source: str, overrides: list[str], out: Path, options: argparse.Namespace) -> None:
     from adaprox.cli.task_file import task_in  # these load JAX, which the CPU kernel does without
     from adaprox.runner.launch.task_config import TaskConfig
 
-    def suits(schema: type[SweepKeys], source: str | Path) -> bool:
-        try:
-            for entry in load_config(schema, source, overrides).algorithms:
-                entry.require_keys()
-        except ValueError:
-            return False
-        return True
-
-    # Scripts that give the quickstart the keys of a linear model keep getting its linear sweep.
-    if not options.task and not suits(TaskConfig, QUICKSTART) and suits(Config, source):
-        return train(read_config(source, overrides), out, options)
     config = load_config(TaskConfig, QUICKSTART if source == "quickstart" else source, overrides)
     with task_in(options.task or QUICKSTART.with_suffix(".py")) as task:
         _sweep(config, config.sweep_task(task), out, options)

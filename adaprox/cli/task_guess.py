@@ -7,7 +7,7 @@ import numpy as np
 
 from adaprox.data.cells import Column
 from adaprox.data.examples import labels_of
-from adaprox.data.features.column_kinds import guess_kind
+from adaprox.data.features.column_kinds import holds_numbers
 from adaprox.data.labels import fit_labels, numeric_labels
 from adaprox.data.records import Indicators, Records
 from adaprox.data.spelling import fold
@@ -24,7 +24,7 @@ class Guess(NamedTuple):
 
 def guess_task(records: Records, is_libsvm: bool) -> Guess:
     labels = labels_of(records)
-    if isinstance(labels, Indicators) or lists_labels(labels) or guess_kind(labels, 2) != "number":
+    if isinstance(labels, Indicators) or lists_labels(labels) or not holds_numbers(labels):
         return guess_classes(labels)
     values, counts = np.unique(numeric_labels(labels), return_counts=True)
     if records.queries is not None and _has_pairs(records.queries, labels.distinct[1]):
@@ -54,7 +54,7 @@ def lists_labels(labels: Column) -> bool:
     cells = labels.distinct[0]
     if labels.holds_lists:
         return any("," in cell for cell in cells)
-    if not any(re.search("[,;|]", cell) for cell in cells) or guess_kind(labels, 2) == "number":
+    if not any(re.search("[,;|]", cell) for cell in cells) or holds_numbers(labels):
         return False
     lists = {frozenset(map(fold, re.split("[,;|]", cell))) - {""} for cell in cells}
     alone, together = (

@@ -133,11 +133,17 @@ class DataConfig(Schema):
     stratify: bool = False
     scale: bool = False
     text: TextConfig | None = None
-    column_rules: Literal[1, 2, 3] = 1
     day_first: bool | None = None
     order_by: str | None = None
     group_copies: bool = False
     skip_unlabelled: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _open_stored(cls, keys: Any) -> Any:
+        """The `config.yaml` of a run from before 0.6 holds `column_rules`."""
+        is_stored = isinstance(keys, dict) and "column_rules" in keys
+        return {key: x for key, x in keys.items() if key != "column_rules"} if is_stored else keys
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:

@@ -69,7 +69,7 @@ def from_arrays(
         test = records("the test arrays", test_features, test_targets, test_queries, test_weights)
         if isinstance(reader, MatrixReader):
             test = replace(test, inputs=reader.conform(test.inputs, test.source))
-    config = DataConfig.model_construct(column_rules=2, text=TextConfig(min_count=1))
+    config = DataConfig.model_construct(text=TextConfig(min_count=1))
     return prepare(Source(reader, train, test), config, regression)
 
 

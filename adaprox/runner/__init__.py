@@ -25,8 +25,6 @@ else:
     }
 
     def __getattr__(name: str) -> Any:
-        if name == "data":
-            return _importlib.import_module("adaprox.runner.data")
         if name not in _HOMES:
             raise AttributeError(f"module 'adaprox.runner' has no attribute {name!r}")
         return getattr(_importlib.import_module(f"adaprox.{_HOMES[name]}"), name)

@@ -18,7 +18,7 @@ def measure(options: Namespace) -> None:
     rows = [("LIBSVM, load_svmlight_file", ours, theirs, at_least(4, theirs / ours))]
 
     table = census_csv(200 if options.quick else CENSUS_ROWS, options.work, options.quick)
-    config = DataConfig.model_validate({"train": table, "column_rules": 2, "text": {}})
+    config = DataConfig.model_validate({"train": table, "text": {}})
     ours, theirs = race(lambda: load(config), lambda: pd.read_csv(table, header=None))
     rows.append(("the census CSV, pandas.read_csv", ours, theirs, at_most(2, ours / theirs)))
     show("Reading", ["file, peer", "adaprox, s", "peer, s", "LIBSVM: speed; CSV: time"], rows)

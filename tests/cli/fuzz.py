@@ -18,7 +18,7 @@ from unittest import mock
 
 import numpy as np
 
-from adaprox.cli.defaults import COLUMN_RULES, plan_for
+from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
 from adaprox.data.encoder import grown
 from adaprox.data.readers import libsvm, vowpal
@@ -35,7 +35,6 @@ OVERRIDES = [
     ["stream=true"],
     ["data.hash_bits=6"],
     ["data.skip_unlabelled=true"],
-    ["data.column_rules=2"],
     ["task=regression"],
     ["task=multilabel"],
 ]
@@ -95,7 +94,7 @@ def attempt(seed, folder):
         mock.patch.object(vowpal, "SMALL_FILE", small),
     ):
         try:
-            plan = plan_for({"train": first, "column_rules": COLUMN_RULES}, rng.choice(OVERRIDES))
+            plan = plan_for({"train": first}, rng.choice(OVERRIDES))
             problem = LinearTask(plan.config, source=plan.source).problem
             encoder = problem.data.encoder
             for features in problem.sample.features, encoder.read(later):

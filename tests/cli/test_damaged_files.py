@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from adaprox.cli.defaults import COLUMN_RULES, plan_for
+from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
 from adaprox.core.storage import read_archive
 from adaprox.data.readers.arrays import read_npz
@@ -14,7 +14,7 @@ from tests.cli import fuzz
 @pytest.mark.parametrize("sample", fuzz.SAMPLES, ids=range(len(fuzz.SAMPLES)))
 def test_the_samples_are_read_before_they_are_damaged(sample, tmp_path):
     (path := tmp_path / "sample").write_bytes(sample)
-    plan = plan_for({"train": path, "column_rules": COLUMN_RULES}, [])
+    plan = plan_for({"train": path}, [])
     encoder = LinearTask(plan.config, source=plan.source).problem.data.encoder
     assert encoder.read(path).shape[0] == len(fuzz.ROWS)
 

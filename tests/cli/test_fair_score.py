@@ -46,16 +46,14 @@ def test_a_refit_that_does_worse_gives_way_to_the_scored_model(adaprox, monkeypa
     np.testing.assert_allclose(*(load_model(x).scores("next.csv") for x in ("run", "scored")))
 
 
-@pytest.mark.parametrize("rules", [3, 2])
-def test_a_column_s_kind_is_decided_once(adaprox, rules):
+def test_a_column_s_kind_is_decided_once(adaprox):
     table = files.sold(200)[["area", "price"]]
     table.insert(0, "ref", [f"r-{max(i, 1):05}" for i in range(200)])
     table.to_csv("now.csv", index=False)
     for seed in range(4):  # some of which hold out one of the two rows that share a `ref`
-        adaprox.train(f"--data now.csv data.column_rules={rules} data.seed={seed}")
-        is_ignored = "'ref': ignored" in adaprox.out
-        assert (load_model("run").encoder.width == 1) == is_ignored
-        assert is_ignored or rules == 2
+        adaprox.train(f"--data now.csv data.seed={seed}")
+        assert "'ref': ignored" in adaprox.out
+        assert load_model("run").encoder.width == 1
 
 
 def random_walk():
@@ -184,12 +182,16 @@ def test_a_score_has_one_name_and_one_unit(adaprox):
     assert f"its RMSE is {rmse:,.0f}" in adaprox.err
 
 
-def test_a_run_that_an_earlier_release_began_keeps_its_guesses(adaprox):
-    split(daily_visits().assign(x=np.arange(700) % 5), 600)
-    words = "run --data now.csv --label visits --out run plots=[] passes=2"
-    adaprox(f"{words} data.column_rules=2")
-    assert "'when': ignored" in adaprox(words)
-    assert "'when': date" in adaprox(f"{words} --overwrite")
+def test_a_config_gets_the_guesses_of_the_flags(adaprox):
+    table = daily_visits().assign(shop_id=np.arange(700) % 3, row=np.arange(700))
+    split(table, 600)
+    kinds = adaprox.train("--data now.csv --label visits", "flags")["data"]["columns"]
+    assert kinds == {"when": "date", "shop_id": "category", "row": "ignore"}
+    config = "data: {train: now.csv, label: visits, scale: true}", "loss: squared", "passes: 30"
+    files.save("own.yaml", [*config, "algorithms: [{name: adagrad, learning_rate: 0.3}]"])
+    adaprox("run own.yaml --out run plots=[]")
+    assert load_model("run").encoder.table.kinds == load_model("flags").encoder.table.kinds
+    assert scores(adaprox)["model"]["rmse"] < 4
 
 
 def correlated(rows):
@@ -271,7 +273,7 @@ def test_the_remedy_for_a_leak_works_on_a_nested_field(adaprox):
 def test_a_model_of_iso_dates_does_not_guess_the_order_of_day_and_month(tmp_path):
     days = np.datetime64("2020-01-01") + np.arange(90)
     (tmp_path / "iso.csv").write_text("day,y\n" + "".join(f"{x},{i}\n" for i, x in enumerate(days)))
-    config = DataConfig(train=tmp_path / "iso.csv", column_rules=3)
+    config = DataConfig(train=tmp_path / "iso.csv")
     encoder = load(config, regression=True).encoder
 
     def features(*cells):

@@ -25,7 +25,7 @@ def feature_names(encoder):
 
 
 def loaded(path, **keys):
-    return load(DataConfig(train=path, column_rules=3, **keys))
+    return load(DataConfig(train=path, **keys))
 
 
 @pytest.mark.parametrize("index", [2**20, 2**28 - 1])

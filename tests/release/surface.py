@@ -6,6 +6,7 @@ import importlib
 import inspect
 import itertools
 import typing
+from pathlib import Path
 from unittest import mock
 
 from pydantic import BaseModel
@@ -14,17 +15,19 @@ from adaprox.cli.main import main
 from adaprox.runner.launch.linear_config import Config
 from adaprox.runner.launch.task_config import TaskConfig
 
+RECORD = Path(__file__).with_name("surface.json")
 DOCUMENTED = [
     "adaprox",
     "adaprox.data",
+    "adaprox.extend",
     "adaprox.flax",
     "adaprox.lazy",
     "adaprox.regret",
     "adaprox.regret.bounds",
     "adaprox.runner",
-    "adaprox.runner.data",
     "adaprox.sklearn",
 ]
+ONLY_DOCUMENTED = {"adaprox.data": ["DataConfig", "load"]}
 BUILT_BY_USERS = ("adaprox", "adaprox.runner", "adaprox.sklearn")  # their classes, that is
 
 
@@ -47,7 +50,8 @@ def names():
     found = {}
     for module in map(importlib.import_module, DOCUMENTED):
         own = [k for k, x in vars(module).items() if getattr(x, "__module__", 0) == module.__name__]
-        for name in getattr(module, "__all__", [k for k in own if not k.startswith("_")]):
+        exported = getattr(module, "__all__", [k for k in own if not k.startswith("_")])
+        for name in ONLY_DOCUMENTED.get(module.__name__, exported):
             path, value = f"{module.__name__}.{name}", getattr(module, name)
             reached = {path: value}
             if inspect.isclass(value):
@@ -56,15 +60,6 @@ def names():
                 reached |= {f"{path}.{k}": getattr(value, k, None) for k in members(value)}
             found |= {k: arguments(x) if inspect.isfunction(x) else [] for k, x in reached.items()}
     return found
-
-
-def homes():
-    """Where each documented function and class is defined. Pickles and imports name that module."""
-    for module in map(importlib.import_module, DOCUMENTED):
-        for name in getattr(module, "__all__", []):
-            home = getattr(getattr(module, name), "__module__", None)
-            if home and hasattr(importlib.import_module(home), name):
-                yield f"{module.__name__}.{name} {home}"
 
 
 def flags():

@@ -3,6 +3,8 @@
 import functools
 import operator
 import pickle
+import subprocess
+import sys
 import tarfile
 import tempfile
 
@@ -13,6 +15,7 @@ import pytest
 from flax import serialization
 
 import adaprox
+from adaprox._pickled_names import MOVED
 from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES
 
 LIBRARIES = ("adaprox", "ml_dtypes", "numpy", "optax", "scipy")
@@ -81,3 +84,10 @@ def test_a_pickled_estimator_goes_on_learning(release):
     estimator = unpickled(RELEASES[release] / "estimator.pickle").partial_fit(*ESTIMATOR_ROWS)
     expected = np.load(RELEASES[release] / "estimator_coef.npy")
     np.testing.assert_allclose(estimator.coef_, expected, atol=1e-5)
+
+
+def test_a_plain_load_finds_each_moved_class():
+    """In a process that has not imported adaprox."""
+    pickles = [f"cadaprox.{old}\n{name}\n." for old in MOVED for name in MOVED[old][1].split()]
+    code = "import pickle, sys; assert all(pickle.loads(x.encode()) for x in sys.argv[1:])"
+    subprocess.run([sys.executable, "-c", code, *pickles], check=True)

@@ -11,7 +11,7 @@ import pytest
 
 from adaprox.cli.main import main
 from adaprox.core.storage import read_archive
-from adaprox.runner import load_model, load_weights
+from adaprox.runner import load_weights
 from tests.tasks.networks import TASK_FILE
 
 COMMAND = ["run", "sweep.yaml", "--task", "task.py"]
@@ -89,9 +89,3 @@ def test_the_quickstart_ends_with_a_sparse_network_as_good_as_the_dense_one(task
     assert np.mean(kernels == 0) >= 0.9
     plots = {path.stem for path in Path("runs/quickstart").glob("*.png")}
     assert plots == {"loss", "sparsity", "learning_rate"}
-
-
-def test_the_quickstart_with_a_linear_model_s_keys_is_linear(task_folder):
-    only = "algorithms=[{name: ogd, learning_rate: 1}]"
-    assert main(["run", "quickstart", "loss=logistic", only]) == 0
-    assert load_model("runs/quickstart").weights.nnz > 0

@@ -17,6 +17,12 @@ from adaprox.data.features.one_column import Number, one_hot
 from adaprox.data.spelling import MISSING, fold
 
 _EPOCH, _WEEKDAY_OF_EPOCH = datetime(1970, 1, 1), 3
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(\d{{4}}([-/.]\d\d?){{2}}|(\d\d?[-/.]){{2}}\d{{4}}|(\d\d?/){{2}}\d\d"
+    rf"|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d{{4}})([ t]\d\d?:[-+\d:. apmz]+)?"
+    r"|(19|20)\d\d-\d\d"
+)
 _DAY_AND_TIME = re.compile(r"(.{6,30}?)(?:[ t](\d\d?):(\d\d)[\d:.]* ?([ap]m)?[-+\d: z]*)?")
 _TWO_NUMBERS = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.]")
 _CLEAR_FORMS = "%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %m"
@@ -76,6 +82,10 @@ class Date(Schema):
         if position < self.trend.width:
             return self.trend.feature_name(position)
         return f"{self.name}: {_CALENDAR[position - self.trend.width]}"
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(fold(cell)))
 
 
 def has_day_first(column: Column) -> bool | None:

@@ -125,7 +125,7 @@ class TableFeatures(Schema):
 
     def _late_columns(self, table: Table) -> list[ColumnFeatures]:
         late = {name: x for name, x in table.columns.items() if name in self.waiting}
-        config = DataConfig.model_construct(column_rules=3, text=TextConfig(min_count=1))
+        config = DataConfig.model_construct(text=TextConfig(min_count=1))
         kinds = kinds_of(Table(late, table.source), (), config)
         return [_fit_column(late[name], x, config) for name, x in kinds.items() if x != "ignore"]
 
@@ -139,12 +139,12 @@ def fit_table_features(
     for name, kind in kinds_of(table, reserved, config).items():
         column = table.columns[name]
         # A kind that was settled on the whole file may meet a part that has no values.
-        is_empty = (name not in named or config.column_rules > 2) and column.is_empty
+        is_empty = column.is_empty
         if kind != "ignore" and not is_empty:
             columns.append(_fit_column(column.readable(), kind, config))
             notes.append(f"column {name!r}: {columns[-1].describe()}")
-        elif name not in named or config.column_rules > 2:
-            reason = not column.fault and reason_to_ignore(column, config.column_rules)
+        else:
+            reason = not column.fault and reason_to_ignore(column)
             notes.append(
                 f"column {name!r}: ignored" + (f", as it holds {reason}" if reason else "")
             )

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from adaprox.data.cells import Column
 from adaprox.data.data_keys import DataConfig
-from adaprox.data.features.column_kinds import guess_kind, reason_to_ignore
+from adaprox.data.features.column_kinds import holds_numbers, reason_to_ignore
 from adaprox.data.records import Table
 from adaprox.data.spelling import fold
 
@@ -18,8 +18,6 @@ FEW_CLASSES = 20
 
 def as_meant(table: Table, config: DataConfig) -> Table:
     """Without pandas's index, and with vectors spread out. What the config names stays as it is."""
-    if config.column_rules < 3:
-        return table
     keys = config.label, config.weight, config.order_by, *(config.columns or ())
     named = {fold(key) for key in keys if key}
     columns = {
@@ -29,7 +27,7 @@ def as_meant(table: Table, config: DataConfig) -> Table:
     }
     table = replace(table, columns=columns or table.columns)
     if not config.label:
-        named.add(guess_label(table, config.weight and fold(config.weight), config.column_rules))
+        named.add(guess_label(table, config.weight and fold(config.weight)))
     return with_vectors(table, table.columns.keys() - named)
 
 
@@ -52,7 +50,7 @@ def _places(column: Column) -> list[Column]:
     ]
 
 
-def guess_label(table: Table, weight: str | None, rules: int) -> str:
+def guess_label(table: Table, weight: str | None) -> str:
     """A column named as labels are; else the last, unless only the first could hold classes."""
     for name in _LABEL_NAMES:
         if name in table.columns:
@@ -63,7 +61,7 @@ def guess_label(table: Table, weight: str | None, rules: int) -> str:
     last = next((column for column in columns[::-1] if not reason_to_ignore(column)), columns[-1])
     has_classes = [len(column.distinct[0]) <= len(table) / 2 for column in (columns[0], last)]
     is_first = has_classes == [True, False] and (
-        guess_kind(last, 2) != "number" or (rules > 2 and _only_the_first_has_classes(columns))
+        not holds_numbers(last) or _only_the_first_has_classes(columns)
     )
     return columns[0].name if is_first else last.name
 

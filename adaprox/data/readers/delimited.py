@@ -161,7 +161,7 @@ def read_training_table(
     else:
         table = as_meant(next(columnar_blocks(file, found, size)), config)
     weight = config.weight and table.find(config.weight)
-    label = table.find(config.label or guess_label(table, weight, config.column_rules))
+    label = table.find(config.label or guess_label(table, weight))
     if label == weight:
         raise InputError(f"{file}: {label!r} cannot be both the label and the weight")
     reader = TableReader(names=tuple(table.columns), label=label, weight=weight, **layout_keys)

@@ -187,7 +187,7 @@ def read_training_matrix(
             str(paths[0]), options, config.index_base, uses_zero=uses_zero, end=end
         )
         is_mostly_unused = end > max(sum(rows.features.nnz for rows in parts), NARROW)
-        if config.column_rules > 2 and is_mostly_unused and not config.hash_bits:
+        if is_mostly_unused and not config.hash_bits:
             reader = reader.with_used(parts)
         notes = tuple(map(reader.describe_libsvm, paths))
         return reader, replace(join(list(map(reader.from_libsvm, parts))), notes=notes)

@@ -28,13 +28,12 @@ from adaprox.data.cells import Column, as_cells
 def test_numbers_as_spreadsheets_show_them(read, cell, decimal, value):
     assert_allclose(Column(as_cells([cell]), "file", decimal=decimal).numbers(), [value])
     content = f"x;y\n{cell};a\n{cell};a\n2;b\n3;b\n"
-    assert "'x': number" in read(content, column_rules=2).notes[-1]
-    assert "'x': category" in read(content).notes[-1]
+    assert "'x': number" in read(content).notes[-1]
 
 
 def test_two_currencies_in_a_column_are_refused(read):
     with pytest.raises(InputError, match=r"line 3, column 'x': '5 €' is not in '\$'"):
-        read("x,y\n$4,a\n5 €,b\n", column_rules=2)
+        read("x,y\n$4,a\n5 €,b\n")
 
 
 @pytest.mark.parametrize(
@@ -43,7 +42,7 @@ def test_two_currencies_in_a_column_are_refused(read):
 )
 def test_keys_are_ignored_and_said_to_be(read, name, is_ignored):
     rows = "".join(f"{1000 + 7 * i},{i % 3},{i % 2}\n" for i in range(30))
-    notes = read(f"{name},x,y\n{rows}", column_rules=2).notes
+    notes = read(f"{name},x,y\n{rows}").notes
     assert any("ignored, as it holds identifiers" in note for note in notes) == is_ignored
 
 
