@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from adaprox.linear.model import LinearModel, load_model
     from adaprox.runner.launch import run
     from adaprox.runner.results import Results
-    from adaprox.tasks.saving.saved_weights import load_weights
+    from adaprox.tasks.saved_weights import load_weights
     from adaprox.tasks.task import Task
 else:
     # Each is loaded at its first use, so that a stored linear model is served without JAX.
@@ -20,7 +20,7 @@ else:
         "Task": "tasks.task",
         "from_arrays": "data.dataset",
         "load_model": "linear.model",
-        "load_weights": "tasks.saving.saved_weights",
+        "load_weights": "tasks.saved_weights",
         "run": "runner.launch",
     }
 

@@ -20,7 +20,7 @@ from adaprox.tasks.evaluation import Evaluator
 from adaprox.tasks.learner import Learner
 from adaprox.tasks.objective import Objective
 from adaprox.tasks.optimizers import OptimizerBuilder
-from adaprox.tasks.saving.saved_weights import require_storable, save_weights
+from adaprox.tasks.saved_weights import require_distinct_names, save_weights
 from adaprox.tasks.splits import Split
 from adaprox.tasks.task import Task
 from adaprox.tasks.trainer import Steps, VmappedTrainer, trainer_for
@@ -122,7 +122,7 @@ class ModelTask:
         return self.objective.structure.model(jax.tree.map(jnp.asarray, self._arrays(kept)))
 
     def require_storable(self) -> None:
-        require_storable(self.objective.structure, self.objective.example[0])
+        require_distinct_names(self.objective.structure.nested(self.objective.example[0]))
 
     def save(self, model: Any, kept: Sequence[Arrays], folder: Path) -> None:
         save_weights(folder, self.objective.structure, self._arrays(kept))

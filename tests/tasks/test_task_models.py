@@ -169,3 +169,22 @@ def test_keys_with_dots_are_kept_unless_two_would_be_saved_as_one(tmp_path):
     with pytest.raises(InputError, match=r"both be saved as 'a\.b'"):
         run(SGD, task(apart | {"a": {"b": jnp.zeros(2)}}), out=tmp_path / "as one")
     assert not (tmp_path / "as one").exists()
+
+
+def test_an_array_that_was_overwritten_by_its_namesake_is_named(tmp_path):
+    with ocp.StandardCheckpointer() as orbax:
+        orbax.save(tmp_path / "weights", {"a.b": np.ones(1), "a": {"b": np.zeros(1)}})
+    with pytest.raises(InputError, match=r"is damaged .*saved as 'a\.b'"):
+        load_weights(tmp_path)
+
+
+def test_a_save_that_fails_leaves_no_weights_and_the_next_run_saves_them(tmp_path, monkeypatch):
+    async def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="cannot write .*weights"):
+        patch.setattr(ocp.type_handlers.NumpyHandler, "serialize", full_disk)
+        run(SGD, MLP, out=tmp_path)
+    assert not (tmp_path / "weights").exists()
+    assert_close(run(SGD, MLP, out=tmp_path).model, load_weights(tmp_path), 0)
+    assert [path.name for path in tmp_path.glob("*weights*")] == ["weights"]

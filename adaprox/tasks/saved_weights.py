@@ -1,6 +1,6 @@
 """A run's chosen weights, as an Orbax checkpoint."""
 
-import shutil
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.errors import InputError
+from adaprox.core.precision import PyTree
 from adaprox.core.storage import FORMAT_VERSION, require_known_version
 from adaprox.tasks.named_arrays import ModelStructure, Named, by_path
-from adaprox.tasks.saving.orbax_format import clashing_names, read_header, read_tree, write_tree
 from adaprox.tasks.task import Task
 
 WEIGHTS = "weights"
 
 
-def require_storable(structure: ModelStructure, arrays: Named) -> None:
-    if clashes := clashing_names(structure.nested(arrays)):
+def require_distinct_names(tree: PyTree) -> None:
+    """Orbax stores an array under its keys joined by dots, and would keep one of two namesakes."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    names = Counter(jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+    if clashes := [name for name, count in names.items() if count > 1]:
         raise InputError(
             f"two leaves of the parameters would both be saved as {clashes[0]!r}; "
             "take the dots out of the keys"
@@ -30,13 +33,10 @@ def save_weights(folder: Path, structure: ModelStructure, arrays: Named) -> None
     tree = structure.nested({name: np.asarray(x) for name, x in arrays.items() if x.size})
     is_bare = isinstance(tree, np.ndarray)
     header = {"format_version": FORMAT_VERSION, "is_bare": is_bare}
-    path, partial = (folder.absolute() / name for name in (WEIGHTS, f".{WEIGHTS}.partial"))
+    path = (folder / WEIGHTS).absolute()
     try:
-        shutil.rmtree(partial, ignore_errors=True)
-        write_tree(partial, [tree] if is_bare else tree, header)
-        if path.is_dir():
-            shutil.rmtree(path)
-        partial.rename(path)
+        with _checkpointer() as checkpointer:
+            checkpointer.save(path, [tree] if is_bare else tree, force=True, custom_metadata=header)
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot write {path}: {str(error).splitlines()[0]}. Nothing that was saved is lost: "
@@ -67,13 +67,12 @@ def load_weights(run: str | Path, task: Task | None = None) -> Any:
     if not path.is_dir():
         raise InputError(f"{run} holds no {WEIGHTS}; if its run was stopped, start it again")
     try:
-        header = read_header(path)
-        require_known_version(header, path)
-        tree = read_tree(path)
-    except InputError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        with _checkpointer() as checkpointer:
+            header, tree = checkpointer.metadata(path).custom_metadata, checkpointer.restore(path)
+        require_distinct_names(tree)  # adaprox 0.2 saved such a tree
+    except Exception as error:  # Orbax wraps what it meets in a bare Exception
         raise InputError(f"{path} is damaged ({str(error).splitlines()[0]:.200})") from None
+    require_known_version(header, path)
     tree = jax.tree.map(jnp.asarray, tree[0] if header["is_bare"] else tree)
     if task is None:
         return tree
@@ -85,3 +84,11 @@ def load_weights(run: str | Path, task: Task | None = None) -> Any:
         if ours != theirs:
             raise InputError(f"the leaf {name!r} is {ours} in {path}, and {theirs} in the task")
     return structure.model(saved)
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # slow to import
+
+    me = jax.process_index()  # by default it would wait for the other processes
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    return ocp.StandardCheckpointer(multiprocessing_options=alone)

@@ -1,1 +1,0 @@
-"""A task's weights on the disk."""
