@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from adaprox.algorithms.by_name.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.scoring import Scoring
 from adaprox.core.storage import Arrays
-from adaprox.core.system.prefetch import meanwhile
 from adaprox.data import Dataset, StreamedDataset, load_stream
 from adaprox.data.data_keys import DataConfig, Frame, listed
 from adaprox.data.dataset import prepare
@@ -40,7 +38,6 @@ from adaprox.linear.model import MODEL, LinearModel
 from adaprox.linear.problem import Problem
 from adaprox.linear.trainer import HeldOut, LinearTrainer
 
-SLOW_TO_READ = 2**25  # bytes
 SPLITS = {"online": "online", "validation": "valid.", "test": "test"}
 OF_THE_WEIGHTS = {
     "nonzero_fraction": "non-\nzero",
@@ -65,7 +62,6 @@ class LinearTask:
         """`source` is what `keys.data` names, if that has been read already, with `notes` on it."""
         self.keys, self._given, self._source, self._notes = keys, data, source, notes
         self.scoring = _scoring(keys)
-        self._digests: dict[Path, Future[bytes]] = {}
 
     @cached_property
     def earlier(self) -> Earlier | None:
@@ -81,9 +77,6 @@ class LinearTask:
                 raise InputError("stream needs a file, named by `data:` in the config")
             assert self._given
             return self._given
-        # A core is free for this while Numba loads. A pipe must wait until it has been read.
-        large = (x for x in keys.data.files() if x.is_file() and x.stat().st_size > SLOW_TO_READ)
-        self._digests = {path: meanwhile(partial(file_digest, path)) for path in large}
         if self.earlier:
             return self.earlier.data
         if keys.stream:
@@ -151,8 +144,7 @@ class LinearTask:
     def contents(self) -> Iterator[Any]:
         keys, data = self.keys.data, self.problem.data
         files = *(keys.files() if keys else ()), *(self.earlier.files if self.earlier else ())
-        for path in files:
-            yield self._digests[path].result() if path in self._digests else file_digest(path)
+        yield from map(file_digest, files)
         in_memory = not keys or any(
             isinstance(x, Frame) for x in listed(keys.train) + listed(keys.test)
         )

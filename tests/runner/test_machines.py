@@ -15,40 +15,11 @@ from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
 from tests.synthetic import dataset
 
-VERSION_2 = (
-    "0::/pod/box",
-    {
-        "pod/box/cpu.max": "max 100000",
-        "pod/cpu.max": "250000 100000",
-        "pod/box/memory.max": "1000000",
-        "pod/memory.max": "max",
-    },
-)
-VERSION_1 = (
-    "4:memory:/hidden/box\n1:cpu,cpuacct:/box\n0::/",
-    {
-        "cpu/box/cpu.cfs_quota_us": "300000",
-        "cpu/box/cpu.cfs_period_us": "100000",
-        "cpu/cpu.cfs_quota_us": "-1",
-        "cpu/cpu.cfs_period_us": "100000",
-        "memory/memory.limit_in_bytes": "1000000",
-    },
-)
-
 
 @pytest.fixture
-def contain(tmp_path, monkeypatch):
-    """On a host of 64 cores."""
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(resources, "CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(resources, "OWN_GROUPS", tmp_path / "own")
-
-    def write(own, files):
-        for name, text in {"own": own, **files}.items():
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(text + "\n")
-
-    return write
+def limit_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "MEMORY_LIMITS", [tmp_path / "absent", tmp_path / "memory.max"])
+    return tmp_path / "memory.max"
 
 
 def scheduled(**keys):
@@ -59,22 +30,22 @@ def scheduled(**keys):
     return scheduler, scheduler.plan(settings, [task.rows], config.passes, keep=True)
 
 
-@pytest.mark.parametrize("groups", [VERSION_1, VERSION_2], ids=["version 1", "version 2"])
-def test_the_tightest_limit_counts(contain, groups):
-    assert resources.cores() == 64 and resources.memory() > 10**8
-    contain(*groups)
-    assert (resources.cores(), resources.memory()) == (3, 10**6)
+def test_a_container_s_memory_is_its_limit_if_it_has_one(limit_file):
+    of_the_host = resources.memory()
+    for text, expected in {"1000000": 10**6, "max": of_the_host, 2**63: of_the_host}.items():
+        limit_file.write_text(f"{text}\n")
+        assert resources.memory() == expected
 
 
-def test_the_limits_size_the_jobs(contain):
-    contain(*VERSION_2)
+def test_the_limits_size_the_jobs(limit_file, monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
     scheduler, jobs = scheduled()
     assert len(scheduler.workers) == len(jobs) == 3
     [trainer] = scheduler.trainers.values()
-    contain("0::/", {"memory.max": str(8 * trainer.bytes_per_lane)})
+    limit_file.write_text(str(8 * trainer.bytes_per_lane))
     scheduler, jobs = scheduled()
     assert len(scheduler.workers) * len(jobs[0].settings) == 4
-    contain("0::/", {"memory.max": str(trainer.bytes_per_lane - 1)})
+    limit_file.write_text(str(trainer.bytes_per_lane - 1))
     with pytest.raises(InputError, match="one setting needs"):
         scheduled()
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaprox.core.errors import InputError
-from adaprox.core.system.prefetch import one_ahead
 from adaprox.data.examples import Dataset, Examples
 from adaprox.data.stream import StreamedDataset, concatenate
 from adaprox.linear.problem import Problem
@@ -32,7 +31,7 @@ def feed(problem: Problem, seed: int, topic: int | None, rows: int, passes: int)
     rng, order = np.random.default_rng(seed), problem.used
     for left in range(passes, 0, -1):
         if isinstance(data := problem.data, StreamedDataset):
-            chunks = _cut(problem, one_ahead(_streamed(problem, data, rng, rows)))
+            chunks = _cut(problem, _streamed(problem, data, rng, rows))
         elif problem.is_ranking:
             chunks = _pairs(problem, data, rng, topic, rows)
         else:
