@@ -20,7 +20,7 @@ from adaprox.core.storage import write_text
 from adaprox.core.system.console_text import escaping_output
 from adaprox.runner import cluster
 from adaprox.runner.config.sweep_keys import SweepKeys
-from adaprox.runner.config.yaml_text import config_as_yaml
+from adaprox.runner.config.yaml_text import as_yaml
 from adaprox.runner.folder import RunFolder, fingerprint, reserved
 from adaprox.runner.outputs import CONFIG, CURVES, RESULTS, TIMES
 from adaprox.runner.protocol import Model, SweepTask
@@ -138,7 +138,7 @@ def _open_folder(config: SweepKeys, task: SweepTask[Any], out: Path, overwrite: 
     folder = RunFolder(out, fingerprint(config, task.contents()), task.scoring.counts_steps)
     if cluster.is_leader():
         folder.claim(overwrite)
-        write_text(folder.path / CONFIG, config_as_yaml(config))
+        write_text(folder.path / CONFIG, as_yaml(config))
     cluster.require_same_run(folder.fingerprint)
     return folder
 

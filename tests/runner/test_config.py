@@ -2,7 +2,7 @@ import pytest
 
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import InputError
-from adaprox.runner.config.yaml_text import config_as_yaml
+from adaprox.runner.config.yaml_text import as_yaml
 from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.settings import settings_of
 
@@ -34,13 +34,20 @@ def test_scalars_read_as_people_mean_them(read, tmp_path):
     config = read(CLEAN)
     assert config.algorithms[0].learning_rate == (0.001, 1.0)
     assert (config.seeds, config.data.label, config.data.train) == ((10,), "no", tmp_path / "é.csv")
-    assert read(config_as_yaml(config)) == config
+    assert read(as_yaml(config)) == config
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r", "  \n\n"])
 def test_other_ways_of_saving_give_the_same_config(read, encoding, newline):
     assert read(CLEAN.replace("\n", newline), encoding=encoding) == read(CLEAN)
+
+
+@pytest.mark.parametrize("name", ["2024-01-31", "=", "on", "1:30", "'1e3'", "'0x1F'", "'null'"])
+def test_a_column_s_name_stays_text(read, name):
+    config = read(f"{ADAGRAD}data:\n  train: x\n  label: {name}")
+    assert config.data.label == name.strip("'")
+    assert read(as_yaml(config)) == config
 
 
 def test_a_legacy_code_page_is_refused(read):
@@ -85,7 +92,13 @@ def test_overrides(read):
         ("algorithms: [{name: arow, regularization: 1}]\nloss: softmax", "no form for"),
         ("algorithms: [{name: arow, regularization: 1}]\nbatch_size: 2", "batch_size must be 1"),
         (ADAGRAD + "select_for_each: l1", "must be one of learning_rate"),
-        (ADAGRAD + "\tloss: hinge", "line 4"),
+        (ADAGRAD + "\tloss: hinge", "line 4: this line has a tab"),
+        (ADAGRAD.replace("  - ", "\t- "), "line 2: this line has a tab"),
+        (ADAGRAD.replace("    ", "  \t"), "line 3: this line has a tab"),
+        (ADAGRAD + "data:\n\ttrain: x", "line 5: this line has a tab"),
+        ("x: &a [*a]", "32 levels"),
+        ("x: !!bool y2", "does not fit its tag"),
+        ("%YAML 1.7\n---\nx: 1", "version"),
         ("", "expected keys"),
         ("x: !!python/object/apply:os.getcwd []", "line 1: could not determine a constructor"),
         pytest.param("x: " + "[" * 5000, "nesting is limited", id="deep"),
