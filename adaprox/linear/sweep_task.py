@@ -130,7 +130,7 @@ class LinearTask:
         return fits_kernel(family, self.keys.options)
 
     def check(self, family: Family, numbers: dict[str, float]) -> None:
-        from adaprox.linear.optimizers import optimizer_for  # it loads JAX
+        from adaprox.linear.engines.learner import optimizer_for  # it loads JAX
 
         require_suitable(family, self.keys.options)
         optimizer_for(family, numbers, self.keys.loss, -1)

@@ -12,10 +12,10 @@ from pydantic import (
 )
 
 from adaprox.algorithms.by_name.entry import Entry
+from adaprox.algorithms.by_name.factories import FACTORIES, wrapper_keys
 from adaprox.algorithms.by_name.terms import BUDGETS, NetworkSetConfig, PenaltyConfig
 from adaprox.core.schema import Amount, Positive, Schema, Swept
 from adaprox.tasks.config_keys import ScheduleName
-from adaprox.tasks.factories import FACTORIES, wrapper_keys
 
 if TYPE_CHECKING:
     Name: TypeAlias = str

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adaprox.algorithms.by_name.builder import OptimizerBuilder
 from adaprox.algorithms.by_name.family import Family
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
 from adaprox.core.system.device_memory import tree_bytes
 from adaprox.tasks.named_arrays import Named
 from adaprox.tasks.objective import Changes, Objective
-from adaprox.tasks.optimizers import OptimizerBuilder
 from adaprox.tracing.walker import primitives_in
 
 # A step holds the old state, the new one, and temporaries of about that size.
@@ -38,9 +38,12 @@ class Learner:
         self.primitives = set(primitives_in(self.step.trace(lane, numbers, batch, key).jaxpr))
         self.peak_bytes = COPIES_IN_A_STEP * tree_bytes(lane) + objective.bytes_in_a_step
 
+    def _optimizer(self, numbers: dict[str, Any]) -> optax.GradientTransformationExtraArgs:
+        return self.builder.optimizer(self.family, self.family.arguments(numbers))
+
     def start(self, numbers: dict[str, Any], arrays: Named) -> Lane:
         weights, state = self.objective.apart(arrays)
-        lane = Lane(weights, state, self.builder.optimizer(self.family, numbers).init(weights))
+        lane = Lane(weights, state, self._optimizer(numbers).init(weights))
         return _typed_like(lane, lane)
 
     def _step(
@@ -59,7 +62,7 @@ class Learner:
         if self.family.name.endswith("sophia"):
             extra = {"obj_fn": value_fn}
         weights = lane.weights | changed.weights
-        updates, optimizer = self.builder.optimizer(self.family, numbers).update(
+        updates, optimizer = self._optimizer(numbers).update(
             gradients, lane.optimizer, weights, **extra
         )
         moved = Lane(optax.apply_updates(weights, updates), lane.state | changed.state, optimizer)

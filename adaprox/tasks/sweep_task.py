@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaprox.algorithms.by_name.builder import OptimizerBuilder
 from adaprox.algorithms.by_name.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.npz_arrays import from_stored, to_stored
@@ -19,7 +20,6 @@ from adaprox.tasks.config_keys import TaskKeys
 from adaprox.tasks.evaluation import Evaluator
 from adaprox.tasks.learner import Learner
 from adaprox.tasks.objective import Objective
-from adaprox.tasks.optimizers import OptimizerBuilder
 from adaprox.tasks.saved_weights import require_distinct_names, save_weights
 from adaprox.tasks.splits import Split
 from adaprox.tasks.task import Task
@@ -58,7 +58,12 @@ class ModelTask:
             for seed, model in models.items()
         }
         self.evaluator = Evaluator(self.objective, self.splits, self.batch_size)
-        self.builder = OptimizerBuilder(keys, self.rows * passes, self.objective)
+        self.builder = OptimizerBuilder(
+            self.rows * passes,
+            self.objective.trained,
+            lambda: self.objective.layout,
+            keys.shared_arguments,
+        )
         self.chunk_steps = int(
             np.clip(CHUNK_BYTES // self.objective.bytes_in_a_step, 1, MAX_CHUNK_STEPS)
         )
@@ -68,7 +73,7 @@ class ModelTask:
         return False
 
     def check(self, family: Family, numbers: dict[str, float]) -> None:
-        self.builder.optimizer(family, numbers)
+        self.builder.optimizer(family, family.arguments(numbers))
 
     def describe(self) -> list[str]:
         weights, state = self.objective.apart(self.objective.example[0])

@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import adaprox
+from adaprox.algorithms.by_name.factories import FACTORIES
 from adaprox.algorithms.by_name.family import Family
 from adaprox.runner import InputError, run
 from adaprox.runner.config.loading import load_config
@@ -15,7 +16,6 @@ from adaprox.runner.launch.task_config import TaskConfig
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
 from adaprox.tasks.config_keys import TaskKeys
-from adaprox.tasks.factories import FACTORIES
 from adaprox.tasks.sweep_task import ModelTask
 from tests.tasks.networks import MLP, TEST, TRAIN, VALIDATION, assert_close, by_hand, config, near
 
@@ -211,5 +211,6 @@ def test_top_units_in_a_config_needs_no_word_of_the_layout():
 def test_a_config_gives_soap_the_layout():
     task = ModelTask(MLP, TaskKeys(), [0], 1)
     family = Family("soap", (("layout", True),), ("learning_rate",))
+    optimizer = task.builder.optimizer(family, family.arguments({"learning_rate": 0.1}))
     with pytest.raises(ValueError, match="the layout is of another tree"):
-        task.builder.optimizer(family, {"learning_rate": 0.1}).init({"other": np.ones((2, 2))})
+        optimizer.init({"other": np.ones((2, 2))})

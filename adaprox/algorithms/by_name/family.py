@@ -80,12 +80,6 @@ class Family:
         arguments.pop("average", None)
         return arguments
 
-    def build(self, arguments: dict[str, Any]) -> Optimizer:
-        from adaprox.algorithms.wrappers.averaging import averaged
-
-        optimizer = FACTORIES[self.name](**arguments)
-        return averaged(optimizer, weighting=self.averaging) if self.averaging else optimizer
-
 
 def nested(dotted: dict[str, Any]) -> dict[str, Any]:
     tree: dict[str, Any] = {}

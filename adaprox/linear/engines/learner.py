@@ -7,15 +7,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adaprox.algorithms.by_name.family import Family
+from adaprox.algorithms.by_name.builder import GROUPED, OptimizerBuilder
+from adaprox.algorithms.by_name.family import Family, Optimizer
 from adaprox.core.precision import PyTree
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest
 from adaprox.linear.engines.engine import Weights
-from adaprox.linear.loss_names import JOINT_LOSSES
+from adaprox.linear.loss_names import IMPLICIT_LOSSES, JOINT_LOSSES, LossName
 from adaprox.linear.losses import batch_loss
-from adaprox.linear.optimizers import groups_by_feature, optimizer_for
 from adaprox.linear.problem import Problem
 from adaprox.rules.rebasing import rebase
+
+WEIGHTS_ONLY = RowsAndRest(rows=True, rest=False)
+
+
+def optimizer_for(
+    family: Family, numbers: dict[str, Any], loss: LossName, label_axis: int
+) -> Optimizer:
+    """No penalty or set touches the bias, and a group is one feature's weights."""
+    arguments = family.arguments(numbers)
+    for term in filter(None, map(arguments.get, ("penalty", "constraint"))):
+        term["mask"] = WEIGHTS_ONLY
+        # A box bounds each weight alone, so it takes no axis.
+        if (term.pop("per_feature", False) and "box" not in term) or term.keys() & GROUPED:
+            term["axis"] = label_axis
+    if sharing := arguments.get("shared_axes"):
+        arguments["shared_axes"] = {"none": None, "feature": label_axis, "all": "all"}[sharing]
+    if family.is_implicit:
+        arguments["loss"] = IMPLICIT_LOSSES[loss]
+    if family.name == "adaptive_ogd":
+        arguments.setdefault("curvature", 0.0)
+    return OptimizerBuilder().optimizer(family, arguments)
 
 
 @dataclass(frozen=True)
@@ -29,8 +50,13 @@ class LinearLearner:
     @property
     def labels_apart(self) -> bool:
         """Whether each label is a problem of its own, with its own norms and step sizes."""
-        joint = self.problem.options.loss in JOINT_LOSSES or groups_by_feature(self.family)
-        return self.problem.outputs > 1 and not joint
+        are_tied = (
+            self.problem.options.loss in JOINT_LOSSES
+            or any(key.startswith("penalty.group_") for key in self.family.number_keys)
+            or self.family.option("constraint.per_feature", False)
+            or self.family.option("shared_axes") == "feature"
+        )
+        return self.problem.outputs > 1 and not are_tied
 
     def start(self, features: int) -> RowsAndRest:
         def block(size: int) -> jax.Array:
@@ -94,6 +120,5 @@ class LinearLearner:
         loss = self.problem.options.loss, self.problem.loss_parameter
         value, slopes = batch_loss(*loss, scores, targets, count, importance)
         bias_gradient = None if bias is None else slopes.sum(0).reshape(bias.shape)
-        return optimizer.update(
-            RowsAndRest(pull_back(slopes), bias_gradient), state, weights, value
-        ), scores
+        gradients = RowsAndRest(pull_back(slopes), bias_gradient)
+        return optimizer.update(gradients, state, weights, value), scores

@@ -37,7 +37,7 @@ class Config(LinearKeys, SweepKeys):
 
     @classmethod
     def hint_for(cls, name: str) -> str | None:
-        from adaprox.tasks.factories import FACTORIES  # it loads JAX
+        from adaprox.algorithms.by_name.factories import FACTORIES  # it loads JAX
 
         return (
             f"{name} trains your own model, which --task FILE.py gives"

@@ -1,40 +1,43 @@
-"""An optimiser from a config's keys, with its schedule, its clipping and its masks."""
+"""The optimiser that a config's keys describe, with its schedule, its clipping and its masks."""
 
 import functools
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import optax
 
 import adaprox
+from adaprox.algorithms.by_name.factories import FACTORIES, wrapper_keys
 from adaprox.algorithms.by_name.family import Family
+from adaprox.core.layout import Layout
 from adaprox.core.masks import flags_of
+from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import nodes_of
 from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.proximal_step import CenteredState
-from adaprox.tasks.config_keys import TaskKeys
-from adaprox.tasks.factories import FACTORIES, wrapper_keys
-from adaprox.tasks.named_arrays import Named
-from adaprox.tasks.objective import Objective
 
 GROUPED = ("group_l2", "group_linf")
 
 
 @dataclass(frozen=True)
 class OptimizerBuilder:
-    keys: TaskKeys
-    steps: int  # in the whole run
-    objective: Objective
+    """Its fields are what some keys need to know of the run and of the model."""
+
+    steps: int = 1  # in the whole run
+    leaves: Sequence[str] = ()  # their names, which a mask's pattern chooses among
+    find_layout: Callable[[], Layout] | None = None
+    shared: dict[str, Any] = field(default_factory=dict)  # unless an algorithm gives its own
 
     def optimizer(
-        self, family: Family, numbers: dict[str, Any]
+        self, family: Family, arguments: dict[str, Any]
     ) -> optax.GradientTransformationExtraArgs:
-        arguments = self.keys.shared_arguments | family.arguments(numbers)
-        shape = self._shape(arguments.pop("schedule"), arguments.pop("warmup_steps"))
-        clip_norm = arguments.pop("clip_norm")
+        """`arguments` are those of one setting, as `Family.arguments` nests them."""
+        arguments = self.shared | arguments
+        shape = self._shape(arguments.pop("schedule", "constant"), arguments.pop("warmup_steps", 0))
+        clip_norm = arguments.pop("clip_norm", None)
         if shape:
             if "learning_rate" not in arguments:
                 raise ValueError("a schedule or a warm-up needs a learning_rate")
@@ -43,7 +46,7 @@ class OptimizerBuilder:
         for key in [key for key in arguments if key.endswith("mask")]:
             arguments[key] = self._mask(arguments[key])
         if arguments.pop("layout", None):
-            arguments["layout"] = self.objective.layout
+            arguments["layout"] = self._layout()
         if "penalty" in arguments:
             arguments["penalty"] = self._penalty(arguments["penalty"])
         if "constraint" in arguments:
@@ -59,17 +62,19 @@ class OptimizerBuilder:
             optimizer = adaprox.proximal(optimizer, learning_rate=rate, **wrapper)
         if family.averaging:
             optimizer = adaprox.averaged(optimizer, weighting=family.averaging)
-        clipping = optax.identity() if clip_norm is None else optax.clip_by_global_norm(clip_norm)
-        return optax.chain(clipping, optimizer)
+        if clip_norm is not None:
+            optimizer = optax.chain(optax.clip_by_global_norm(clip_norm), optimizer)
+        return optax.with_extra_args_support(optimizer)
 
     def final_weights(
-        self, family: Family, numbers: dict[str, Any], weights: Named, state: Any
-    ) -> Named:
+        self, family: Family, numbers: dict[str, Any], weights: PyTree, state: Any
+    ) -> PyTree:
         """What the optimiser offers as its model, which may not be its last iterate."""
         if family.averaging:
             weights = optax.tree.cast_like(adaprox.average_of(state), weights)
         elif "schedule_free" in family.name:
-            weights = optax.contrib.schedule_free_eval_params(state[-1], weights)
+            [state] = nodes_of(state, optax.contrib.ScheduleFreeState)
+            weights = optax.contrib.schedule_free_eval_params(state, weights)
         keys = family.arguments(numbers).get("constraint")
         if not keys or not (family.averaging or "ramp" in keys):
             return weights
@@ -98,9 +103,15 @@ class OptimizerBuilder:
             return optax.join_schedules([optax.linear_schedule(0.0, 1.0, warmup), after], [warmup])
         return None if name == "constant" else after
 
-    def _mask(self, pattern: str) -> dict[str, bool]:
+    def _layout(self) -> Layout:
+        assert self.find_layout
+        return self.find_layout()
+
+    def _mask(self, mask: PyTree) -> PyTree:
         """Optax's optimisers take no pattern, and a wrong one should fail before any training."""
-        return flags_of(pattern, dict.fromkeys(self.objective.trained, 0), "the config")
+        if not isinstance(mask, str):
+            return mask
+        return flags_of(mask, dict.fromkeys(self.leaves, 0), "the config")
 
     def _options(self, keys: dict[str, Any]) -> dict[str, Any]:
         """Takes out of `keys` those that say where a penalty or a set applies."""
@@ -112,7 +123,7 @@ class OptimizerBuilder:
         """A term that takes no layout gets the layout's kernels as its mask."""
         options = dict(options)
         if options.pop("layout", False) or factory is adaprox.top_units:
-            layout, chosen = self.objective.layout, options.get("mask")
+            layout, chosen = self._layout(), options.get("mask")
             if "layout" in inspect.signature(factory).parameters:
                 options["layout"] = layout
             else:

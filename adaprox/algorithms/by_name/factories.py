@@ -1,4 +1,4 @@
-"""The optimisers that a config may name for a user's model: ours, and Optax's."""
+"""The optimisers that a config may name: ours, and for a user's model Optax's too."""
 
 import inspect
 from collections.abc import Callable
