@@ -12,7 +12,7 @@ from adaprox.data.cells import Column
 from adaprox.data.data_keys import DataConfig
 from adaprox.data.examples import labelled, labels_of
 from adaprox.data.features.column_kinds import Kinds, kinds_of
-from adaprox.data.features.dates import has_day_first
+from adaprox.data.features.dates import settled_order
 from adaprox.data.readers import MatrixReader
 from adaprox.data.records import Indicators, Records, Table
 from adaprox.data.sources import Source, read_source
@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     source: Source | None  # the data, unless it is streamed
     note: str
     doubts: list[str]  # of the score
+    recurring: str | None  # a column of many values, which may carry the score
 
 
 def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
@@ -68,7 +69,7 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
             "ngrams": [1, longest],
             "min_count": 2 if records.rows > 1000 else 1,
         }
-    doubts: list[str] = []
+    doubts, recurring = list[str](), None
     keys["data"] |= _column_keys(asked.data, records, kinds)
     if source:
         known = asked.data.model_copy(update={"columns": kinds})
@@ -77,10 +78,11 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
         split, doubts = audit.split(_row_length(records, words) - unused)
         keys["data"] |= split
         doubts += audit.leaks(source.reader)
+        recurring = audit.recurring(split)
         _add_schedule(keys, asked, records, words)
     others = ", ".join(name for name in LOSSES_OF if name != task)
     note = f"Task: {task or 'ranking'}, as {reason}. To overrule that, add task=NAME, of {others}."
-    return Plan(read_config(keys, overrides), source, note, doubts)
+    return Plan(read_config(keys, overrides), source, note, doubts, recurring)
 
 
 def _asked(data: dict[str, Any], overrides: Sequence[str]) -> Config:
@@ -125,9 +127,7 @@ def _column_keys(asked: DataConfig, records: Records, kinds: Kinds) -> dict[str,
         if not (name in named or table.columns[name].is_empty or (is_wide and kind == "number"))
     }
     dates = [table.columns[name] for name, kind in kinds.items() if kind == "date"]
-    orders = set(map(has_day_first, dates)) - {None}
-    day_first = orders.pop() if len(orders) == 1 else None
-    return {"label": records.labels.name, "columns": columns, "day_first": day_first}
+    return {"label": records.labels.name, "columns": columns, "day_first": settled_order(dates)}
 
 
 def _grid(rows: int, has_text: bool) -> dict[str, Any]:

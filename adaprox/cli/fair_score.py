@@ -1,4 +1,4 @@
-"""Looks for what would flatter a held-out score: rows in time order, copies, and leaks."""
+"""Looks for what would flatter a held-out score: rows in time order, copies, groups and leaks."""
 
 import re
 import shlex
@@ -10,8 +10,8 @@ from scipy import sparse
 
 from adaprox.data.data_keys import DataConfig
 from adaprox.data.examples import labels_of
+from adaprox.data.features.association import classes_of, disagreement, gives_away
 from adaprox.data.features.column_kinds import kinds_of
-from adaprox.data.features.leaks import gives_away
 from adaprox.data.features.one_column import IF_NOT_NUMBERS
 from adaprox.data.labels import numeric_labels
 from adaprox.data.readers import Reader, TableReader
@@ -21,6 +21,7 @@ from adaprox.data.splitting.row_groups import first_copies, times_of
 _NAME_OF_TIMES = re.compile(r"(.*[ _.])?((date|time){1,2}(stamp)?|ts|epoch|period|year|week|day)")
 FEWEST_TIMES, FEWEST_DISTINCT_ROWS, MANY_DISTINCT_ROWS = 10, 20, 100
 LEAK_ROWS, LEAK_FEATURES = 2000, 200
+MANY_VALUES, MOST_DISAGREEMENT = 30, 0.8
 
 
 class Audit:
@@ -31,13 +32,13 @@ class Audit:
         self.first_copies = first_copies(records, config)
         self.is_first = self.first_copies == np.arange(records.rows)
         if isinstance(labels := labels_of(records), Indicators):
-            self.targets = np.unique(labels.matrix, axis=0, return_inverse=True)[1].ravel()
+            self.targets = classes_of(labels.matrix)
         else:
             self.targets = numeric_labels(labels) if is_regression else labels.distinct[1]
 
     def split(self, row_length: float) -> tuple[dict[str, Any], list[str]]:
         """The keys of `data:` for a fair split, and a note on a doubt that remains."""
-        if self.records.queries is not None:
+        if self.records.queries is not None or self.config.group_by:
             return {}, []
         if name := next(filter(self._is_sorted_by_time, self.kinds), None):
             return {"order_by": name, "group_copies": self._has_copies(row_length)}, []
@@ -70,6 +71,22 @@ class Audit:
         shares = np.unique(self.targets, return_counts=True)[1] / len(self.targets)
         agree = (self.targets == self.targets[self.first_copies])[is_copy].mean()
         return bool(agree > (1 + shares @ shares) / 2)
+
+    def recurring(self, split: dict[str, Any]) -> str | None:
+        """The column of many values whose rows agree most, if a random split would part them."""
+        table, config = self.records.inputs, self.config
+        is_fair = split.get("order_by") or config.first_set("order_by", "group_by", "test")
+        if is_fair or not isinstance(table, Table):
+            return None
+        pool = np.flatnonzero(self.is_first | (not split["group_copies"]))
+        rows = np.random.default_rng(0).permutation(pool)[: 100 * LEAK_ROWS]
+        shares = {
+            name: disagreement(table.column(name).distinct[1][rows], True, self.targets[rows])
+            for name, kind in self.kinds.items()
+            if kind in ("category", "text") and len(table.column(name).distinct[0]) >= MANY_VALUES
+        }
+        found = [name for name, share in shares.items() if share < MOST_DISAGREEMENT]
+        return min(found, key=shares.__getitem__, default=None)
 
     def leaks(self, reader: Reader) -> list[str]:
         # A copy would be its row's neighbour, and agree with it whatever the column.

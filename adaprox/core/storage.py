@@ -14,7 +14,7 @@ import numpy as np
 from adaprox.core.errors import NPZ_DAMAGE, InputError
 
 FORMAT_VERSION = 1  # of a run's manifest and checkpoints
-MODEL_VERSION = 3  # of a model and its optimiser's state; the earlier ones open too
+MODEL_VERSION = 4  # of a model and its optimiser's state; the earlier ones open too
 Arrays = dict[str, np.ndarray]
 
 

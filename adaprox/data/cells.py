@@ -26,21 +26,19 @@ def as_cells(texts: Any) -> pa.Array:
     return pa.array(texts, pa.large_string())
 
 
-def trimmed(cells: pa.Array) -> pa.Array:
-    """Coded cells stay coded, by their distinct values in order of appearance."""
-    if not isinstance(cells, pa.DictionaryArray):
-        return pc.utf8_trim_whitespace(cells)
-    values = pc.utf8_trim_whitespace(cells.dictionary).dictionary_encode()
-    if len(values.dictionary) < len(values):
-        return values.take(cells.indices)
-    return pa.DictionaryArray.from_arrays(cells.indices, values.dictionary, safe=False)
+def coded_if_recurring(cells: pa.ChunkedArray) -> pa.Array:
+    """Trimmed; and if they recur, coded by their distinct values in order of appearance."""
+    if len((sample := cells[:2000]).unique()) >= len(sample) / 4:
+        return pc.utf8_trim_whitespace(cells.combine_chunks())
+    coded = cells.dictionary_encode().combine_chunks()
+    return pc.utf8_trim_whitespace(coded.dictionary).dictionary_encode().take(coded.indices)
 
 
 @dataclass(frozen=True)
 class Column:
     """Cells, and where each came from."""
 
-    cells: pa.Array  # strings; or, where they recur, codes as `trimmed` leaves them
+    cells: pa.Array  # strings; or, where they recur, their codes
     source: str
     lines: np.ndarray | None = None  # None where the source is an array
     name: str = ""

@@ -36,7 +36,7 @@ Format = Literal["libsvm", "csv", "npz", "idx", "parquet", "jsonl", "vw"]
 ColumnKind = Literal["number", "bins", "category", "text", "date", "ignore"]
 
 TABLE_LAYOUT_KEYS = ("label", "separator", "header", "quotes", "decimal")
-TABLE_FEATURE_KEYS = ("columns", "bins", "products", "text", "order_by", "day_first")
+TABLE_FEATURE_KEYS = ("columns", "bins", "products", "text", "order_by", "group_by", "day_first")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +135,7 @@ class DataConfig(Schema):
     text: TextConfig | None = None
     day_first: bool | None = None
     order_by: str | None = None
+    group_by: str | None = None
     group_copies: bool = False
     skip_unlabelled: bool = False
 
@@ -157,6 +158,8 @@ class DataConfig(Schema):
             raise ValueError("`holdout` is for data without a test set, and this has one")
         if STANDARD_INPUT in listed(self.train) and STANDARD_INPUT in listed(self.test):
             raise ValueError("standard input can be the training file or the test file, not both")
+        if self.order_by and self.group_by:
+            raise ValueError("a split goes by `order_by` or by `group_by`, not by both")
         if self.topics and self.name not in ("reuters", "rcv1"):
             raise ValueError("`topics` goes with `name: reuters` or `name: rcv1`")
         return self

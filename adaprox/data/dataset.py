@@ -15,7 +15,7 @@ from adaprox.data.features.whole_table import fit_table_features
 from adaprox.data.labels import LabelUnits, fit_labels
 from adaprox.data.public import catalogue
 from adaprox.data.readers import MatrixReader, Reader, TableReader, as_records
-from adaprox.data.readers.columnar import holds_only_numbers, read_columnar
+from adaprox.data.readers.columnar import columnar_blocks, holds_only_numbers
 from adaprox.data.records import Records, Table
 from adaprox.data.sources import Source, read_source
 from adaprox.data.splitting.holdout import RowGroups, held_out_rows
@@ -55,14 +55,13 @@ def from_arrays(
     is_table = is_frame(features) and not holds_only_numbers(features)
 
     def records(name: str, inputs: Any, *others: Any) -> Records:
-        return as_records(
-            name, read_columnar(Frame(inputs, name), None) if is_table else inputs, *others
-        )
+        inputs = next(columnar_blocks(Frame(inputs, name), None)) if is_table else inputs
+        return as_records(name, inputs, *others)
 
     train, test = records("the training arrays", features, targets, queries, weights), None
     reader: Reader
     if isinstance(train.inputs, Table):
-        reader = TableReader(names=tuple(train.inputs.columns), label="")
+        reader = TableReader(names=tuple(train.inputs.columns), label="", in_seconds=True)
     else:
         reader = MatrixReader.like(train.inputs)
     if test_features is not None:
@@ -95,6 +94,8 @@ def prepare(
         targets, groups = targets[~is_held], groups and groups[~is_held]
     if config.order_by:
         notes.append(f"Splits hold out the latest rows by {config.order_by!r} (data.order_by)")
+    elif config.group_by:
+        notes.append(f"Splits keep rows with one {config.group_by!r} on one side (data.group_by)")
     elif config.group_copies:
         notes.append("Splits keep rows with equal inputs on one side (data.group_copies)")
 

@@ -6,7 +6,6 @@ MAX_FEATURE_BITS = 28
 MAX_FEATURES = 2**MAX_FEATURE_BITS
 MAX_CLASSES = 10_000
 MAX_COLUMNS = 100_000
-MAX_NESTING = 32  # of a JSON object
 MAX_LINE_LENGTH = 2**26
 MAX_ENTRIES = 2**31 - 1  # of one matrix: its cells if dense, its non-zeros if sparse
 

@@ -24,7 +24,11 @@ _ASCII_TOKEN = re.compile(r"\w+|\$", re.ASCII)
 
 def fold(text: str) -> str:
     """The text without the differences of case, spacing and Unicode form that mean nothing."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("−", "-").split())
+    return respaced(text).casefold()
+
+
+def respaced(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).replace("−", "-").split())
 
 
 def split_words(text: str) -> list[str]:

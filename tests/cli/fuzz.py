@@ -14,14 +14,12 @@ import time
 import traceback
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
 from adaprox.data.encoder import grown
-from adaprox.data.readers import libsvm, vowpal
 from adaprox.linear.sweep_task import LinearTask
 
 ROWS = range(24)
@@ -86,23 +84,19 @@ def damaged(content, rng):
 def attempt(seed, folder):
     """Trains on one file and reads another, up to where the features are made."""
     rng, (first, later) = random.Random(seed), (folder / "first", folder / "later")
-    sample, small = rng.choice(SAMPLES), rng.choice([0, 2**20])
+    sample = rng.choice(SAMPLES)
     first.write_bytes(rng.choice([sample, *[damaged(sample, rng)] * 2]))
     later.write_bytes(damaged(sample, rng))
-    with (
-        mock.patch.object(libsvm, "SMALL_FILE", small),
-        mock.patch.object(vowpal, "SMALL_FILE", small),
-    ):
-        try:
-            plan = plan_for({"train": first}, rng.choice(OVERRIDES))
-            problem = LinearTask(plan.config, source=plan.source).problem
-            encoder = problem.data.encoder
-            for features in problem.sample.features, encoder.read(later):
-                assert np.isfinite(features.sum(dtype=float))
-            grown(encoder, [later])
-        except InputError as error:
-            assert "\n" not in str(error)
-            return False
+    try:
+        plan = plan_for({"train": first}, rng.choice(OVERRIDES))
+        problem = LinearTask(plan.config, source=plan.source).problem
+        encoder = problem.data.encoder
+        for features in problem.sample.features, encoder.read(later):
+            assert np.isfinite(features.sum(dtype=float))
+        grown(encoder, [later])
+    except InputError as error:
+        assert "\n" not in str(error)
+        return False
     return True
 
 

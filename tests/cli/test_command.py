@@ -135,14 +135,14 @@ def test_a_full_disk_loses_nothing(workspace, capsys, monkeypatch):
         ("predict . test.svm", "holds no model.npz"),
         ("predict test.svm test.svm", "damaged"),
         ("predict pickled.npz test.svm", "damaged"),
-        ("predict newer.npz test.svm", "format version is 4"),
+        ("predict newer.npz test.svm", "format version is 99"),
     ],
 )
 def test_an_error_is_one_line(workspace, capsys, arguments, message):
     Path("broken.svm").write_text("1 1:1\n0 2:nan\n")
     np.savez("pickled.npz", header=np.array([{}]))
     with Path("newer.npz").open("wb") as file:
-        write_archive(file, {"format_version": 4}, {})
+        write_archive(file, {"format_version": 99}, {})
     assert main(arguments.split()) == 1
     [line] = capsys.readouterr().err.splitlines()
     assert message in line

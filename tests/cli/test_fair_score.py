@@ -10,6 +10,8 @@ import yaml
 
 from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, load
+from adaprox.data.cells import Column, as_cells
+from adaprox.data.features.dates import days_of
 from adaprox.runner import load_model, pipeline
 from tests.cli import files
 
@@ -159,6 +161,45 @@ def test_a_date_gives_a_trend_and_the_weekday(adaprox, form):
     assert "when: Friday" in adaprox("inspect run --top 1")
 
 
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_the_first_of_each_month_is_not_taken_for_days_of_january(adaprox, form):
+    months, noise = (
+        pd.date_range("2015", periods=72, freq="MS"),
+        np.random.default_rng(0).normal(size=72),
+    )
+    y = 10 * np.sin(months.month * np.pi / 6) + noise
+    pd.DataFrame({"date": months.strftime(form), "y": y}).to_csv("now.csv", index=False)
+    adaprox("run --data now.csv --out run --quiet plots=[]")
+    assert float(adaprox.chosen()["test_r2"]) > 0.9
+    assert "could start with its day or its month" in " ".join(adaprox.err.split())
+    adaprox.train(f"--data now.csv --quiet data.day_first={form[1] == 'd'}")
+    assert "could start" not in " ".join(adaprox.err.split())
+
+
+def test_one_column_of_dates_settles_the_order_of_another(adaprox):
+    rows = (f"{i + 1}/1/2020,1/{i % 3 + 1}/2020,{i}" for i in range(20))
+    files.save("now.csv", ["sent,due,y", *rows])
+    data = load(DataConfig(train="now.csv"), regression=True)
+    assert [column.day_first for column in data.encoder.table.columns] == [True, True]
+    assert not any("Warning" in note for note in data.notes)
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("Jan 31, 2020 9:30 PM", "2020-01-31T21:30"),
+        ("31-Jan-2020 12:05:59 am", "2020-01-31T00:05"),
+        ("2020/2/1", "2020-02-01"),
+        ("2020-02", "2020-02-01"),
+        ("1/2/70", "1970-02-01"),
+        ("1.2.68 23:59", "2068-02-01T23:59"),
+    ],
+)
+def test_dates_as_people_write_them(cell, expected):
+    [days] = days_of(Column(as_cells([cell]), "file"), day_first=True)
+    assert days == (np.datetime64(expected) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+
+
 def test_a_streamed_date_is_read_too(adaprox):
     split(daily_visits(), 600)
     adaprox.train("--data now.csv stream=true")
@@ -170,7 +211,7 @@ def test_a_later_date_in_the_other_order_is_refused(adaprox):
     assert adaprox.train("--data now.csv")["data"]["day_first"]
     files.save("next.csv", ["when,visits", "2/3/2024,1", "2/13/2024,1"])
     adaprox("predict run next.csv", code=1)
-    assert "line 3, column 'when': '2/13/2024' is not a date" in adaprox.err
+    assert "row 3, column 'when': '2/13/2024' is not a date" in adaprox.err
 
 
 def test_a_score_has_one_name_and_one_unit(adaprox):
@@ -283,7 +324,7 @@ def test_a_model_of_iso_dates_does_not_guess_the_order_of_day_and_month(tmp_path
     expected = features("2020-02-01", "2020-02-13")
     assert features("1/2/2020", "13/2/2020") == features("2/1/2020", "2/13/2020") == expected
     assert features("01.02.2020") == expected[:1]
-    with pytest.raises(InputError, match=r"line 3.*day or its month"):
+    with pytest.raises(InputError, match=r"row 3.*day or its month"):
         features("2/2/2020", "1/2/2020")
 
 
@@ -294,10 +335,10 @@ def test_many_new_categories_are_named(adaprox):
     later.loc[15:, "town"] = "Atlantis"
     later.to_csv("next.csv", index=False)
     adaprox("predict run next.csv")
-    assert "line 17, column 'town': 'Atlantis' is new since training, as 25%" in adaprox.err
+    assert "row 17, column 'town': 'Atlantis' is new since training, as 25%" in adaprox.err
 
 
 def test_a_word_among_numbers_is_refused_with_a_remedy(adaprox):
     files.save("now.csv", ["price,y", *(f"{n},{n % 2}" for n in range(50)), "TBD,1"])
     adaprox("run --data now.csv", code=1)
-    assert "line 52, column 'price': 'TBD' is not a number; mend it, or" in adaprox.err
+    assert "row 52, column 'price': 'TBD' is not a number; mend it, or" in adaprox.err

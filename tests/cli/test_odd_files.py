@@ -13,9 +13,8 @@ import pytest
 from pyarrow import parquet
 
 from adaprox.cli import run_command
-from adaprox.data import DataConfig, load
+from adaprox.data import DataConfig, from_arrays, load
 from adaprox.data import files as data_files
-from adaprox.data.readers import vowpal
 from adaprox.runner import InputError, load_model
 from tests.cli import files
 
@@ -78,12 +77,51 @@ def test_a_label_keeps_its_joiners(adaprox):
 
 
 def test_a_label_stays_text_in_a_spreadsheet(adaprox):
-    labels = ["=1+1", "@SUM(A1)", "-1", "+1", "-1+A1", "a,=B2", "-"]
-    guarded = ["'=1+1", "'@SUM(A1)", "-1", "+1", "'-1+A1", "a,'=B2", "-"]
-    assert written(adaprox, labels, "out.csv") == guarded
+    labels = ["=1+1", "@SUM(A1)", "-1", "+1", "-1+A1", "a,=B2", "a;=B2", "-"]
+    guarded = ["'=1+1", "'@SUM(A1)", "-1", "+1", "'-1+A1", '"a,=B2"', "a;'=B2", "-"]
+    assert written(adaprox, labels, "out.csv") == ["prediction", *guarded[:-1]]
     assert written(adaprox, labels, "out.txt") == labels
-    assert "\t'" not in adaprox("predict run rows.csv --scores --out out.tsv")
-    assert "\t'" not in Path("out.tsv").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("out", "separator"), [("p.csv", ","), ("p.TSV", "\t")])
+def test_predictions_in_a_table_have_named_columns(adaprox, out, separator):
+    table = files.sold(100).replace({"dear": 'dear, "very"'})
+    table.to_csv("rows.csv", index=False)
+    adaprox.train("--data rows.csv")
+    model = load_model("run")
+    adaprox(f"predict run rows.csv --probabilities --out {out}")
+    found = pd.read_csv(out, sep=separator)
+    assert list(found) == ["prediction", "probability of cheap", 'probability of dear, "very"']
+    assert found.prediction.tolist() == model.predict("rows.csv")
+    np.testing.assert_allclose(found.iloc[:, 1:], model.probabilities("rows.csv"), rtol=1e-6)
+    adaprox(f"predict run rows.csv --scores --out {out}")
+    np.testing.assert_allclose(
+        pd.read_csv(out, sep=separator)[["score"]], model.scores("rows.csv"), 1e-6
+    )
+    assert adaprox("predict run rows.csv --scores").count("\t") == 100
+
+
+@pytest.mark.parametrize("form", ["parquet", "frame"])
+def test_a_duration_is_the_same_in_any_unit(adaprox, form):
+    seconds = np.random.default_rng(0).integers(60, 3600, 200)
+    table = pd.DataFrame({"wait": pd.to_timedelta(seconds, "s").as_unit("ns"), "y": seconds / 60})
+    later = table.assign(wait=table.wait.dt.as_unit("ms"))
+    if form == "parquet":
+        table.to_parquet("rows.parquet")
+        adaprox("run --data rows.parquet --out run plots=[]")
+        later.to_parquet("later.parquet")
+        np.testing.assert_allclose(load_model("run").predict("later.parquet"), table.y, atol=0.1)
+    else:
+        data = from_arrays(table[["wait"]], table.y, later[["wait"]], table.y, regression=True)
+        assert (data.train.features != data.test.features).nnz == 0
+        assert data.encoder.table.columns[0].mean == pytest.approx(seconds.mean())
+
+
+def test_a_time_of_day_is_the_same_in_any_unit(adaprox):
+    times = pa.array([3600, 7200] * 2, pa.time32("s"))
+    data = loaded(pa.table({"slot": times, "y": [0, 1] * 2}))
+    later = data.encoder.transform(pa.table({"slot": times.cast(pa.time64("ns"))}))
+    assert later.toarray().tolist() == [[1, 0], [0, 1]] * 2
 
 
 def test_a_folder_is_kept_from_a_second_run_until_the_first_dies(adaprox):
@@ -103,13 +141,12 @@ with reserved(pathlib.Path("run")):
     assert not list(Path("run").glob(".*"))
 
 
-def test_vowpal_wabbit_s_nameless_features_and_words(adaprox, monkeypatch):
+def test_vowpal_wabbit_s_nameless_features_and_words(adaprox):
     files.save("rows.vw", ["1 |a :0.5 :2 |b city:paris", "-1 |a :3 |b city:rome"])
     data = loaded("rows.vw")
     assert feature_names(data.encoder) == ["a^0", "a^1", "b^city:paris", "b^city:rome"]
     assert data.train.features.toarray().tolist() == [[0.5, 2, 1, 0], [3, 0, 0, 1]]
     files.save("rows.vw", ["1 |a :0.5 :2", "-1 |a :3"])
-    monkeypatch.setattr(vowpal, "SMALL_FILE", 0)
     assert sorted(loaded("rows.vw", hash_bits=12).train.features.data) == [0.5, 2, 3]
 
 
@@ -180,7 +217,7 @@ def assert_one_line(adaprox, words, *parts):
 @pytest.mark.parametrize(("start", "end"), [('{"a":', "}"), ("[", "]")])
 def test_deep_json_is_refused(adaprox, start, end, depth):
     files.save("rows.jsonl", ['{"y": 0}', f'{{"y": 1, "x": {start * depth}1{end * depth}}}'])
-    assert_one_line(adaprox, "run --data rows.jsonl", "rows.jsonl, line 2", "32 levels")
+    assert_one_line(adaprox, "run --data rows.jsonl", "rows.jsonl, line 2", "recursion limit")
 
 
 def test_a_file_that_unpacks_past_the_memory_is_refused_unread(adaprox, monkeypatch):

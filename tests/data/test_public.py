@@ -7,6 +7,7 @@ import threading
 import zipfile
 from dataclasses import replace
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def server(cache, monkeypatch):
             self.end_headers()
             self.wfile.write(server.content or b"")
 
-    monkeypatch.setattr("adaprox.data.public.download.PAUSES", (0, 0))
+    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda _: None))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.url, server.content, server.withheld = (
@@ -93,19 +94,15 @@ def test_a_failed_download_says_where_to_put_the_file(
     assert not list((cache / "set").iterdir())
 
 
-def test_a_busy_server_and_a_cut_off_archive_are_tried_again(server, cache):
+def test_a_busy_server_and_a_cut_off_archive_are_tried_again(server, monkeypatch):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
-        archive.writestr("table", "rows")
-    remote, whole = replace(catalogue.CENSUS, url=server.url), packed.getvalue()
-    server.mishaps = [(200, whole[:-9])] * 3
-    with pytest.raises(InputError, match="it is damaged"):
-        fetch(remote)
-    assert not list((cache / "census").iterdir())
-
-    (cache / remote.path).write_bytes(whole[:-9])  # as an earlier release could leave it
-    server.content, server.mishaps = whole, [(503, b""), (200, whole[:-9])]
-    assert fetch(remote).read_bytes() == whole
+        archive.writestr("census.tar.gz", tar({"census-income.data": b"rows"}))
+    monkeypatch.setattr(catalogue, "CENSUS", replace(catalogue.CENSUS, url=server.url))
+    server.content, server.mishaps = packed.getvalue(), [(200, packed.getvalue()[:-9]), (503, b"")]
+    with pytest.raises(InputError, match=r"could not unpack .* try again"):
+        catalogue.census_file("data")
+    assert catalogue.census_file("data").read_bytes() == b"rows"
 
 
 def test_the_users_own_copy_comes_first_and_is_not_checked(server, write, monkeypatch):
@@ -149,7 +146,7 @@ def test_census_from_its_published_archive(data_folder, server, monkeypatch):
     assert (len(data.train), len(data.test), data.labels.names[1]) == (5000, 100, "50000+.")
     assert 3900 < data.encoder.width < 4100
     assert set(data.train.features.data) == {1}
-    assert not any("sampling_weight" in note for note in data.notes)
+    assert "sampling_weight" not in data.encoder.table.kinds
 
 
 @pytest.mark.parametrize(("topics", "names"), [(2, ("ECAT", "GCAT")), (["CCAT", "GCAT"],) * 2])

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from adaprox.core.errors import InputError
-from adaprox.data import DataConfig, files, load, load_stream
-from adaprox.data.readers import csv_pieces, vowpal
+from adaprox.data import DataConfig, load, load_stream, text
+from adaprox.data.readers import csv_cells
 from adaprox.data.stream import concatenate
 
 LINES = "".join(f"{n % 3} qid:{n // 4} {n % 7 + 1}:{n} 9:1 {n + 10}:2\n" for n in range(50))
@@ -15,8 +15,8 @@ LINES = "".join(f"{n % 3} qid:{n // 4} {n % 7 + 1}:{n} 9:1 {n + 10}:2\n" for n i
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_SIZE", 200)
-    monkeypatch.setattr(csv_pieces, "BYTES_FOR_A_COLUMN", 1)
+    monkeypatch.setattr(text, "BLOCK_SIZE", 200)
+    monkeypatch.setattr(csv_cells, "BYTES_FOR_A_COLUMN", 1)
     for module in "stream", "survey.input_surveys":
         monkeypatch.setattr(f"adaprox.data.{module}.BLOCK_BYTES", 4000)
 
@@ -44,8 +44,8 @@ def test_chunks_are_the_loaded_rows(write, assert_same, last, keys, regression, 
 
 
 def test_memory_does_not_grow_with_the_file(write, monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_SIZE", 2**13)
-    monkeypatch.setattr("adaprox.core.system.prefetch.cores", lambda: 1)  # each reads ahead
+    monkeypatch.setattr(text, "BLOCK_SIZE", 2**13)
+    monkeypatch.setattr("adaprox.core.system.threads.cores", lambda: 1)  # each reads ahead
 
     def peak(copies):
         config = DataConfig(train=write(LINES * copies))
@@ -57,7 +57,7 @@ def test_memory_does_not_grow_with_the_file(write, monkeypatch):
             tracemalloc.stop()
 
     peak(1)  # loads the scanner
-    # The least of three, as a peak depends on how far the thread that reads ahead has come.
+    # The least of three, as a peak depends on how far the scanning thread has come.
     assert min(map(peak, [1500] * 3)) < 1.2 * min(map(peak, [150] * 3))
 
 
@@ -126,9 +126,7 @@ def test_a_table_streams_as_it_loads(tmp_path, form, regression):
     np.testing.assert_allclose(stream.spread.means, np.average(targets, 0, rows.weights), 1e-5)
 
 
-@pytest.mark.parametrize("small_file", [0, 2**22])
-def test_vowpal_wabbits_text_streams_as_it_loads(write, monkeypatch, small_file):
-    monkeypatch.setattr(vowpal, "SMALL_FILE", small_file)
+def test_vowpal_wabbits_text_streams_as_it_loads(write):
     lines = (f"{n % 2} {1 + n // 400} 'tag|a:2 w{n % 17} x:{n} | y\n" for n in range(500))
     config = DataConfig(train=write("".join(lines), "train.vw"), hash_bits=8, scale=True)
     assert_streams_as_it_loads(config)
@@ -137,10 +135,10 @@ def test_vowpal_wabbits_text_streams_as_it_loads(write, monkeypatch, small_file)
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("oops,,1", "line 1002, column 'x': 'oops' is not a number"),
+        ("oops,,1", "row 1002, column 'x': 'oops' is not a number"),
         ("1,5,1", "column 'z': it has no values in the first"),
         ('1,"5,1', "line 1002: a quoted cell is not closed"),
-        ("x,z,y", "line 1002: the header is repeated"),
+        ("x,z,y", "row 1002: the header is repeated"),
     ],
 )
 def test_a_late_fault_in_a_table_is_named(write, last, message):

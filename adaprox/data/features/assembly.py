@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from adaprox.core.system.prefetch import on_all_cores
+from adaprox.core.system.threads import on_all_cores
 from adaprox.data.features.hashing import hash_columns
 from adaprox.data.limits import check_entries
 

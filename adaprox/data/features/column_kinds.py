@@ -116,4 +116,6 @@ def _holds_text(column: Column) -> bool:
     if not cells or sum(len(tokens) > 1 for tokens in phrases) + with_emoji < len(cells) / 3:
         return False
     shares_words = len(cells) > 20 and len(set().union(*phrases)) < 0.6 * sum(map(len, phrases))
-    return is_varied or shares_words or with_emoji > 0 or bool(_TEXT_NAME.search(column.name))
+    has_sentences = len(cells) > 100 and sum(map(len, phrases)) > 6 * len(cells)
+    is_named_so = bool(_TEXT_NAME.search(column.name))
+    return is_varied or shares_words or has_sentences or with_emoji > 0 or is_named_so

@@ -3,11 +3,13 @@
 import functools
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Literal, Self
 
 import numpy as np
+from dateutil import parser
 from scipy import sparse
 
 from adaprox.core.schema import Schema
@@ -23,9 +25,9 @@ _DATE = re.compile(
     rf"|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d{{4}})([ t]\d\d?:[-+\d:. apmz]+)?"
     r"|(19|20)\d\d-\d\d"
 )
-_DAY_AND_TIME = re.compile(r"(.{6,30}?)(?:[ t](\d\d?):(\d\d)[\d:.]* ?([ap]m)?[-+\d: z]*)?")
+_DAY_AND_TIME = re.compile(r"(.{6,30}?)(?:[ t](\d\d?:\d\d)[\d:.]* ?([ap]m)?[-+\d: z]*)?")
 _TWO_NUMBERS = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.]")
-_CLEAR_FORMS = "%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %m"
+_EITHER_ORDER = "could start with its day or its month"
 _CALENDAR = (
     *(f"{day}day" for day in ("Mon", "Tues", "Wednes", "Thurs", "Fri", "Satur", "Sun")),
     *(f"month {month}" for month in range(1, 13)),
@@ -53,8 +55,8 @@ class Date(Schema):
         return cls(name=column.name, trend=trend, day_first=day_first, has_hours=has_hours)
 
     def numbers(self, column: Column) -> np.ndarray:
-        if self.day_first is None and has_day_first(column) is False:
-            _require_months_first(column)
+        if self.day_first is None:
+            column.refuse(_is_ambiguous(column), f"{_EITHER_ORDER}; write dates as 2020-01-31")
         return days_of(column, self.day_first)
 
     def rescaled(self, known: Moments, rows: int) -> Self:
@@ -88,23 +90,53 @@ def is_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(fold(cell)))
 
 
-def has_day_first(column: Column) -> bool | None:
-    """Whether some date starts with a number past 12, or is written with points, as in Europe.
+def settled_order(columns: Iterable[Column]) -> bool | None:
+    """Whether the day comes first, if the columns show it and agree.
 
-    None if no date starts with two small numbers.
+    A number past 12 is a day, and points are written in Europe, where the day comes first.
     """
-    starts = list(filter(None, map(_TWO_NUMBERS.match, column.distinct[0])))
-    return any(int(x[1]) > 12 or x[2] == "." for x in starts) if starts else None
+    orders = set()
+    for column in columns:
+        starts = list(filter(None, map(_TWO_NUMBERS.match, column.distinct[0])))
+        if any(int(x[1]) > 12 or x[2] == "." for x in starts):
+            orders.add(True)
+        elif any(int(x[3]) > 12 for x in starts):
+            orders.add(False)
+    return orders.pop() if len(orders) == 1 else None
 
 
-def _require_months_first(column: Column) -> None:
+def _is_ambiguous(column: Column) -> np.ndarray:
+    """Whether each cell starts with two different numbers, whose order the column does not show."""
     cells, codes = column.distinct
-    starts = list(map(_TWO_NUMBERS.match, cells))
-    if not any(int(x[3]) > 12 for x in starts if x):
-        column.refuse(
-            np.array([x is not None and int(x[1]) != int(x[3]) for x in starts])[codes],
-            "could start with its day or its month; write dates as 2020-01-31",
-        )
+    starts = map(_TWO_NUMBERS.match, cells)
+    differ = np.array([x is not None and int(x[1]) != int(x[3]) for x in starts])[codes]
+    return differ & (settled_order([column]) is None)
+
+
+def guess_warning(column: Column) -> str | None:
+    if not (is_ambiguous := _is_ambiguous(column)).any():
+        return None
+    part, other = ("day", "false") if has_day_first(column) else ("month", "true")
+    doubt = column.error(int(is_ambiguous.argmax()), _EITHER_ORDER)
+    return f"Warning: {doubt}. It is taken to be the {part}; if not, add data.day_first={other}"
+
+
+def has_day_first(column: Column) -> bool | None:
+    """As settled, or else in the order that spaces the days more evenly: 1/2, 1/3 ... are months.
+
+    None if no date starts with two numbers.
+    """
+    if not any(map(_TWO_NUMBERS.match, column.distinct[0])):
+        return None
+    if (settled := settled_order([column])) is not None:
+        return settled
+
+    def unevenness(day_first: bool) -> float:
+        days = days_of(column, day_first)
+        gaps = np.diff(np.unique(np.floor(days[~np.isnan(days)])))
+        return gaps.std() / gaps.mean() if len(gaps) else 0
+
+    return bool(unevenness(True) < unevenness(False))
 
 
 def days_of(column: Column, day_first: bool | None) -> np.ndarray:
@@ -128,22 +160,26 @@ def days_of(column: Column, day_first: bool | None) -> np.ndarray:
 def _moment(cell: str, day_first: bool) -> datetime | None:
     with suppress(ValueError):
         return datetime.fromisoformat(cell).replace(tzinfo=None)
-    parts = _DAY_AND_TIME.fullmatch(fold(cell))
-    if not parts or not (day := _day(parts[1], day_first)):
+    parts, start = _DAY_AND_TIME.fullmatch(fold(cell)), _TWO_NUMBERS.match(cell)
+    # dateutil would swap a day and a month that are in the other order.
+    if not parts or (start and int(start[3 if day_first else 1]) > 12):
         return None
-    hour, minute = int(parts[2] or 0), int(parts[3] or 0)
-    hour = hour % 12 + 12 * (parts[4] == "pm") if parts[4] else hour
-    return day.replace(hour=hour, minute=minute) if hour < 24 and minute < 60 else None
-
-
-@functools.lru_cache(2**14)
-def _day(text: str, day_first: bool) -> datetime | None:
-    words = re.sub(r"([a-z]{3})[a-z]*", r"\1", re.sub("[-/., ]+", " ", text))
-    start = "%d %m" if day_first else "%m %d"
-    for form in (f"{start} %Y", f"{start} %y", *_CLEAR_FORMS):
-        with suppress(ValueError):
-            return datetime.strptime(words, form)
+    with suppress(ValueError, OverflowError):
+        day = _parsed(parts[1], day_first and bool(start))
+        time = _parsed(f"{parts[2] or '0:00'} {parts[3] or ''}", False)
+        return day + (time - datetime.min) if day.year > 1 else None
     return None
+
+
+class _FixedCentury(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """As POSIX reads two digits. dateutil's own reading moves with today's date."""
+        return year if year > 99 or century_specified else 1969 + (year - 69) % 100
+
+
+@functools.lru_cache(2**15)  # days and times recur, though not their pairs
+def _parsed(text: str, day_first: bool) -> datetime:
+    return parser.parse(text, _FixedCentury(day_first), default=datetime.min, ignoretz=True)
 
 
 def _hours(days: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from adaprox.core.schema import Schema
 from adaprox.data.cells import FLOAT32_MAX, Column
+from adaprox.data.features.association import cased_terms
 from adaprox.data.features.moments import Moments
-from adaprox.data.spelling import fold, split_words
+from adaprox.data.spelling import respaced, split_words
 
 _HASHED_WIDTH = 2**30  # small enough that a product of two fits in int64
 IF_NOT_NUMBERS = "; mend it, or set this column to `category` under `columns`"
@@ -139,18 +140,21 @@ class Vocabulary(Schema):
         if self.terms is None:
             return self
         new = sorted(set(terms) - self._positions.keys())
-        return type(self)(name=self.name, terms=(*self.terms, *new))
+        return type(self)(**dict(self) | {"terms": (*self.terms, *new)})
 
 
 class Category(Vocabulary):
     """One 0/1 feature for each value."""
 
     kind: Literal["category"] = "category"
+    cased: tuple[str, ...] = ()  # the terms whose capitals count, as in `AA`, `Aa` and `aa`
 
     @classmethod
-    def fit(cls, column: Column, *, hashed: bool) -> Self:
-        terms = None if hashed else tuple(sorted(set(map(_category, column.distinct[0]))))
-        return cls(name=column.name, terms=terms)
+    def fit(cls, column: Column, targets: np.ndarray | None, *, hashed: bool) -> Self:
+        """Spellings that differ in case are one value, unless their rows' labels differ too."""
+        cells, codes = column.distinct
+        cased = () if targets is None else cased_terms(list(map(_spelling, cells)), codes, targets)
+        return cls(name=column.name, terms=None if hashed else (), cased=cased).grown(column)
 
     def describe(self) -> str:
         return f"category ({self.size} values)"
@@ -164,7 +168,8 @@ class Category(Vocabulary):
 
     def _term(self, cell: str) -> str:
         """Spreadsheets and pandas drop leading zeros, so `2139` may stand for `02139`."""
-        term = _category(cell)
+        term = _spelling(cell)
+        term = term if term.casefold() in self.cased else term.casefold()
         padded = term.zfill(self._code_length) if term.isdecimal() else term
         return padded if padded in self._positions else term
 
@@ -185,8 +190,7 @@ class Text(Vocabulary):
 
     @classmethod
     def fit(cls, column: Column, *, hashed: bool) -> Self:
-        terms = chain.from_iterable(map(_words_and_bigrams, column.distinct[0]))
-        return cls(name=column.name, terms=None if hashed else tuple(sorted(set(terms))))
+        return cls(name=column.name, terms=None if hashed else ()).grown(column)
 
     def describe(self) -> str:
         return f"text ({self.size} words and bigrams)"
@@ -222,9 +226,9 @@ def _known_numbers(column: Column) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _category(cell: str) -> str:
-    """What spellings of one value share: `12.0` is `12`, and `Paris.` is `paris`."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", fold(cell)).removesuffix(".")
+def _spelling(cell: str) -> str:
+    """What spellings of one value share: `12.0` is `12`, and `Paris.` is `Paris`."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", respaced(cell)).removesuffix(".")
 
 
 def _words_and_bigrams(text: str) -> list[str]:

@@ -8,6 +8,7 @@ from pydantic import Field
 from scipy import sparse
 
 from adaprox.core.schema import Schema
+from adaprox.data.features.association import classes_of
 from adaprox.data.features.one_column import Bins, Category, one_hot
 
 Factor: TypeAlias = Annotated[Bins | Category, Field(discriminator="kind")]
@@ -43,9 +44,8 @@ def choose_products(count: int, codes: Codes, targets: np.ndarray) -> list[Produ
     """The `count` most frequent pairs among the columns that tell most about the targets."""
     from sklearn.metrics import mutual_info_score
 
-    if targets.dtype.kind == "f":
-        targets = np.searchsorted(np.quantile(targets, [0.2, 0.4, 0.6, 0.8]), targets)
-    ranked = sorted(codes, key=lambda name: -mutual_info_score(targets, codes[name]))
+    classes = classes_of(targets)
+    ranked = sorted(codes, key=lambda name: -mutual_info_score(classes, codes[name]))
     seen = {
         names: np.unique(_pairs(names, codes), return_counts=True)
         for names in combinations(ranked[:_SEARCHED_COLUMNS], 2)

@@ -15,7 +15,7 @@ from adaprox.data.cells import Column
 from adaprox.data.data_keys import ColumnKind, DataConfig, HashBits, TextConfig
 from adaprox.data.features.assembly import Part, side_by_side
 from adaprox.data.features.column_kinds import Kinds, kinds_of, reason_to_ignore
-from adaprox.data.features.dates import Date
+from adaprox.data.features.dates import Date, guess_warning, settled_order
 from adaprox.data.features.ngrams import Ngrams
 from adaprox.data.features.one_column import Bins, Category, Number, Text
 from adaprox.data.features.products import Factor, Product, choose_products, full_product
@@ -127,21 +127,29 @@ class TableFeatures(Schema):
         late = {name: x for name, x in table.columns.items() if name in self.waiting}
         config = DataConfig.model_construct(text=TextConfig(min_count=1))
         kinds = kinds_of(Table(late, table.source), (), config)
-        return [_fit_column(late[name], x, config) for name, x in kinds.items() if x != "ignore"]
+        used = (name for name in kinds if kinds[name] != "ignore")
+        return [_fit_column(late[name], kinds[name], None, config) for name in used]
 
 
 def fit_table_features(
-    table: Table, reserved: Collection[str | None], targets: np.ndarray, config: DataConfig
+    table: Table, reserved: Collection[str | None], targets: np.ndarray | None, config: DataConfig
 ) -> tuple[TableFeatures, list[str]]:
-    """Features for every column but the `reserved`, and notes on how each was read."""
-    columns, waiting, notes = [], [], []
+    """Features for every column but the `reserved`, and notes on how each was read.
+
+    Without `targets` there are no products.
+    """
+    columns, waiting, kinds = [], [], kinds_of(table, reserved, config)
+    dates = [table.columns[name] for name, kind in kinds.items() if kind == "date"]
+    if config.day_first is None:
+        config = config.model_copy(update={"day_first": settled_order(dates)})
+    notes = [warning for x in dates if config.day_first is None and (warning := guess_warning(x))]
     named = {table.find(name) for name in config.columns or ()}
-    for name, kind in kinds_of(table, reserved, config).items():
+    for name, kind in kinds.items():
         column = table.columns[name]
         # A kind that was settled on the whole file may meet a part that has no values.
         is_empty = column.is_empty
         if kind != "ignore" and not is_empty:
-            columns.append(_fit_column(column.readable(), kind, config))
+            columns.append(_fit_column(column.readable(), kind, targets, config))
             notes.append(f"column {name!r}: {columns[-1].describe()}")
         else:
             reason = not column.fault and reason_to_ignore(column)
@@ -174,14 +182,16 @@ def fit_table_features(
     return fitted, notes
 
 
-def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnFeatures:
+def _fit_column(
+    column: Column, kind: ColumnKind, targets: np.ndarray | None, config: DataConfig
+) -> ColumnFeatures:
     match kind:
         case "number":
             return Number.fit(column)
         case "bins":
             return Bins.fit(column, config.bins or _DEFAULT_BINS)
         case "category":
-            return Category.fit(column, hashed=bool(config.hash_bits))
+            return Category.fit(column, targets, hashed=bool(config.hash_bits))
         case "date":
             return Date.fit(column, config.day_first)
         case _ if config.text:
@@ -191,9 +201,9 @@ def _fit_column(column: Column, kind: ColumnKind, config: DataConfig) -> ColumnF
 
 
 def _fit_products(
-    table: Table, columns: list[ColumnFeatures], targets: np.ndarray, config: DataConfig
+    table: Table, columns: list[ColumnFeatures], targets: np.ndarray | None, config: DataConfig
 ) -> tuple[list[Factor], list[Product]]:
-    if not config.products:
+    if not config.products or targets is None:
         return [], []
     factors = {
         c.name: Bins.fit(table.column(c.name), _DEFAULT_BINS) if isinstance(c, Number) else c

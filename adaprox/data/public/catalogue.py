@@ -4,7 +4,6 @@ import html
 import re
 import tarfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from difflib import get_close_matches
@@ -13,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from adaprox.core.errors import InputError
+from adaprox.core.errors import NPZ_DAMAGE, InputError
 from adaprox.core.storage import replacing
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import DataConfig
@@ -26,15 +25,6 @@ from adaprox.data.records import Indicators, Records, Table
 
 Source: TypeAlias = tuple[Reader, Records, Records | None]
 
-
-def _is_whole_zip(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None
-    except (zipfile.BadZipFile, zlib.error, EOFError):
-        return False
-
-
 REUTERS = RemoteFile(
     "reuters21578/reuters21578.tar.gz",
     "https://kdd.ics.uci.edu/databases/reuters21578/reuters21578.tar.gz",
@@ -43,7 +33,6 @@ REUTERS = RemoteFile(
 CENSUS = RemoteFile(
     "census/census+income+kdd.zip",
     "https://archive.ics.uci.edu/static/public/117/census%2Bincome%2Bkdd.zip",
-    is_whole=_is_whole_zip,
 )
 MNIST = tuple(
     RemoteFile(f"mnist/{name}", f"https://storage.googleapis.com/cvdf-datasets/mnist/{name}", md5)
@@ -136,10 +125,12 @@ def _unpack_census(name: str) -> Path:
                 tarfile.open(fileobj=packed) as inner,
             ):
                 content = next(data for member, data in _members(inner) if member == name)
-            with replacing(target) as file:
-                file.write(content)
-        except (KeyError, StopIteration, OSError, tarfile.TarError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path}: could not unpack {name} to {target}: {error}") from None
+        except (*NPZ_DAMAGE, StopIteration, tarfile.TarError) as error:
+            # It has no published checksum, so a download that was cut off shows only here.
+            (cache_folder() / CENSUS.path).unlink(missing_ok=True)
+            raise InputError(f"{path}: could not unpack {name} ({error}); try again") from None
+        with replacing(target) as file:
+            file.write(content)
     return target
 
 

@@ -18,7 +18,7 @@ FEW_CLASSES = 20
 
 def as_meant(table: Table, config: DataConfig) -> Table:
     """Without pandas's index, and with vectors spread out. What the config names stays as it is."""
-    keys = config.label, config.weight, config.order_by, *(config.columns or ())
+    keys = config.label, config.weight, config.order_by, config.group_by, *(config.columns or ())
     named = {fold(key) for key in keys if key}
     columns = {
         name: column

@@ -1,5 +1,6 @@
 """Tables that know their own columns: Parquet, JSON Lines and DataFrames."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -20,20 +21,18 @@ from adaprox.data.records import Table
 from adaprox.data.spelling import fold
 
 
-def read_columnar(file: File, found: str | None) -> Table:
-    [table] = columnar_blocks(file, found, math.inf)
-    return table
-
-
-def columnar_blocks(file: File, found: str | None, size: float) -> Iterator[Table]:
+def columnar_blocks(
+    file: File, found: str | None, size: float = math.inf, in_seconds: bool = True
+) -> Iterator[Table]:
     """Tables of about `size` bytes."""
+    as_table = functools.partial(_as_table, str(file), in_seconds)
     try:
         if isinstance(file, Frame):
-            yield _as_table(_from_frame(file.table), str(file))
+            yield as_table(_from_frame(file.table), None, "row")
         elif found == "parquet":
-            yield from _from_parquet(file, size)
+            yield from (as_table(x, rows, "row") for x, rows in _parquet_tables(file, size))
         else:
-            yield from (_as_table(x, str(file), lines) for x, lines in json_tables(file, size))
+            yield from (as_table(x, lines, "line") for x, lines in json_tables(file, size))
     except MemoryError:
         raise
     except (pa.ArrowException, UnicodeError, OverflowError) as error:
@@ -41,18 +40,16 @@ def columnar_blocks(file: File, found: str | None, size: float) -> Iterator[Tabl
 
 
 def _as_table(
-    table: pa.Table, source: str, lines: np.ndarray | None = None, unit: str = "line"
+    source: str, in_seconds: bool, table: pa.Table, lines: np.ndarray | None, unit: str
 ) -> Table:
     """A struct gives a column for each field, and a list of numbers one for each place."""
-    if not table.num_rows or not table.num_columns:
-        raise empty_file(source)
     named = [
         each
         for name, values in zip(table.column_names, table.columns, strict=True)
         for each in _flattened(fold(name), values.combine_chunks())
         if not name.startswith("__index_level_")  # pandas keeps its index there
     ]
-    if not named:
+    if not named or not table.num_rows:
         raise empty_file(source)
     name, count = Counter(name for name, _ in named).most_common(1)[0]
     if count > 1:
@@ -60,7 +57,7 @@ def _as_table(
     indexes = (table.schema.pandas_metadata or {}).get("index_columns", ())
     index_names, columns = {fold(x) for x in indexes if isinstance(x, str)}, {}
     for name, values in named:
-        cells, fault = _spelt(values)
+        cells, fault = _spelt(_in_seconds(values) if in_seconds else values)
         column = Column(cells, source, lines, name, holds_lists=_is_list(values), unit=unit)
         columns[name] = replace(column, is_index=name in index_names, fault=fault)
     return Table(columns, source)
@@ -71,7 +68,7 @@ def holds_only_numbers(frame: Any) -> bool:
         np.asarray(frame, float)
     except (TypeError, ValueError):
         return False
-    return True
+    return not any(pa.types.is_temporal(x.type) for x in _from_frame(frame[:0]).schema)
 
 
 def _from_frame(frame: Any) -> pa.Table:
@@ -85,22 +82,28 @@ def _from_frame(frame: Any) -> pa.Table:
     return pa.table([pa.array(x) for x in columns], list(map(str, frame.columns)))
 
 
-def _from_parquet(path: Path, size: float) -> Iterator[Table]:
+def _parquet_tables(path: Path, size: float) -> Iterator[tuple[pa.Table, np.ndarray]]:
     from pyarrow import parquet
 
     with open_binary(path) as file:
-        if size == math.inf:
-            yield _as_table(parquet.ParquetFile(pa.BufferReader(file.read())).read(), str(path))
-            return
         stored, first = parquet.ParquetFile(file, buffer_size=BLOCK_SIZE, pre_buffer=False), 0
-        if not stored.metadata.num_rows:
+        if not (total := stored.metadata.num_rows):
             raise empty_file(path)
         group = stored.metadata.row_group(0)
         # Its bytes are encoded ones, and each cell is about to be spelt out.
         row_size = group.total_byte_size / max(group.num_rows, 1) + 16 * group.num_columns
-        for batch in stored.iter_batches(math.ceil(size / row_size)):
-            rows, first = first + np.arange(len(batch)), first + len(batch)
-            yield _as_table(pa.table(batch), str(path), rows, "row")
+        batches = stored.iter_batches(math.ceil(min(size / max(row_size, 1), total)))
+        for table in [stored.read()] if size == math.inf else map(pa.table, batches):
+            yield table, first + np.arange(len(table))
+            first += len(table)
+
+
+def _in_seconds(values: pa.Array) -> pa.Array:
+    """Each file has its own unit for durations and times of day."""
+    if pa.types.is_duration(values.type):
+        durations = values.to_numpy(zero_copy_only=False)
+        return pa.array(durations / np.timedelta64(1, "s"), from_pandas=True)
+    return values.cast(pa.time32("s"), safe=False) if pa.types.is_time(values.type) else values
 
 
 def _is_list(values: pa.Array) -> bool:

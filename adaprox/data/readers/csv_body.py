@@ -2,33 +2,37 @@
 
 from collections.abc import Iterator
 from itertools import chain, pairwise
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from adaprox.core.errors import InputError
-from adaprox.core.system.prefetch import on_all_cores
-from adaprox.data.cells import Column, trimmed
+from adaprox.core.system.threads import on_all_cores
+from adaprox.data.cells import Column, coded_if_recurring
 from adaprox.data.files import empty_file, in_groups, skipped_note
 from adaprox.data.limits import MAX_COLUMNS
-from adaprox.data.readers.csv_pieces import Dialect, Piece, pieces
+from adaprox.data.readers.csv_cells import Piece, pieces
+from adaprox.data.readers.dialect import Dialect
 from adaprox.data.records import Table
 from adaprox.data.spelling import fold
 
+Body: TypeAlias = tuple[Table, tuple[str, ...]]  # with notes on the rows that it leaves out
 
-def read_body(file: Dialect, every_row: bool, size: float) -> Iterator[tuple[Table, list[str]]]:
-    """Tables of about `size` bytes, and notes on what they leave out.
 
-    With `every_row`, they keep empty rows.
-    """
+def read_body(file: Dialect, every_row: bool, size: float) -> Iterator[Body]:
+    """Tables of about `size` bytes. With `every_row`, they keep empty rows."""
     if len(file.names) > MAX_COLUMNS:
         raise InputError(
             f"{file.path}: {len(file.names):,} columns, and the limit is {MAX_COLUMNS:,}; "
             "save data this wide as LIBSVM or .npz"
         )
-    found = False
+    found, first = False, file.first_line
     for block, following in pairwise(chain(in_groups(pieces(file), size), [None])):
-        if block and (read := _table(file, block, every_row, is_last=not following)):
+        assert block
+        rows = first + np.arange(sum(len(piece.cells) for piece in block))
+        first += len(rows)
+        if read := _table(file, block, rows, every_row, is_last=not following):
             found = True
             yield read
     if not found:
@@ -36,33 +40,32 @@ def read_body(file: Dialect, every_row: bool, size: float) -> Iterator[tuple[Tab
 
 
 def _table(
-    file: Dialect, block: list[Piece], every_row: bool, is_last: bool
-) -> tuple[Table, list[str]] | None:
+    file: Dialect, block: list[Piece], rows: np.ndarray, every_row: bool, is_last: bool
+) -> Body | None:
     """Empties `block`, so that no cell is held twice."""
     source, arrays = str(file.path), pa.concat_tables(piece.cells for piece in block).columns
-    lines = np.concatenate([piece.lines for piece in block])
     is_blank = np.concatenate([piece.is_blank for piece in block])
     block.clear()
-    joined = on_all_cores(
-        lambda x: trimmed(x.combine_chunks()), (arrays.pop(0) for _ in file.names)
-    )
+    joined = on_all_cores(coded_if_recurring, (arrays.pop(0) for _ in file.names))
     columns = {
-        name: Column(cells, source, lines, name, file.decimal)
+        name: Column(cells, source, rows, name, file.decimal, unit="row")
         for name, cells in zip(file.names, joined, strict=True)
     }
     table = Table(columns, source)
     is_empty = _rows_equal_to(table, [""] * len(columns))
-    if is_empty.all() and not (every_row and not is_blank.all()):
+    if len(columns) == 1:
+        is_blank = is_empty
+    if (is_blank if every_row else is_empty).all():
         return None
-    is_inside = lines < lines[~is_blank].max()
+    is_inside = rows < rows[~is_blank].max()
     is_dropped = is_blank & ~(is_inside & (len(columns) == 1)) if every_row else is_empty
     if file.header and len(file.header.cells) == len(columns):
         is_header = _rows_equal_to(table, [cell.strip() for cell in file.header.cells])
         if is_header.any():
-            raise InputError(f"{source}, line {lines[is_header.argmax()]}: the header is repeated")
+            raise InputError(f"{source}, row {rows[is_header.argmax()]}: the header is repeated")
     if is_last and len(columns) > 1 and not is_empty.all():
         _refuse_totals(columns[file.names[0]], int(np.flatnonzero(~is_empty)[-1]))
-    notes = skipped_note(file.path, lines[is_dropped & (is_inside | ~is_blank)])
+    notes = skipped_note(source, rows[is_dropped & (is_inside | ~is_blank)], "row")
     return table[~is_dropped] if is_dropped.any() else table, notes
 
 

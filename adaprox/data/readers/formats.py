@@ -1,12 +1,14 @@
 """Telling a file's format from its first bytes, its name or its first lines."""
 
 import re
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 from adaprox.core.errors import InputError
 from adaprox.data.data_keys import Format
-from adaprox.data.files import find_encoding, first_bytes, text_lines
+from adaprox.data.files import first_bytes
+from adaprox.data.text import find_encoding, text_lines
 
 _BINARY_FORMATS: dict[bytes, Format] = {
     rb"(?s)PK\x03\x04.{26}[\w.-]+\.npy": "npz",
@@ -54,9 +56,10 @@ def find_format(path: Path, encoding: str | None) -> Format:
         return "libsvm"
     if suffixes & {".csv", ".tsv"}:
         return "csv"
-    if ".vw" in suffixes or looks_like_vowpal(path, encoding):
+    encoding = find_encoding(path, encoding)
+    if ".vw" in suffixes or _looks_like_vowpal(text_lines(path, encoding)):
         return "vw"
-    lines = text_lines(path, find_encoding(path, encoding))
+    lines = text_lines(path, encoding)
     # A row with a label alone could be of either format, so it has no say.
     rows = (
         line for line in lines if re.match(r"\s*[^#\s]", line) and re.search(r":|\S\s+\S", line)
@@ -65,9 +68,9 @@ def find_format(path: Path, encoding: str | None) -> Format:
     return "libsvm" if votes and 2 * sum(votes) >= len(votes) else "csv"
 
 
-def looks_like_vowpal(path: Path, encoding: str | None) -> bool:
+def _looks_like_vowpal(text: Iterator[str]) -> bool:
     """A table may be parted by bars too, but has no `|namespace` and no `name:value`."""
-    lines = list(islice(filter(str.strip, text_lines(path, find_encoding(path, encoding))), 20))
+    lines = list(islice(filter(str.strip, text), 20))
     if not lines or not all(map(_VOWPAL_ROW.match, lines)):
         return False
     has_signs = any(re.search(r"\s\S*\|[^\W\d]|\|.*\S:-?[\d.]+\s", line) for line in lines)

@@ -20,6 +20,7 @@ from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.readers import libsvm
 from adaprox.data.readers.arrays import read_idx, read_npz
 from adaprox.data.readers.formats import binary_format
+from adaprox.data.readers.sparse_rows import Rows
 from adaprox.data.records import Matrix, Records, join
 
 NARROW = 1024  # features, which cost nothing even if they are unused
@@ -66,7 +67,7 @@ class MatrixReader(Schema):
         keys = {"first_index": base, "from_arrays": False}
         return self if base is None or self.hash_bits else self.model_copy(update=keys)
 
-    def with_used(self, parts: Sequence[libsvm.Rows]) -> Self:
+    def with_used(self, parts: Sequence[Rows]) -> Self:
         """Only the indices that occur are features, and those that are new come last."""
         found = np.unique(np.concatenate([rows.features.indices for rows in parts]))
         columns = found[found >= self.first_index] - self.first_index
@@ -112,7 +113,7 @@ class MatrixReader(Schema):
         wider = self.with_used(parts) if self.used else self.model_copy(update={"width": width})
         return wider, join(list(map(wider.from_libsvm, parts)))
 
-    def from_libsvm(self, rows: libsvm.Rows) -> Records:
+    def from_libsvm(self, rows: Rows) -> Records:
         source = rows.labels.source
         # Each line of a CSV file would pass for a label with no features.
         if (
@@ -123,10 +124,10 @@ class MatrixReader(Schema):
             raise _table(source)
         first, doubts = self._first_index_of(rows)
         features = self._store(libsvm.select_columns(rows.features, first, self.span), source)
-        doubts += skipped_note(Path(source), rows.blank_lines)
+        doubts += skipped_note(source, rows.blank_lines)
         return Records(source, features, rows.labels, rows.queries, doubts=tuple(doubts))
 
-    def _first_index_of(self, rows: libsvm.Rows) -> tuple[int, list[str]]:
+    def _first_index_of(self, rows: Rows) -> tuple[int, list[str]]:
         uses_zero, end = not rows.features.indices.all(), rows.features.shape[1]
         remedy = "if the file counts from 0, set `index_base` to 0"
         if self.from_arrays and uses_zero:

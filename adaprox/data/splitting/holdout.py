@@ -13,7 +13,7 @@ class RowGroups:
     """Rows with one number stay on one side of a split. Of times, the latest are held out."""
 
     numbers: np.ndarray
-    unit: Literal["rows", "queries", "distinct rows", "times"]
+    unit: Literal["rows", "queries", "distinct rows", "groups", "times"]
 
     @classmethod
     def of(cls, rows: int, queries: np.ndarray | None, asked: Self | None) -> Self:

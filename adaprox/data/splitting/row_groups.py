@@ -1,4 +1,4 @@
-"""Finds the rows that belong together: those of one time, or with equal inputs."""
+"""Finds the rows that belong together: those of one time or one customer, or with equal inputs."""
 
 from collections.abc import Iterable
 
@@ -16,16 +16,19 @@ from adaprox.data.splitting.holdout import RowGroups
 
 def groups_of(records: Records, config: DataConfig) -> RowGroups | None:
     """Those that the config asks for."""
-    if config.order_by:
-        table = records.inputs
-        assert isinstance(table, Table)
-        times = times_of(table.column(table.find(config.order_by)), config.day_first)
-        if np.isnan(times).all():
-            raise InputError(f"{records.source}: `order_by` names a column with no values")
-        return RowGroups(np.nan_to_num(times, nan=np.nanmin(times)), "times")
-    return (
-        RowGroups(first_copies(records, config), "distinct rows") if config.group_copies else None
-    )
+    if not (name := config.order_by or config.group_by):
+        is_asked = config.group_copies
+        return RowGroups(first_copies(records, config), "distinct rows") if is_asked else None
+    table = records.inputs
+    assert isinstance(table, Table)
+    if (column := table.column(table.find(name))).is_empty:
+        raise InputError(f"{column.origin}: it has no values to split the rows by")
+    if config.group_by:
+        alone = np.arange(len(column), dtype=np.uint64)
+        hashes = _hashes_of_cells([column], len(column))
+        return RowGroups(np.where(column.is_missing, alone, hashes), "groups")
+    times = times_of(column, config.day_first)
+    return RowGroups(np.nan_to_num(times, nan=np.nanmin(times)), "times")
 
 
 def times_of(column: Column, day_first: bool | None) -> np.ndarray:

@@ -94,7 +94,7 @@ class TableSurvey:
         head = labelled(head, config.skip_unlabelled)
         assert isinstance(head.inputs, Table)
         self.reader, self.head = reader.model_copy(update={"lists_labels": lists}), head.inputs
-        self.draft, _ = self._fit(np.zeros(0), self.config.model_copy(update={"products": None}))
+        self.draft, _ = self._fit(None)
         self.numbers = {c: Moments() for c in self.draft.columns if isinstance(c, Number | Date)}
         named = {self.head.find(name) for name in config.columns or ()}
         self.empty = {
@@ -104,9 +104,9 @@ class TableSurvey:
         }
         self.rows = self.longest_row = 0
 
-    def _fit(self, targets: np.ndarray, config: DataConfig) -> tuple[TableFeatures, list[str]]:
+    def _fit(self, targets: np.ndarray | None) -> tuple[TableFeatures, list[str]]:
         reserved = self.reader.label, self.reader.weight
-        return fit_table_features(self.head, reserved, targets, config)
+        return fit_table_features(self.head, reserved, targets, self.config)
 
     def blocks(self) -> Iterator[Records]:
         return (block for path in self.paths for block in self.reader.blocks(path, BLOCK_BYTES))
@@ -130,7 +130,7 @@ class TableSurvey:
 
     def conclude(self, labels: Labels) -> Conclusion:
         targets = labels.encode(labels_of(self.reader.to_records(self.head)))
-        fitted, notes = self._fit(targets, self.config)
+        fitted, notes = self._fit(targets)
         exact = {c.name: c.rescaled(x, self.rows) for c, x in self.numbers.items()}
         described = {f"column {name!r}": number.describe() for name, number in exact.items()}
         parted = (note.rpartition(": ") for note in notes)

@@ -9,7 +9,8 @@ from typing import Any
 from adaprox.core.storage import write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@")
-_FORMULA = re.compile(r'(^|[,;\t])(?=[\s"]*[-=+@])(?! *[-+]([\d.]+(e[-+]?\d+)?|inf)? *($|[,;\t]))')
+# Where the comma is a decimal mark, a spreadsheet starts a cell at each semicolon.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@])(?! *[-+]([\d.]+(e[-+]?\d+)?|inf)? *($|;))')
 
 
 def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -21,9 +22,9 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     write_text(path, text.getvalue())
 
 
-def as_text(line: str) -> str:
+def as_text(cell: str) -> str:
     """With a `'` before each formula, wherever a spreadsheet may start a cell. Numbers stay."""
-    return _FORMULA.sub(r"\1'", line)
+    return _FORMULA.sub(r"\1'", cell)
 
 
 def _cell(value: Any) -> str:

@@ -71,6 +71,24 @@ def test_a_code_that_lost_its_zeros_is_found(read, trained, expected):
     assert found == expected
 
 
+@pytest.mark.parametrize("regression", [False, True])
+@pytest.mark.parametrize("keys", [{}, {"hash_bits": 16}])
+def test_case_counts_only_where_the_labels_differ(read, regression, keys):
+    random = np.random.default_rng(0)
+    gene, city = (
+        random.choice(["AA", "Aa", "aa"], 120),
+        random.choice(["Paris", "paris", "Rome"], 120),
+    )
+    y = 10 * (gene == "aa") + regression * random.normal(size=120) + (city == "Rome")
+    data = read(table(gene=gene, city=city, y=y), regression=regression, **keys)
+    assert len(set(data.train.features.indices)) == 3 + 2
+    if not keys:
+        assert [c.terms for c in data.encoder.table.columns] == [
+            ("paris", "rome"),
+            ("AA", "Aa", "aa"),
+        ]
+
+
 def test_a_product_has_a_feature_for_each_pair_seen(read):
     train = table(a=list("ppqp"), b=list("uvvu"))
     data = read(train, table(a=list("qqz"), b=list("vuv")), products=[["a", "b"]])
@@ -102,7 +120,7 @@ def test_hashing_keeps_no_vocabulary_and_tells_columns_apart(read):
     ("keys", "message"),
     [
         ({"columns": {"y": "number"}}, "'y' is the label"),
-        ({"columns": {"a": "number"}}, "line 2, column 'a': 'p' is not a number"),
+        ({"columns": {"a": "number"}}, "row 2, column 'a': 'p' is not a number"),
         ({"columns": {"a": "ignore"}}, "no column gives any feature"),
         ({"products": [["a", "y"]]}, "'y' .* cannot be in `products`"),
         ({"products": 5}, "`products` needs two"),

@@ -10,17 +10,10 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_svmlight_file
 
 from adaprox.core.errors import InputError
-from adaprox.data import DataConfig, files, load
+from adaprox.data import DataConfig, load
 
 CLEAN = "1 1:0.5 3:-2\n-1 2:1e-3\n1\n-1 1:4 4:1\n"
 MATRIX = np.float32([[0.5, 0, -2, 0], [0, 1e-3, 0, 0], [0, 0, 0, 0], [4, 0, 0, 1]])
-
-
-@pytest.fixture(autouse=True, scope="module", params=[0, 2**25], ids=["large", "small"])
-def either_scanner(request):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("adaprox.data.readers.libsvm.SMALL_FILE", request.param)
-        yield
 
 
 @pytest.mark.parametrize(
@@ -145,15 +138,15 @@ def test_hashing_takes_huge_indices(read):
 
 def test_rows_and_line_numbers_carry_across_blocks(read, monkeypatch, assert_same):
     whole = read(CLEAN * 9)
-    monkeypatch.setattr(files, "BLOCK_SIZE", 16)
+    monkeypatch.setattr("adaprox.data.text.BLOCK_SIZE", 16)
     assert_same(read(CLEAN * 9).train, whole.train)
     with pytest.raises(InputError, match="line 38:"):
         read(CLEAN * 9 + "\r\n1 x")
 
 
 def test_an_endless_line_is_refused(read, monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_SIZE", 16)
-    monkeypatch.setattr(files, "MAX_LINE_LENGTH", 50)
+    monkeypatch.setattr("adaprox.data.text.BLOCK_SIZE", 16)
+    monkeypatch.setattr("adaprox.data.text.MAX_LINE_LENGTH", 50)
     with pytest.raises(InputError, match="line 5: longer than the limit of 50"):
         read(CLEAN + "1" + " 1:1" * 100)
 
@@ -175,8 +168,12 @@ def test_agrees_with_scikit_learn(tmp_path_factory, rows, end):
     )
     path = tmp_path_factory.getbasetemp() / "valid.svm"
     path.write_bytes(text.encode())
-    train = load(DataConfig(train=path), regression=True).train
+    data = load(DataConfig(train=path), regression=True)
     features, targets, queries = load_svmlight_file(io.BytesIO(text.encode()), query_id=True)
+    if used := data.encoder.reader.used:
+        assert features[:, used].nnz == features.nnz
+        features = features[:, used]
+    train = data.train
     # The two round to float64 differently, which can tip a tie between two float32 values.
     np.testing.assert_array_max_ulp(train.features.toarray(), np.float32(features.toarray()))
     np.testing.assert_array_equal(train.targets, np.float32(targets))

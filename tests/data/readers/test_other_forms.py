@@ -32,7 +32,7 @@ def test_numbers_as_spreadsheets_show_them(read, cell, decimal, value):
 
 
 def test_two_currencies_in_a_column_are_refused(read):
-    with pytest.raises(InputError, match=r"line 3, column 'x': '5 €' is not in '\$'"):
+    with pytest.raises(InputError, match=r"row 3, column 'x': '5 €' is not in '\$'"):
         read("x,y\n$4,a\n5 €,b\n")
 
 

@@ -57,7 +57,9 @@ VARIANTS = {
     "sep-line": "sep=;\n" + saved(delimiter=";"),
     "trailing-separator": CLEAN.replace("\n", ",\n"),
     "row-numbers": saved([[n - 1 if n else "", *row] for n, row in enumerate(ROWS)]),
-    "dates": saved([[f"{n}/1/2024" if n else "joined", *row] for n, row in enumerate(ROWS)]),
+    "trailing-separator-in-rows": CLEAN.replace("\n", ",\n").replace("churn,", "churn"),
+    "trailing-separator-in-header": CLEAN.replace("churn", "churn,"),
+    "trailing-separator-in-one-row": CLEAN.replace("closed,yes", "closed,yes,"),
 }
 
 
@@ -84,12 +86,20 @@ def test_notes_say_how_the_file_was_read(read):
     ("encoding", "name"),
     [
         ("cp1252", "Köln"),
+        ("cp1252", "José Muñoz"),
+        ("cp1250", "České Budějovice a Přerov"),
         ("cp1251", "Москва очень большой город"),
         ("shift_jis", "とても大きい都市です"),
     ],
 )
 def test_a_code_page_is_guessed(read, encoding, name):
     assert read(f"x,y\n1,{name}\n2,A\n3,{name}\n".encode(encoding)).labels.names == ("A", name)
+
+
+@pytest.mark.parametrize("separator", [" ", "§"])
+def test_any_separator_may_be_set(read, assert_same, separator):
+    content = saved(delimiter=separator, quoting=csv.QUOTE_ALL)
+    assert_same(read(content, separator=separator).train, read(CLEAN).train)
 
 
 def test_a_declared_encoding_is_used(read):
@@ -103,13 +113,15 @@ def test_a_declared_encoding_is_used(read):
         (CLEAN + "30,1", "line 7: expected 5 cells, found 2; is it cut off"),
         (CLEAN + "30,1,Rome,a, b,no", "line 7: expected 5 cells, found 6"),
         (CLEAN + '30,1,Rome,"a,no\n30,1,Rome,b,no', "line 7: a quoted cell is not closed"),
-        (CLEAN + "30,inf,Rome,a,no", "line 7, column 'income': 'inf' is infinite"),
-        (CLEAN + "3O,1,Rome,a,no", "line 7, column 'age': '3O' is not a number; .*`columns`"),
-        (CLEAN + "3_0,1,Rome,a,no", "line 7, column 'age': '3_0' is not a number"),
-        (CLEAN + '30,"1,5",Rome,a,no', "line 7, column 'income': '1,5' .* `decimal`"),
-        (CLEAN + "30,1,Rome,a,", "line 7, column 'churn': the label is missing"),
-        (CLEAN + "Total,1,,,", "line 7, column 'age': 'Total' starts a row of totals"),
-        (CLEAN + CLEAN, "line 7: the header is repeated"),
+        (CLEAN + '30,1,Rome,"a,no\n30,1,Rome,"b,no', "line 7: a quoted cell is not closed"),
+        (CLEAN.encode("utf-16-le"), "line 1: not valid"),
+        (CLEAN + "30,inf,Rome,a,no", "row 7, column 'income': 'inf' is infinite"),
+        (CLEAN + "3O,1,Rome,a,no", "row 7, column 'age': '3O' is not a number; .*`columns`"),
+        (CLEAN + "3_0,1,Rome,a,no", "row 7, column 'age': '3_0' is not a number"),
+        (CLEAN + '30,"1,5",Rome,a,no', "row 7, column 'income': '1,5' .* `decimal`"),
+        (CLEAN + "30,1,Rome,a,", "row 7, column 'churn': the label is missing"),
+        (CLEAN + "Total,1,,,", "row 7, column 'age': 'Total' starts a row of totals"),
+        (CLEAN + CLEAN, "row 7: the header is repeated"),
         (CLEAN.encode() + b"30,1,K\xf6ln,a,no", "line 7: not valid utf-8"),
         (CLEAN.replace("city", "AGE"), "line 1: 2 columns are named 'age'"),
         ("x;y\n1,234;a\n5,678;b\n", "line 2: '1,234' could be 1234.0 or 1.234; set `decimal`"),
@@ -121,7 +133,7 @@ def test_a_declared_encoding_is_used(read):
         ('[{"x": 1}]', "this is JSON"),
         (b"\x80\x04\x95", "this is a pickle"),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_what_is_broken_or_ambiguous_is_refused_with_its_place(read, content, message):
     with pytest.raises(InputError, match=f"train[,:] {message}"):

@@ -1,12 +1,11 @@
-"""LIBSVM text in any form, by a loop that Numba compiles on first use."""
+"""LIBSVM text, by a loop that Numba compiles on first use."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 
 from adaprox.core.system.numba_cache import CachedKernel, helper
-from adaprox.data.files import count_lines
 from adaprox.data.readers.scanners import numerals
 from adaprox.data.readers.scanners.numerals import (
     COLON,
@@ -21,15 +20,24 @@ from adaprox.data.readers.scanners.numerals import (
     sign_at,
     skip_blanks,
 )
-from adaprox.data.readers.scanners.plain_libsvm import NO_QUERY, Scanned
 from adaprox.data.records import narrowed
 
+NO_QUERY = -(2**63)
 _HASH, _Q, _I, _D = b"#qid"
+
+
+class Scanned(NamedTuple):
+    """A blank line is a row too."""
+
+    matrix: tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR: the values, indices and ends
+    lines: np.ndarray  # from 0
+    queries: np.ndarray
+    labels: bytes  # each followed by a line feed
 
 
 def scan(content: bytes) -> Scanned | int:
     """The rows, or else the offset of the first token that is not `index:value`."""
-    most_rows, most_entries = count_lines(content), len(content) // len(" 1:1") + 1
+    most_rows, most_entries = content.count(b"\n"), len(content) // len(" 1:1") + 1
     values, indices = np.empty(most_entries), np.empty(most_entries, np.int64)
     ends, lines = np.zeros(most_rows + 1, np.int64), np.empty(most_rows, np.int64)
     queries, labels = np.full(most_rows, NO_QUERY), np.empty(len(content), np.uint8)
