@@ -120,11 +120,12 @@ class VowpalReader(Schema):
         return Rows(summed(features, labels), labels, lines[~is_row], None, weights)
 
     def _names(self, content: bytes, spans: np.ndarray) -> Iterator[str]:
-        for (start, end), features in itertools.groupby(spans.tolist(), lambda span: span[:2]):
-            prefix = content[start:end].decode() + "^" * (end > start)
-            nameless = map(str, itertools.count()) if self.numbers_nameless else iter(())
-            for *_, first, last in features:
-                yield prefix + (content[first:last].decode() or next(nameless, ""))
+        space = -1
+        for start, end, first, last in zip(*spans.T.tolist(), strict=True):
+            if start != space:
+                space, prefix = start, content[start:end].decode() + "^" * (end > start)
+                nameless = map(str, itertools.count()) if self.numbers_nameless else iter(())
+            yield prefix + (content[first:last].decode() or next(nameless, ""))
 
 
 def _labels_and_weights(heads: Column) -> tuple[Column, Column]:
