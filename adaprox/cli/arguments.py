@@ -1,16 +1,8 @@
 """The command's flags. It imports nothing heavy, so that `--help` answers at once."""
 
 import argparse
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"adaprox {version('adaprox')}")
-        parser.exit()
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -19,7 +11,7 @@ def command_parser() -> argparse.ArgumentParser:
         "adaprox",
         description="Sweep optimisers over your own model; train and use sparse linear models.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"adaprox {version('adaprox')}")
     commands = parser.add_subparsers(required=True, dest="command")
     for name, purpose, add_arguments in (
         ("run", "train on a file, or run a sweep", _run),
@@ -47,17 +39,8 @@ def _run(parser: argparse.ArgumentParser) -> None:
         help="train on it; may be repeated, or - for standard input",
     )
     data.add_argument("--label", metavar="COLUMN", help="the label's column")
-    data.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
-    data.add_argument(
-        "--test",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="test on it, and hold out no rows",
-    )
     parser.add_argument("--out", type=Path, metavar="DIR", help="by default, runs/NAME")
-    parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    _training(parser)
     hosts = parser.add_argument_group("across processes")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     hosts.add_argument("--processes", type=int, metavar="N")
@@ -92,6 +75,10 @@ def _update(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="or - for standard input")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as passes=1")
     parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+    _training(parser)
+
+
+def _training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weight", metavar="COLUMN", help="the column of the rows' weights")
     parser.add_argument("--test", type=Path, action="append", metavar="FILE", help="test on it")
     parser.add_argument("--overwrite", action="store_true", help="replace a different run in DIR")

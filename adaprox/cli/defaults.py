@@ -17,7 +17,7 @@ from adaprox.data.readers import MatrixReader
 from adaprox.data.records import Indicators, Records, Table
 from adaprox.data.sources import Source, read_source
 from adaprox.data.spelling import split_tokens
-from adaprox.data.survey.input_surveys import LibsvmSurvey, survey_for
+from adaprox.data.survey.input_surveys import MatrixSurvey, survey_for
 from adaprox.linear import default_plan as plan
 from adaprox.linear.config_keys import LOSSES_OF, TaskName
 from adaprox.linear.loss_names import REGRESSION_LOSSES
@@ -47,7 +47,7 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
     else:
         survey = survey_for(asked.data)
         records = labelled(next(survey.blocks()), asked.data.skip_unlabelled)
-        is_libsvm = isinstance(survey, LibsvmSurvey)
+        is_libsvm = isinstance(survey, MatrixSurvey) and not survey.vowpal
     task, reason = _task(asked, records, is_libsvm)
     loss = asked.loss if "loss" in asked.model_fields_set else LOSSES_OF[task or "ranking"][0]
     table = records.inputs if isinstance(records.inputs, Table) else Table({}, "")

@@ -1,7 +1,7 @@
 """A column of cells as a file spelt them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -97,32 +97,11 @@ class Column:
     def strings(self) -> pa.Array:
         return self.cells.cast(pa.large_string())
 
-    @property
-    def compact(self) -> Self:
-        """Where cells recur, the first row with each; else all the rows."""
-        return self if self.codes is None else self._first_rows
-
-    @property
-    def codes(self) -> np.ndarray | None:
-        """Where cells recur, each row's place in `compact`."""
-        return self.cells.indices.to_numpy() if isinstance(self.cells, pa.DictionaryArray) else None
-
-    @cached_property
-    def _first_rows(self) -> Self:
-        codes, cells = self.cells.indices.to_numpy(), self.cells.dictionary
-        so_far = np.maximum.accumulate(codes[: codes.argmax() + 1] if len(codes) else codes)
-        firsts = np.searchsorted(so_far, np.arange(len(cells), dtype=np.int32))
-        assert self.lines is not None
-        return replace(self, cells=cells, lines=self.lines[firsts])
-
-    @property
-    def copies(self) -> np.ndarray:
-        """How many rows each row of `compact` stands for."""
-        return np.ones(len(self), int) if self.codes is None else self.counts
-
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each row of `compact` to one for each row."""
-        return values if self.codes is None else values.take(self.codes)
+    def _by_cell(self, function: Callable[[pa.Array], pa.Array]) -> np.ndarray:
+        """A value for each row. Of coded cells, it is worked out once for each code."""
+        if not isinstance(self.cells, pa.DictionaryArray):
+            return function(self.cells).to_numpy(zero_copy_only=False)
+        return function(self.cells.dictionary).take(self.cells.indices).to_numpy(False)
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
@@ -140,14 +119,13 @@ class Column:
 
     @property
     def is_missing(self) -> np.ndarray:
-        is_missing = pc.is_in(pc.ascii_lower(self.compact.cells), as_cells(list(MISSING)))
-        return self.spread(is_missing.to_numpy(zero_copy_only=False))
+        return self._by_cell(lambda cells: pc.is_in(pc.ascii_lower(cells), as_cells(list(MISSING))))
 
     def cell(self, row: int) -> str:
         return str(self.cells[int(row)].as_py())
 
     def equals(self, cell: str) -> np.ndarray:
-        return self.spread(pc.equal(self.compact.cells, cell).to_numpy(zero_copy_only=False))
+        return self._by_cell(lambda cells: pc.equal(cells, cell))
 
     @property
     def origin(self) -> str:
@@ -176,17 +154,14 @@ class Column:
 
     @cached_property
     def plain_numbers(self) -> np.ndarray | None:
-        """`compact` as numbers, if each cell is empty or as a program writes one: the fast case."""
+        """The numbers, if each cell is empty or as a program writes one: the fast case."""
         if self.decimal == ".":
             with suppress(pa.ArrowInvalid):
-                _as_floats(self.compact.cells[:100])  # to fail early
-                return _as_floats(self.compact.cells)
+                return self._by_cell(_as_floats)
         return None
 
     def numbers(self, remedy: str = "") -> np.ndarray:
         """The cells as float64, with NaN for the missing. Any other cell is refused."""
-        if self.codes is not None:
-            return self.spread(self.compact.numbers(remedy))
         if (values := self.plain_numbers) is None:
             cells, codes = self.distinct
             parsed = [
@@ -211,7 +186,8 @@ class Column:
             raise self.error(int(is_bad.argmax()), cause)
 
 
-def _as_floats(cells: pa.Array) -> np.ndarray:
+def _as_floats(cells: pa.Array) -> pa.Array:
     if pc.min(pc.binary_length(cells)).as_py() == 0:
         cells = pc.if_else(pc.equal(cells, ""), None, cells)
-    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    cells[:100].cast(pa.float64())  # to fail early
+    return cells.cast(pa.float64())

@@ -14,7 +14,8 @@ from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.features.whole_table import fit_table_features
 from adaprox.data.labels import LabelUnits, fit_labels
 from adaprox.data.public import catalogue
-from adaprox.data.readers import MatrixReader, Reader, TableReader, as_records
+from adaprox.data.readers import MatrixReader, Reader, TableReader
+from adaprox.data.readers.arrays import as_records
 from adaprox.data.readers.columnar import columnar_blocks, holds_only_numbers
 from adaprox.data.records import Records, Table
 from adaprox.data.sources import Source, read_source

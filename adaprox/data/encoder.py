@@ -15,7 +15,9 @@ from adaprox.data.features.gaussian import GaussianKernel
 from adaprox.data.features.scaling import Scaling
 from adaprox.data.features.whole_table import TableFeatures
 from adaprox.data.files import require_room
-from adaprox.data.readers import MatrixReader, Reader, TableReader, VowpalReader, as_matrix
+from adaprox.data.readers import MatrixReader, Reader, TableReader, VowpalReader
+from adaprox.data.readers.arrays import as_matrix
+from adaprox.data.readers.vowpal import NEEDS_NO_WEIGHT
 from adaprox.data.records import Matrix, Records, Table, join
 from adaprox.data.spelling import fold
 
@@ -131,7 +133,7 @@ def read_files(reader: Reader, files: Sequence[File]) -> Records:
 def with_weight(encoder: Encoder, name: str) -> Encoder:
     """It reads the rows' weights from this column of a table, or this array of an .npz file."""
     if isinstance(encoder.reader, VowpalReader):
-        raise InputError("Vowpal Wabbit's weights need no `weight`")
+        raise InputError(NEEDS_NO_WEIGHT)
     return replace(encoder, reader=encoder.reader.model_copy(update={"weight": fold(name)}))
 
 

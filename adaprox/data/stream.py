@@ -12,8 +12,6 @@ from adaprox.data.data_keys import DataConfig, listed
 from adaprox.data.encoder import Encoder, read_files
 from adaprox.data.examples import Examples, encode_records, labelled, labels_of, weights_of
 from adaprox.data.labels import Labels, LabelUnits, Spread
-from adaprox.data.readers import MatrixReader, libsvm
-from adaprox.data.records import Records
 from adaprox.data.survey.input_surveys import BLOCK_BYTES, survey_for
 from adaprox.data.survey.label_survey import LabelSurvey
 
@@ -22,17 +20,16 @@ from adaprox.data.survey.label_survey import LabelSurvey
 class StreamedDataset:
     """A `Dataset` whose training rows stay on disk."""
 
-    path: Path
+    paths: list[Path]
     rows: int
     longest_row: int  # no training row has more non-zeros
     test: Examples | None
     labels: Labels
     encoder: Encoder
     notes: tuple[str, ...]
-    spread: Spread | None = None
-    more_paths: tuple[Path, ...] = ()
-    mean_weight: float | None = None  # None if every row's is 1
-    skips_unlabelled: bool = False
+    spread: Spread
+    mean_weight: float | None  # None if every row's is 1
+    skips_unlabelled: bool
 
     def chunks(self, rows: int) -> Iterator[Examples]:
         """The training file in order, `rows` rows at a time; the last chunk may be shorter."""
@@ -48,9 +45,8 @@ class StreamedDataset:
             yield concatenate(waiting)
 
     def _blocks(self) -> Iterator[Examples]:
-        count = 0
-        blocks = (x for path in (self.path, *self.more_paths) for x in self._read(path))
-        for records in blocks:
+        count, reader = 0, self.encoder.reader
+        for records in (x for path in self.paths for x in reader.blocks(path, BLOCK_BYTES)):
             if not (records := labelled(records, self.skips_unlabelled, may_be_empty=True)).rows:
                 continue
             count += records.rows
@@ -58,15 +54,7 @@ class StreamedDataset:
             targets = self.labels.encode(labels_of(records))
             yield Examples(self.encoder.encode(records.inputs), targets, records.queries, weights)
         if count != self.rows:
-            raise InputError(f"{self.path}: the file changed while it was being read")
-
-    def _read(self, path: Path) -> Iterator[Records]:
-        if not isinstance(reader := self.encoder.reader, MatrixReader):
-            yield from reader.blocks(path, BLOCK_BYTES)
-            return
-        for block in libsvm.read_blocks(path, reader.options):
-            inputs = libsvm.select_columns(block.features, reader.first_index, reader.width)
-            yield Records(str(path), inputs, block.labels, block.queries)
+            raise InputError(f"{self.paths[0]}: the file changed while it was being read")
 
 
 def load_stream(
@@ -98,20 +86,9 @@ def load_stream(
     if config.test:
         records = labelled(read_files(encoder.reader, listed(config.test)), skips)
         test = encode_records(records, labels, encoder)
-    first, *more = inputs.paths
-    told = *notes, *input_notes, *label_notes
+    sizes, told = (targets.rows, longest_row), (*notes, *input_notes, *label_notes)
     return StreamedDataset(
-        first,
-        targets.rows,
-        longest_row,
-        test,
-        labels,
-        encoder,
-        told,
-        spread,
-        tuple(more),
-        targets.mean_weight,
-        skips,
+        inputs.paths, *sizes, test, labels, encoder, told, spread, targets.mean_weight, skips
     )
 
 

@@ -39,9 +39,8 @@ class Ngrams(Vocabulary):
         """The old terms keep their weights, on which the model's own rest."""
         if self.terms is None:
             return self
-        terms, counts = _counted(column.compact, self.options.ngrams)
-        copies = np.repeat(column.copies, np.diff(counts.indptr))
-        holders, rows = np.bincount(counts.indices, copies, len(terms)), self.rows + len(column)
+        terms, counts = _counted(column, self.options.ngrams)
+        holders, rows = np.bincount(counts.indices, minlength=len(terms)), self.rows + len(column)
         common = np.flatnonzero(holders >= self.options.min_count)
         common = common[pc.sort_indices(terms.take(common)).to_numpy()]
         new = common[self.look_up(terms.take(common).to_pylist()) < 0]
@@ -80,9 +79,9 @@ class Ngrams(Vocabulary):
 def _counted(column: Column, lengths: tuple[int, int]) -> tuple[pa.Array, sparse.csr_array]:
     """The column's distinct n-grams, and how often each row has each."""
     if lengths not in column.memo:
-        terms, owners = [], []
-        for first in range(0, len(column), ROWS_AT_ONCE):
-            texts = list(map(split_tokens, column.cells[first : first + ROWS_AT_ONCE].to_pylist()))
+        (cells, codes), terms, owners = column.distinct, [], []
+        for first in range(0, len(cells), ROWS_AT_ONCE):
+            texts = list(map(split_tokens, cells[first : first + ROWS_AT_ONCE]))
             tokens = as_cells(list(chain.from_iterable(texts)))
             rows = np.repeat(np.arange(len(texts), dtype=np.int32) + first, list(map(len, texts)))
             for n in range(lengths[0], min(lengths[1], len(tokens)) + 1):
@@ -94,7 +93,7 @@ def _counted(column: Column, lengths: tuple[int, int]) -> tuple[pa.Array, sparse
                 owners.append(rows[:count][in_one_row])
         encoded = pa.concat_arrays([as_cells([]), *terms]).dictionary_encode()
         places = np.concatenate([np.zeros(0, np.int32), *owners]), encoded.indices.to_numpy()
-        shape = len(column), len(encoded.dictionary)
+        shape = len(cells), len(encoded.dictionary)
         counts = sparse.csr_array((np.ones(len(encoded), np.float32), places), shape=shape)
-        column.memo[lengths] = encoded.dictionary, counts
+        column.memo[lengths] = encoded.dictionary, counts[codes]
     return column.memo[lengths]

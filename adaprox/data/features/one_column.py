@@ -8,6 +8,7 @@ from itertools import chain, pairwise, repeat
 from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 from scipy import sparse
 
@@ -32,9 +33,7 @@ class Number(Schema):
 
     @classmethod
     def fit(cls, column: Column) -> Self:
-        known, is_known = _known_numbers(column.compact), ~np.isnan(column.compact.numbers())
-        moments = Moments().add(known, weights=column.copies[is_known])
-        return cls.of(column.name, moments, len(column))
+        return cls.of(column.name, Moments().add(_known_numbers(column)), len(column))
 
     @classmethod
     def of(cls, name: str, known: Moments, rows: int) -> Self:
@@ -140,7 +139,7 @@ class Vocabulary(Schema):
         if self.terms is None:
             return self
         new = sorted(set(terms) - self._positions.keys())
-        return type(self)(**dict(self) | {"terms": (*self.terms, *new)})
+        return self.model_validate(dict(self) | {"terms": (*self.terms, *new)})
 
 
 class Category(Vocabulary):
@@ -153,8 +152,8 @@ class Category(Vocabulary):
     def fit(cls, column: Column, targets: np.ndarray | None, *, hashed: bool) -> Self:
         """Spellings that differ in case are one value, unless their rows' labels differ too."""
         cells, codes = column.distinct
-        cased = () if targets is None else cased_terms(list(map(_spelling, cells)), codes, targets)
-        return cls(name=column.name, terms=None if hashed else (), cased=cased).grown(column)
+        cased = [] if targets is None else cased_terms(list(map(_spelling, cells)), codes, targets)
+        return cls(name=column.name, terms=None if hashed else (), cased=tuple(cased)).grown(column)
 
     def describe(self) -> str:
         return f"category ({self.size} values)"
@@ -199,11 +198,10 @@ class Text(Vocabulary):
         return self.with_terms(chain.from_iterable(map(_words_and_bigrams, column.distinct[0])))
 
     def transform(self, column: Column) -> sparse.csr_array:
-        looked_up = (self.look_up(_words_and_bigrams(cell)) for cell in column.cells.to_pylist())
+        cells, codes = column.distinct
+        looked_up = (self.look_up(_words_and_bigrams(cell)) for cell in cells)
         rows = [np.unique(features[features >= 0]) for features in looked_up]
-        return sparse_rows(
-            1, np.concatenate(rows), np.array([len(row) for row in rows]), self.width
-        )
+        return sparse_rows(1, np.concatenate(rows), list(map(len, rows)), self.width)[codes]
 
 
 def one_hot(codes: np.ndarray, width: int) -> sparse.csr_array:
@@ -212,11 +210,11 @@ def one_hot(codes: np.ndarray, width: int) -> sparse.csr_array:
 
 
 def sparse_rows(
-    values: np.ndarray | float, indices: np.ndarray, lengths: np.ndarray, width: int
+    values: np.ndarray | float, indices: np.ndarray, lengths: ArrayLike, width: int
 ) -> sparse.csr_array:
     ends = np.concatenate([[0], lengths]).cumsum(dtype=np.int32)
     parts = np.full(len(indices), values, np.float32), indices.astype(np.int32, copy=False), ends
-    return sparse.csr_array(parts, shape=(len(lengths), width))
+    return sparse.csr_array(parts, shape=(len(ends) - 1, width))
 
 
 def _known_numbers(column: Column) -> np.ndarray:

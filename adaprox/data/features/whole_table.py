@@ -11,11 +11,12 @@ from scipy import sparse
 
 from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
+from adaprox.core.system.threads import on_all_cores
 from adaprox.data.cells import Column
 from adaprox.data.data_keys import ColumnKind, DataConfig, HashBits, TextConfig
-from adaprox.data.features.assembly import Part, side_by_side
 from adaprox.data.features.column_kinds import Kinds, kinds_of, reason_to_ignore
 from adaprox.data.features.dates import Date, guess_warning, settled_order
+from adaprox.data.features.hashing import hash_columns
 from adaprox.data.features.ngrams import Ngrams
 from adaprox.data.features.one_column import Bins, Category, Number, Text
 from adaprox.data.features.products import Factor, Product, choose_products, full_product
@@ -54,13 +55,10 @@ class TableFeatures(Schema):
     def transform(self, table: Table) -> sparse.csr_array:
         entries = len(table) * (len(self.columns) + len(self.products))
         check_entries(entries, f"{table.source}: the features", "use fewer columns or products")
-        return side_by_side(self.parts(table), self.hash_bits)
-
-    def parts(self, table: Table) -> list[Part]:
         codes = {factor.name: factor.codes(table.column(factor.name)) for factor in self.factors}
-        pairs = ((features, table.column(features.name)) for features in self.columns)
-        parts = [Part(features.transform(x.compact), x.codes) for features, x in pairs]
-        return parts + [Part(product.transform(codes), None) for product in self.products]
+        parts = on_all_cores(lambda x: x.transform(table.column(x.name)), self.columns)
+        features = sparse.hstack([*parts, *(x.transform(codes) for x in self.products)], "csr")
+        return hash_columns(features, self.hash_bits) if self.hash_bits else features
 
     def feature_name(self, position: int) -> str:
         if self.hash_bits:

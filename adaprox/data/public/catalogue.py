@@ -19,8 +19,8 @@ from adaprox.data.data_keys import DataConfig
 from adaprox.data.files import open_binary
 from adaprox.data.public.download import RemoteFile, cache_folder, fetch, find_local
 from adaprox.data.public.rcv1 import read_rcv1
-from adaprox.data.readers import MatrixReader, Reader, TableReader, as_matrix, as_records
-from adaprox.data.readers.arrays import read_idx
+from adaprox.data.readers import MatrixReader, Reader, TableReader
+from adaprox.data.readers.arrays import as_matrix, as_records, read_idx
 from adaprox.data.records import Indicators, Records, Table
 
 Source: TypeAlias = tuple[Reader, Records, Records | None]

@@ -6,23 +6,11 @@ from typing import TypeAlias
 from adaprox.core.errors import InputError
 from adaprox.data.data_keys import DataConfig, File, Frame, listed
 from adaprox.data.files import require_room
-from adaprox.data.readers.arrays import as_matrix, as_records
 from adaprox.data.readers.delimited import TableReader, read_training_table
 from adaprox.data.readers.formats import find_format
 from adaprox.data.readers.numbered import MatrixReader, read_training_matrix
 from adaprox.data.readers.vowpal import VowpalReader
 from adaprox.data.records import Records, join
-
-__all__ = [
-    "MatrixReader",
-    "Reader",
-    "TableReader",
-    "VowpalReader",
-    "as_matrix",
-    "as_records",
-    "find_format",
-    "read_training_file",
-]
 
 Reader: TypeAlias = MatrixReader | TableReader | VowpalReader
 
@@ -41,9 +29,7 @@ def read_training_file(
         reader, records = read_training_table(first, found, config)
         return reader, join([records, *map(reader.read, others)])
     if found == "vw":
-        if config.weight:
-            raise InputError(f"{first}: Vowpal Wabbit's weights need no `weight`")
-        return VowpalReader.new(config.hash_bits, config.encoding).grown(listed(files))
+        return VowpalReader.new(config).grown(listed(files))
     paths = [file for file in listed(files) if isinstance(file, Path)]
     if len(paths) <= len(others):
         raise InputError(f"{first}: it is not a table, so no DataFrame can be added to it")

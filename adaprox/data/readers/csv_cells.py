@@ -95,7 +95,7 @@ def _with_uneven_rows(cells: pa.Table, uneven: dict[int, list[str]], first: int)
     is_uneven = np.isin(first + np.arange(len(cells) + len(uneven) + 1), list(uneven))
     is_uneven = is_uneven[: np.flatnonzero(~is_uneven)[len(cells)]]
     is_blank = is_uneven.copy()
-    if rows := [uneven.pop(first + row) for row in np.flatnonzero(is_uneven)]:
+    if rows := [uneven.pop(first + row) for row in np.flatnonzero(is_uneven).tolist()]:
         is_blank[is_uneven] = [len(row) < 2 and not "".join(row).strip() for row in rows]
         fitted = ([[*row[i : i + 1], ""][0] for row in rows] for i in range(cells.num_columns))
         cells = pa.concat_tables([cells, pa.table(list(fitted), schema=cells.schema)])

@@ -41,7 +41,7 @@ def json_tables(path: Path, size: float) -> Iterator[tuple[pa.Table, np.ndarray]
 
 def _columns(objects: list[dict[str, Any]], prefix: str = "") -> dict[str, pa.Array]:
     """An inner object's fields get dotted names."""
-    columns = {}
+    columns: dict[str, pa.Array] = {}
     for key in dict.fromkeys(chain.from_iterable(objects)):
         values = [each.get(key) for each in objects]
         if dict in set(map(type, values)):

@@ -1,7 +1,7 @@
 """Files whose features are numbered: LIBSVM, .npz and idx."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -53,15 +53,15 @@ class MatrixReader(Schema):
 
     @classmethod
     def for_libsvm(
-        cls, source: str, options: libsvm.Options, base: int | None, *, uses_zero: bool, end: int
+        cls, paths: Sequence[Path], config: DataConfig, uses_zero: bool, end: int
     ) -> Self:
         """The reader for training files whose indices are all below `end`."""
-        if base == 1 and uses_zero and not options.hash_bits:
-            raise InputError(f"{source}: it uses the index 0, but `index_base` is 1")
-        first = 0 if uses_zero or options.hash_bits or base == 0 else 1
+        if config.index_base == 1 and uses_zero and not config.hash_bits:
+            raise InputError(f"{paths[0]}: it uses the index 0, but `index_base` is 1")
+        first = 0 if uses_zero or config.hash_bits or config.index_base == 0 else 1
         if end <= first:
-            raise InputError(f"{source}: no row has a feature")
-        return cls(width=end - first, first_index=first, **options._asdict())
+            raise InputError(f"{paths[0]}: no row has a feature")
+        return cls(width=end - first, first_index=first, **libsvm_options(paths, config)._asdict())
 
     def with_base(self, base: int | None) -> Self:
         keys = {"first_index": base, "from_arrays": False}
@@ -102,6 +102,10 @@ class MatrixReader(Schema):
             records = read_npz(file, self.weight) if found == "npz" else read_idx(file)
             return replace(records, inputs=self.conform(records.inputs, records.source))
         return self.from_libsvm(libsvm.read(file, self.options))
+
+    def blocks(self, path: Path, size: float) -> Iterator[Records]:
+        """Of a LIBSVM file, as they are scanned."""
+        return map(self.from_libsvm, libsvm.read_blocks(path, self.options))
 
     def grown(self, files: Sequence[File]) -> tuple[Self, Records]:
         """The files' rows, and the reader that is wide enough for their indices."""
@@ -184,9 +188,7 @@ def read_training_matrix(
         parts = [libsvm.read(path, options) for path in paths]
         uses_zero = not all(rows.features.indices.all() for rows in parts)
         end = max(rows.features.shape[1] for rows in parts)
-        reader = MatrixReader.for_libsvm(
-            str(paths[0]), options, config.index_base, uses_zero=uses_zero, end=end
-        )
+        reader = MatrixReader.for_libsvm(paths, config, uses_zero, end)
         is_mostly_unused = end > max(sum(rows.features.nnz for rows in parts), NARROW)
         if is_mostly_unused and not config.hash_bits:
             reader = reader.with_used(parts)

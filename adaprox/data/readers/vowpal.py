@@ -17,13 +17,14 @@ from adaprox.core.errors import InputError
 from adaprox.core.schema import Schema
 from adaprox.core.system.threads import on_all_cores
 from adaprox.data.cells import Column, as_cells
-from adaprox.data.data_keys import Encoding, File, Frame, HashBits
+from adaprox.data.data_keys import DataConfig, Encoding, File, Frame, HashBits
 from adaprox.data.files import empty_file, in_groups, skipped_note
 from adaprox.data.readers.formats import binary_format
 from adaprox.data.readers.sparse_rows import Rows, byte_blocks, joined, summed
 from adaprox.data.records import Records, join, narrowed
 from adaprox.data.spelling import parse_number
 
+NEEDS_NO_WEIGHT = "Vowpal Wabbit's weights need no `weight`"
 ColumnOf: TypeAlias = Callable[[str], int]  # −1 for a name that has none
 
 
@@ -37,8 +38,10 @@ class VowpalReader(Schema):
     numbers_nameless: bool = False  # else, as in models of version 2, they share a column
 
     @classmethod
-    def new(cls, hash_bits: int | None, encoding: str | None) -> Self:
-        return cls(hash_bits=hash_bits, encoding=encoding, numbers_nameless=True)
+    def new(cls, config: DataConfig) -> Self:
+        if config.weight:
+            raise InputError(NEEDS_NO_WEIGHT)
+        return cls(hash_bits=config.hash_bits, encoding=config.encoding, numbers_nameless=True)
 
     @property
     def width(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from adaprox.core.errors import InputError
-from adaprox.data.cells import Column
+from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import DataConfig
 from adaprox.data.features.column_kinds import kinds_of
 from adaprox.data.features.dates import days_of
@@ -54,9 +54,10 @@ def first_copies(records: Records, config: DataConfig) -> np.ndarray:
 def _hashes_of_cells(columns: Iterable[Column], rows: int) -> np.ndarray:
     rng, hashes = np.random.default_rng(0), np.zeros(rows, np.uint64)
     for column in columns:
-        values = pc.utf8_lower(column.compact.cells).dictionary_encode()
+        cells, codes = column.distinct
+        values = pc.utf8_lower(as_cells(cells)).dictionary_encode()
         keys = rng.integers(2**64, size=len(values.dictionary), dtype=np.uint64)
-        hashes += column.spread(keys[values.indices.to_numpy()])
+        hashes += keys[values.indices.to_numpy()][codes]
     return hashes
 
 

@@ -13,11 +13,11 @@ from adaprox.data.examples import labelled, labels_of
 from adaprox.data.features.column_kinds import reason_to_ignore
 from adaprox.data.features.dates import Date
 from adaprox.data.features.moments import Moments
-from adaprox.data.features.one_column import Number
+from adaprox.data.features.one_column import Bins, Number
 from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.features.whole_table import TableFeatures, fit_table_features
 from adaprox.data.labels import Labels
-from adaprox.data.readers import MatrixReader, VowpalReader, find_format, libsvm
+from adaprox.data.readers import MatrixReader, Reader, VowpalReader, find_format, libsvm
 from adaprox.data.readers.delimited import read_training_table
 from adaprox.data.readers.numbered import libsvm_options
 from adaprox.data.records import Records, Table
@@ -27,19 +27,37 @@ HASH_BITS = 20  # a vocabulary would grow with the file
 Conclusion = tuple[Encoder, int, list[str]]  # with the most non-zeros in a row, and notes
 
 
-class _MatrixSurvey:
-    def __init__(self, paths: list[Path], config: DataConfig) -> None:
+class MatrixSurvey:
+    """The width and the first index of LIBSVM files are known only at the end."""
+
+    def __init__(self, paths: list[Path], config: DataConfig, is_libsvm: bool) -> None:
         refuse_table_keys(config, str(paths[0]))
         self.paths, self.config = paths, config
-        self.columns, self.longest_row = MatrixMoments(), 0
+        self.vowpal = None if is_libsvm else VowpalReader.new(_hashing(config))
+        self.columns, self.longest_row, self.end, self.uses_zero = MatrixMoments(), 0, 0, False
+
+    def blocks(self) -> Iterator[Records]:
+        if self.vowpal:
+            return (x for path in self.paths for x in self.vowpal.blocks(path, BLOCK_BYTES))
+        options = libsvm_options(self.paths, self.config)
+        blocks = (x for path in self.paths for x in libsvm.read_blocks(path, options))
+        return (Records(x.labels.source, x.features, x.labels, x.queries) for x in blocks)
 
     def add(self, records: Records) -> None:
         features: Any = records.inputs
         if self.config.scale:
             self.columns.add(features)
         self.longest_row = max(self.longest_row, _longest(features))
+        self.end = max(self.end, features.shape[1])
+        self.uses_zero |= not features.indices.all()
 
-    def _scaled(self, reader: Any, first: int, notes: list[str]) -> Conclusion:
+    def conclude(self, labels: Labels) -> Conclusion:
+        reader: Reader
+        if self.vowpal:
+            reader, first, notes = self.vowpal, 0, [f"names hashed to {self.end:,} features"]
+        else:
+            reader = MatrixReader.for_libsvm(self.paths, self.config, self.uses_zero, self.end)
+            first, notes = reader.first_index, list(map(reader.describe_libsvm, self.paths))
         if not self.config.scale:
             return Encoder(reader), self.longest_row, notes
         scaling = Scaling.fit(MatrixMoments(self.columns.rows, self.columns.nonzeros[first:]))
@@ -47,49 +65,11 @@ class _MatrixSurvey:
         return Encoder(reader, scaling=scaling), self.longest_row + shifted, notes
 
 
-class VowpalSurvey(_MatrixSurvey):
-    def blocks(self) -> Iterator[Records]:
-        if self.config.weight:
-            raise InputError(f"{self.paths[0]}: Vowpal Wabbit's weights need no `weight`")
-        return (block for path in self.paths for block in self._reader.blocks(path, BLOCK_BYTES))
-
-    @property
-    def _reader(self) -> VowpalReader:
-        bits = self.config.hash_bits or HASH_BITS
-        return VowpalReader.new(bits, self.config.encoding)
-
-    def conclude(self, labels: Labels) -> Conclusion:
-        return self._scaled(self._reader, 0, [f"names hashed to {self._reader.width:,} features"])
-
-
-class LibsvmSurvey(_MatrixSurvey):
-    """Its width and its first index are known only at the end."""
-
-    end, uses_zero = 0, False
-
-    def blocks(self) -> Iterator[Records]:
-        self.options = libsvm_options(self.paths, self.config)
-        for path in self.paths:
-            for block in libsvm.read_blocks(path, self.options):
-                self.end = max(self.end, block.features.shape[1])
-                self.uses_zero |= not block.features.indices.all()
-                yield Records(str(path), block.features, block.labels, block.queries)
-
-    def conclude(self, labels: Labels) -> Conclusion:
-        source, base = str(self.paths[0]), self.config.index_base
-        reader = MatrixReader.for_libsvm(
-            source, self.options, base, uses_zero=self.uses_zero, end=self.end
-        )
-        notes = list(map(reader.describe_libsvm, self.paths))
-        return self._scaled(reader, reader.first_index, notes)
-
-
 class TableSurvey:
     """The first block settles the columns' kinds, bins and products; all rows, their units."""
 
     def __init__(self, paths: list[Path], config: DataConfig, found: str, lists: bool) -> None:
-        self.paths = paths
-        self.config = config.model_copy(update={"hash_bits": config.hash_bits or HASH_BITS})
+        self.paths, self.config = paths, _hashing(config)
         reader, head = read_training_table(paths[0], found, config, BLOCK_BYTES)
         head = labelled(head, config.skip_unlabelled)
         assert isinstance(head.inputs, Table)
@@ -102,7 +82,7 @@ class TableSurvey:
             for name, column in self.head.columns.items()
             if name not in named and reason_to_ignore(column) == "no values"
         }
-        self.rows = self.longest_row = 0
+        self.rows = self.longest_row = 0  # of the texts alone
 
     def _fit(self, targets: np.ndarray | None) -> tuple[TableFeatures, list[str]]:
         reserved = self.reader.label, self.reader.weight
@@ -122,7 +102,10 @@ class TableSurvey:
                     "which settle a streamed table's columns; move some of its rows to the top"
                 )
         self.rows += len(table)
-        longest = sum(_longest(part.features) for part in self.draft.parts(table))
+        for bins in (x for x in self.draft.columns if isinstance(x, Bins)):
+            bins.codes(table.column(bins.name))  # to refuse a bad cell before training
+        texts = [x for x in self.draft.columns if x.kind in ("text", "ngrams")]
+        longest = sum(_longest(x.transform(table.column(x.name))) for x in texts)
         self.longest_row = max(self.longest_row, longest)
         for features, moments in self.numbers.items():
             values = features.numbers(table.column(features.name))
@@ -141,13 +124,11 @@ class TableSurvey:
         )
         columns = tuple(exact.get(features.name, features) for features in fitted.columns)
         encoder = Encoder(self.reader, fitted.model_copy(update={"columns": columns}))
-        # The draft has no products, and may put at 0 a number that is not.
-        return encoder, self.longest_row + len(exact) + len(fitted.products), notes
+        others = sum(4 if x.kind == "date" else 1 for x in columns) + len(fitted.products)
+        return encoder, self.longest_row + others, notes
 
 
-def survey_for(
-    config: DataConfig, label_lists: bool = False
-) -> VowpalSurvey | LibsvmSurvey | TableSurvey:
+def survey_for(config: DataConfig, label_lists: bool = False) -> MatrixSurvey | TableSurvey:
     paths = [file for file in listed(config.train) if isinstance(file, Path)]
     if len(paths) < max(len(listed(config.train)), 1) or config.first_set("holdout", "kernel"):
         key = config.first_set("name", "holdout", "kernel", "train")
@@ -156,8 +137,12 @@ def survey_for(
     if found in ("npz", "idx"):
         raise InputError(f"{paths[0]}: {found} files cannot be streamed; save the rows as LIBSVM")
     if found in ("libsvm", "vw"):
-        return (LibsvmSurvey if found == "libsvm" else VowpalSurvey)(paths, config)
+        return MatrixSurvey(paths, config, is_libsvm=found == "libsvm")
     return TableSurvey(paths, config, found, label_lists)
+
+
+def _hashing(config: DataConfig) -> DataConfig:
+    return config.model_copy(update={"hash_bits": config.hash_bits or HASH_BITS})
 
 
 def _longest(features: Any) -> int:

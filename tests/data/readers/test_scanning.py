@@ -49,13 +49,13 @@ def test_vowpal_wabbits_text_is_scanned_as_it_splits(tmp_path_factory, at, lost,
         expected = vowpal_features(line)
     except ValueError:
         with pytest.raises(InputError, match=r"line 1: .*(finite|float32)"):
-            VowpalReader.new(None, None).grown([path])
+            VowpalReader(numbers_nameless=True).grown([path])
         return
-    reader, records = VowpalReader.new(None, None).grown([path])
+    reader, records = VowpalReader(numbers_nameless=True).grown([path])
     assert dict(zip(reader.names, records.inputs.toarray()[0], strict=True)) == pytest.approx(
         expected
     )
-    hashed = VowpalReader.new(24, None).read(path).inputs
+    hashed = VowpalReader(hash_bits=24, numbers_nameless=True).read(path).inputs
     for name, value in expected.items():
         assert math.isclose(hashed[0, zlib.crc32(name.encode()) % 2**24], value, rel_tol=1e-6)
 
