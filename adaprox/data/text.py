@@ -9,7 +9,7 @@ from adaprox.core.errors import InputError
 from adaprox.data.files import BLOCK_SIZE, first_bytes, open_binary
 from adaprox.data.limits import MAX_LINE_LENGTH
 
-_MARKED = ("utf-8-sig", "utf-16", "utf-32")
+_CERTAIN = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")  # by a mark, or by zeros
 _CODE_PAGES = (*(f"cp{page}" for page in (*range(1250, 1257), 874, 932, 949)), "gb18030", "big5")
 
 
@@ -20,11 +20,11 @@ def find_encoding(path: Path, declared: str | None, usual: str | None = None) ->
     lines = first_bytes(path, 4 * BLOCK_SIZE).splitlines(keepends=True)
     telling = b"".join(line for line in lines if not line.isascii() or b"\0" in line)
     fits = chardet.detect_all(
-        telling, True, include_encodings=("utf-8", *_MARKED, *_CODE_PAGES), compat_names=False
+        telling, True, include_encodings=("utf-8", *_CERTAIN, *_CODE_PAGES), compat_names=False
     )
     # A table has few words to go by, so a code page must fit twice as well as the commonest.
     best = max(fits, key=lambda fit: fit["confidence"] * (1 + (fit["encoding"] == "cp1252")))
-    if best["encoding"] in _MARKED:
+    if best["encoding"] in _CERTAIN:
         return best["encoding"]
     # A few stray bytes in UTF-8 are damage, which is later refused with its line.
     signs = re.sub(r"[\0-\x7f]+", "", telling.decode(errors="replace"))
@@ -46,8 +46,7 @@ def text_blocks(path: Path, encoding: str, least: int = 0) -> Iterator[tuple[int
                         f"{path}, line {line}: longer than the limit of "
                         f"{MAX_LINE_LENGTH:,} characters"
                     )
-                is_plain = block.isascii() and "\0" not in block
-                if not is_plain and (stray := re.search("[\0\udc80-\udcff]", block)):
+                if not block.isascii() and (stray := re.search("[\udc80-\udcff]", block)):
                     line += block.count("\n", 0, stray.start())
                     raise UnicodeError
                 yield line, block

@@ -36,6 +36,8 @@ VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "cp1252": CLEAN.encode("cp1252"),
     "excel-unicode-text": saved(delimiter="\t", lineterminator="\r\n").encode("utf-16"),
+    "utf-16-with-no-mark": CLEAN.encode("utf-16-le"),
+    "nul": CLEAN.replace("too slow", "too\0slow"),
     "gzip": gzip.compress(CLEAN.encode()),
     "decomposed-accents": unicodedata.normalize("NFD", CLEAN),
     "cr": saved(lineterminator="\r"),
@@ -114,7 +116,6 @@ def test_a_declared_encoding_is_used(read):
         (CLEAN + "30,1,Rome,a, b,no", "line 7: expected 5 cells, found 6"),
         (CLEAN + '30,1,Rome,"a,no\n30,1,Rome,b,no', "line 7: a quoted cell is not closed"),
         (CLEAN + '30,1,Rome,"a,no\n30,1,Rome,"b,no', "line 7: a quoted cell is not closed"),
-        (CLEAN.encode("utf-16-le"), "line 1: not valid"),
         (CLEAN + "30,inf,Rome,a,no", "row 7, column 'income': 'inf' is infinite"),
         (CLEAN + "3O,1,Rome,a,no", "row 7, column 'age': '3O' is not a number; .*`columns`"),
         (CLEAN + "3_0,1,Rome,a,no", "row 7, column 'age': '3_0' is not a number"),
@@ -133,7 +134,7 @@ def test_a_declared_encoding_is_used(read):
         ('[{"x": 1}]', "this is JSON"),
         (b"\x80\x04\x95", "this is a pickle"),
     ],
-    ids=range(22),
+    ids=range(21),
 )
 def test_what_is_broken_or_ambiguous_is_refused_with_its_place(read, content, message):
     with pytest.raises(InputError, match=f"train[,:] {message}"):
