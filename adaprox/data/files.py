@@ -114,11 +114,11 @@ def empty_file(path: object) -> InputError:
     return InputError(f"{path}: the file is empty: it has no data rows")
 
 
-def skipped_note(source: str, lines: np.ndarray, unit: str = "line") -> tuple[str, ...]:
+def skipped_note(source: str, lines: np.ndarray) -> tuple[str, ...]:
     if not len(lines):
         return ()
     more = f", and {len(lines) - 1:,} more" * (len(lines) > 1)
-    return (f"{Path(source).name}: skipped the empty {unit} {lines[0]}{more}",)
+    return (f"{Path(source).name}: skipped the empty line {lines[0]}{more}",)
 
 
 def idx_labels_path(images: Path) -> Path | None:

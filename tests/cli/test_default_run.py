@@ -144,7 +144,7 @@ def test_a_fault_in_a_second_file_is_placed_there_and_overwrites_nothing(adaprox
     before = Path("run/model.npz").read_bytes()
     save("b.csv", ["area,town,price", "50,east,cheap", "5O,east,cheap"])
     adaprox("run --data a.csv --data b.csv --out run --overwrite", code=1)
-    assert "b.csv, row 3, column 'area'" in adaprox.err
+    assert "b.csv, line 3, column 'area'" in adaprox.err
     assert Path("run/model.npz").read_bytes() == before
 
 

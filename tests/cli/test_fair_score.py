@@ -211,7 +211,7 @@ def test_a_later_date_in_the_other_order_is_refused(adaprox):
     assert adaprox.train("--data now.csv")["data"]["day_first"]
     files.save("next.csv", ["when,visits", "2/3/2024,1", "2/13/2024,1"])
     adaprox("predict run next.csv", code=1)
-    assert "row 3, column 'when': '2/13/2024' is not a date" in adaprox.err
+    assert "line 3, column 'when': '2/13/2024' is not a date" in adaprox.err
 
 
 def test_a_score_has_one_name_and_one_unit(adaprox):
@@ -324,7 +324,7 @@ def test_a_model_of_iso_dates_does_not_guess_the_order_of_day_and_month(tmp_path
     expected = features("2020-02-01", "2020-02-13")
     assert features("1/2/2020", "13/2/2020") == features("2/1/2020", "2/13/2020") == expected
     assert features("01.02.2020") == expected[:1]
-    with pytest.raises(InputError, match=r"row 3.*day or its month"):
+    with pytest.raises(InputError, match=r"line 3.*day or its month"):
         features("2/2/2020", "1/2/2020")
 
 
@@ -335,10 +335,10 @@ def test_many_new_categories_are_named(adaprox):
     later.loc[15:, "town"] = "Atlantis"
     later.to_csv("next.csv", index=False)
     adaprox("predict run next.csv")
-    assert "row 17, column 'town': 'Atlantis' is new since training, as 25%" in adaprox.err
+    assert "line 17, column 'town': 'Atlantis' is new since training, as 25%" in adaprox.err
 
 
 def test_a_word_among_numbers_is_refused_with_a_remedy(adaprox):
     files.save("now.csv", ["price,y", *(f"{n},{n % 2}" for n in range(50)), "TBD,1"])
     adaprox("run --data now.csv", code=1)
-    assert "row 52, column 'price': 'TBD' is not a number; mend it, or" in adaprox.err
+    assert "line 52, column 'price': 'TBD' is not a number; mend it, or" in adaprox.err

@@ -52,3 +52,12 @@ def test_a_console_that_lacks_the_labels_letters(workspace):
     for words in "run --data pets.csv passes=2", "inspect runs/pets", "predict runs/pets pets.csv":
         printed, _ = command(words, PYTHONIOENCODING="cp1252")
         assert rb"\u732b" in printed
+
+
+def test_it_exits_with_a_streamed_file_half_read(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("x,y\n" + "1,a\n2,b\n" * 2**22)
+    code = f"""from pathlib import Path
+from adaprox.data.readers import TableReader
+blocks = TableReader(names=("x", "y"), label="y").blocks(Path({str(path)!r}), 1)
+next(blocks)"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

@@ -22,7 +22,7 @@ def test_each_row_gets_one_line(adaprox):
     save("new.csv", ["town,area", "east,50", ",", "", "west,190", ""])
     lines = adaprox("predict run new.csv").splitlines()
     assert len(lines) == 3 and lines[::2] == ["cheap", "dear"]
-    assert "skipped the empty row 4" in adaprox.err
+    assert "skipped the empty line 4" in adaprox.err
     assert adaprox("predict run new.csv --out lines.txt --quiet") == adaprox.err == ""
     assert Path("lines.txt").read_text().splitlines() == lines
     save("broken.csv", ["town,area", "east,x"])
@@ -38,8 +38,8 @@ def test_each_row_gets_one_line(adaprox):
 @pytest.mark.parametrize(
     ("lines", "place"),
     [
-        (["town,area", "east,", ",", ",50", ","], "row 3"),
-        (["town,area", ",-", "east,?", "N/A,NaN", "west,50"], "row 2"),
+        (["town,area", "east,", ",", ",50", ","], "line 3"),
+        (["town,area", ",-", "east,?", "N/A,NaN", "west,50"], "line 2"),
         (['{"town": "east", "area": 50}', '{"town": null}', '{"area": "NA"}'], "line 2"),
     ],
 )

@@ -135,10 +135,10 @@ def test_vowpal_wabbits_text_streams_as_it_loads(write):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("oops,,1", "row 1002, column 'x': 'oops' is not a number"),
+        ("oops,,1", "line 1002, column 'x': 'oops' is not a number"),
         ("1,5,1", "column 'z': it has no values in the first"),
         ('1,"5,1', "line 1002: a quoted cell is not closed"),
-        ("x,z,y", "row 1002: the header is repeated"),
+        ("x,z,y", "line 1002: the header is repeated"),
     ],
 )
 def test_a_late_fault_in_a_table_is_named(write, last, message):

@@ -27,28 +27,24 @@ def read_body(file: Dialect, every_row: bool, size: float) -> Iterator[Body]:
             f"{file.path}: {len(file.names):,} columns, and the limit is {MAX_COLUMNS:,}; "
             "save data this wide as LIBSVM or .npz"
         )
-    found, first = False, file.first_line
+    found = False
     for block, following in pairwise(chain(in_groups(pieces(file), size), [None])):
-        assert block
-        rows = first + np.arange(sum(len(piece.cells) for piece in block))
-        first += len(rows)
-        if read := _table(file, block, rows, every_row, is_last=not following):
+        if block and (read := _table(file, block, every_row, is_last=not following)):
             found = True
             yield read
     if not found:
         raise empty_file(file.path)
 
 
-def _table(
-    file: Dialect, block: list[Piece], rows: np.ndarray, every_row: bool, is_last: bool
-) -> Body | None:
+def _table(file: Dialect, block: list[Piece], every_row: bool, is_last: bool) -> Body | None:
     """Empties `block`, so that no cell is held twice."""
     source, arrays = str(file.path), pa.concat_tables(piece.cells for piece in block).columns
+    lines = np.concatenate([piece.lines for piece in block])
     is_blank = np.concatenate([piece.is_blank for piece in block])
     block.clear()
     joined = on_all_cores(coded_if_recurring, (arrays.pop(0) for _ in file.names))
     columns = {
-        name: Column(cells, source, rows, name, file.decimal, unit="row")
+        name: Column(cells, source, lines, name, file.decimal)
         for name, cells in zip(file.names, joined, strict=True)
     }
     table = Table(columns, source)
@@ -57,15 +53,15 @@ def _table(
         is_blank = is_empty
     if (is_blank if every_row else is_empty).all():
         return None
-    is_inside = rows < rows[~is_blank].max()
+    is_inside = lines < lines[~is_blank].max()
     is_dropped = is_blank & ~(is_inside & (len(columns) == 1)) if every_row else is_empty
     if file.header and len(file.header.cells) == len(columns):
         is_header = _rows_equal_to(table, [cell.strip() for cell in file.header.cells])
         if is_header.any():
-            raise InputError(f"{source}, row {rows[is_header.argmax()]}: the header is repeated")
+            raise InputError(f"{source}, line {lines[is_header.argmax()]}: the header is repeated")
     if is_last and len(columns) > 1 and not is_empty.all():
         _refuse_totals(columns[file.names[0]], int(np.flatnonzero(~is_empty)[-1]))
-    notes = skipped_note(source, rows[is_dropped & (is_inside | ~is_blank)], "row")
+    notes = skipped_note(source, lines[is_dropped & (is_inside | ~is_blank)])
     return table[~is_dropped] if is_dropped.any() else table, notes
 
 

@@ -1,123 +1,117 @@
-"""The cells of a delimited file whose layout is known, as Arrow parses them."""
+"""The cells of a delimited file whose layout is known, as Arrow parses them on all the cores.
 
+Arrow's own streaming reader would take the decoded text on a thread of its own, which hangs or
+crashes a Python that exits before the file's end.
+"""
+
+import functools
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv
 
 from adaprox.core.errors import InputError
+from adaprox.core.system.threads import on_all_cores
+from adaprox.data.limits import MAX_LINE_LENGTH
 from adaprox.data.readers.dialect import Dialect
-from adaprox.data.readers.layout import Row, split_rows
-from adaprox.data.text import text_blocks, text_lines
+from adaprox.data.readers.layout import sample_rows
+from adaprox.data.text import text_blocks
 
 BYTES_FOR_A_COLUMN = 2**14  # in a piece, so that the work for each column is worth starting
+_QUOTED = '"(?:[^"]|"")*"'
 
 
 class Piece(NamedTuple):
     cells: pa.Table
-    is_blank: np.ndarray  # for each row, whether it has not even a separator
-    size: int
-
-
-class _Body:
-    """The lines of data as Arrow takes them: in UTF-8, with no padding before a quote."""
-
-    closed = False
-
-    def __init__(self, file: Dialect) -> None:
-        self.file, self.lines = file, 0
-        self.separator = file.separator if file.separator.isascii() else "\x1f"
-        self.blocks = text_blocks(file.path, file.encoding, BYTES_FOR_A_COLUMN * len(file.names))
-
-    def read(self, size: int = -1) -> bytes:
-        for first, block in self.blocks:
-            if block := block.split("\n", max(self.file.first_line - first, 0))[-1]:
-                self.lines += block.count("\n")
-                return self._tidied(block).encode()
-        return b""
-
-    def _tidied(self, block: str) -> str:
-        file, separator = self.file, re.escape(self.file.separator)
-        if (spare := file.width - len(file.names)) > 0:
-            block = re.sub(rf"({separator} *){{{spare}}}\n", "\n", block)
-        is_padded = file.quotes and '"' in block and ' "' in block
-        if is_padded or file.separator == " " or not file.separator.isascii():
-            start = rf'(?m)(?:^|({separator})) *+("(?:[^"]|"")*+")?'
-            block = re.sub(start, lambda x: self.separator * bool(x[1]) + (x[2] or ""), block)
-        # Arrow would fill an empty line with cells, as if it had its separators.
-        return re.sub(r"(?m)^\n", " \n", block) if block[0] == "\n" or "\n\n" in block else block
+    lines: np.ndarray
+    is_blank: np.ndarray  # with not even a separator
+    size: int  # of its text
 
 
 def pieces(file: Dialect) -> Iterator[Piece]:
-    """Every row below the header, blank ones too."""
-    body, uneven, count = _Body(file), dict[int, list[str]](), 0
-    schema = pa.schema(dict.fromkeys(file.names, pa.large_string()))
+    return on_all_cores(functools.partial(_parsed, file), _whole_rows(file))
+
+
+def _whole_rows(file: Dialect) -> Iterator[tuple[int, str]]:
+    """Blocks that end outside quotes, each with its first line. Arrow would pass an open quote."""
+    ends = rf"\x{{{ord(file.separator):x}}}\n"
+    cell = rf' *(?:{_QUOTED} *|[^" {ends}][^{ends}]*|)'
+    rows, rest, line = rf"\A(?:(?:{cell}[{ends}])*{cell}\n)?", "", file.first_line
+    least = BYTES_FOR_A_COLUMN * len(file.names)
+    for first, block in text_blocks(file.path, file.encoding, least):
+        block, rest = rest + block.split("\n", max(file.first_line - first, 0))[-1], ""
+        if file.quotes and '"' in block:
+            rest = pc.replace_substring_regex(block, rows, "", max_replacements=1).as_py()
+        if whole := block.removesuffix(rest):
+            yield line, whole
+            line += whole.count("\n")
+        if len(rest) > MAX_LINE_LENGTH:
+            break
+    if rest:
+        raise InputError(
+            f"{file.path}, line {line}: a quoted cell is not closed properly; "
+            "if quotes are plain text in this file, set `quotes: false`"
+        )
+
+
+def _parsed(file: Dialect, block: tuple[int, str]) -> Piece:
+    (first, text), uneven = block, dict[int, str]()
+    separator = file.separator if file.separator.isascii() else "\x1f"
+    content = _tidied(file, text, separator).encode()
 
     def set_aside(row: Any) -> str:
-        try:
-            [found] = split_rows([row.text], body.separator, "", quotes=file.quotes)
-            _require_whole(found, file)
-        except InputError:
-            return "error"
-        uneven[row.number - 1] = found.cells
+        uneven[row.number - 1] = row.text
         return "skip"
 
-    try:
-        batches = csv.open_csv(
-            body,
-            csv.ReadOptions(column_names=file.names, use_threads=False, block_size=2**31 - 1),
-            csv.ParseOptions(
-                delimiter=body.separator,
-                quote_char=file.quotes and '"',
-                newlines_in_values=True,
-                invalid_row_handler=set_aside,
-            ),
-            csv.ConvertOptions(column_types=schema, check_utf8=False),
-        )
-        for cells in chain(map(pa.table, batches), [schema.empty_table()]):
-            if len((piece := _with_uneven_rows(cells, uneven, count)).cells):
-                count += len(piece.cells)
-                yield piece
-    except pa.ArrowInvalid as error:
-        _name_the_fault(file)
-        if body.lines:
-            raise InputError(f"{file.path}: not a usable table: {error}") from None
-    if count < body.lines:  # some cell spans lines, and so would one whose quote was left open
-        _name_the_fault(file)
-
-
-def _with_uneven_rows(cells: pa.Table, uneven: dict[int, list[str]], first: int) -> Piece:
-    """Takes back the rows that were set aside among these, and fits them to the columns."""
-    is_uneven = np.isin(first + np.arange(len(cells) + len(uneven) + 1), list(uneven))
-    is_uneven = is_uneven[: np.flatnonzero(~is_uneven)[len(cells)]]
-    is_blank = is_uneven.copy()
-    if rows := [uneven.pop(first + row) for row in np.flatnonzero(is_uneven).tolist()]:
-        is_blank[is_uneven] = [len(row) < 2 and not "".join(row).strip() for row in rows]
-        fitted = ([[*row[i : i + 1], ""][0] for row in rows] for i in range(cells.num_columns))
+    is_quoted = file.quotes and '"' in text
+    cells = csv.read_csv(
+        pa.py_buffer(content),
+        csv.ReadOptions(column_names=file.names, use_threads=False, block_size=len(content) + 1),
+        csv.ParseOptions(
+            delimiter=separator,
+            quote_char=is_quoted and '"',
+            newlines_in_values=is_quoted,
+            invalid_row_handler=set_aside,
+        ),
+        csv.ConvertOptions(column_types=dict.fromkeys(file.names, pa.large_string())),
+    )
+    is_uneven = np.isin(np.arange(len(cells) + len(uneven)), list(uneven))
+    found = (sample_rows([row], separator, quotes=file.quotes) for row in uneven.values())
+    if rows := [each[0].cells if each else [] for each in found]:
+        fitted = ([[*row[i : i + 1], ""][0] for row in rows] for i in range(len(file.names)))
         cells = pa.concat_tables([cells, pa.table(list(fitted), schema=cells.schema)])
-        cells = cells.take(np.argsort(is_uneven, kind="stable").argsort())
-    return Piece(cells, is_blank, cells.nbytes)
+        cells = cells.take(is_uneven.argsort(kind="stable").argsort())  # back to their places
+    heights = np.ones(len(cells), int)
+    if is_quoted and text.count("\n") > len(cells):
+        heights += sum(pc.count_substring(column, "\n").to_numpy() for column in cells.columns)
+    lines, is_blank = first + heights.cumsum() - heights, np.zeros(len(cells), bool)
+    for place, row in zip(uneven, rows, strict=True):
+        is_blank[place] = not row and separator not in uneven[place].strip(" ")
+        _require_whole(row, lines[place], file)
+    return Piece(cells, lines, is_blank, len(content))
 
 
-def _name_the_fault(file: Dialect) -> None:
-    """Arrow knows no lines, and forgives a quote that is not closed."""
-    lines = islice(text_lines(file.path, file.encoding), file.first_line - 1, None)
-    source, first = str(file.path), file.first_line
-    for row in split_rows(lines, file.separator, source, quotes=file.quotes, first_line=first):
-        _require_whole(row, file)
+def _tidied(file: Dialect, text: str, separator: str) -> str:
+    """As Arrow takes it: with one byte between cells, and no padding before a quote."""
+    is_padded = file.quotes and '"' in text and ' "' in text
+    if is_padded or file.separator == " " or separator != file.separator:
+        start = rf"(?m)(?:^|({re.escape(file.separator)})) *+({_QUOTED})?"
+        text = re.sub(start, lambda x: separator * bool(x[1]) + (x[2] or ""), text)
+    # Arrow would skip an empty line without counting it.
+    return re.sub(r"(?m)^\n", " \n", text) if text[0] == "\n" or "\n\n" in text else text
 
 
-def _require_whole(row: Row, file: Dialect) -> None:
+def _require_whole(row: list[str], line: int, file: Dialect) -> None:
     """A separator too many or too few at a line's end is forgiven."""
     width = len(file.names)
-    lost, extra = file.names[len(row.cells) :], row.cells[width:]
-    is_whole = all(name.startswith("unnamed ") for name in lost) or row.is_empty
-    if any(map(str.strip, extra)) or not is_whole:
+    lost, extra = file.names[len(row) :], row[width:]
+    is_whole = all(name.startswith("unnamed ") for name in lost) or not row
+    if "".join(extra).strip() or not is_whole:
         cause = "is it cut off?" if lost else "does a cell hold the separator without quotes?"
         raise InputError(
-            f"{file.path}, line {row.line}: expected {width} cells, found {len(row.cells)}; {cause}"
+            f"{file.path}, line {line}: expected {width} cells, found {len(row)}; {cause}"
         )

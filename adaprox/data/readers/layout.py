@@ -4,10 +4,9 @@ import csv
 import functools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from adaprox.core.errors import InputError
 from adaprox.data.data_keys import DecimalMark
@@ -30,50 +29,16 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
-    @property
-    def is_empty(self) -> bool:
-        return not any(map(str.strip, self.cells))
 
-
-def split_rows(
-    lines: Iterable[str],
-    separator: str,
-    source: str,
-    *,
-    quotes: bool = True,
-    strict: bool = True,
-    first_line: int = 1,
-) -> Iterator[Row]:
-    """The rows, each with the line on which it starts."""
+def sample_rows(lines: list[str], separator: str, *, quotes: bool = True) -> list[Row]:
+    """Those that are not empty, each with the line on which it starts."""
     csv.field_size_limit(MAX_LINE_LENGTH)
-    # A strict reader would refuse the padding after a closing quote.
-    if quotes and separator != " ":
-        padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
-        lines = (padding.sub('"', line) for line in lines)
-    reader = csv.reader(
-        lines,
-        delimiter=separator,
-        quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
-        skipinitialspace=True,
-        strict=strict,
-    )
-    line = first_line
-    try:
-        for cells in reader:
-            yield Row(line, cells)
-            line = reader.line_num + first_line
-    except csv.Error as error:
-        raise InputError(
-            f"{source}, line {line}: a quoted cell is not closed properly ({error}); "
-            "if quotes are plain text in this file, set `quotes: false`"
-        ) from None
-
-
-def sample_rows(head: list[str], separator: str, *, quotes: bool = True) -> list[Row]:
-    rows: list[Row] = []
-    with suppress(InputError):  # reading the whole file will report it
-        found = split_rows(head, separator, "", quotes=quotes, strict=False)
-        rows.extend(row for row in found if not row.is_empty)
+    quoting: Any = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
+    reader = csv.reader(lines, delimiter=separator, quoting=quoting, skipinitialspace=True)
+    rows, line = [], 1
+    for cells in reader:
+        rows += [Row(line, cells)] if "".join(cells).strip() else []
+        line = reader.line_num + 1
     return rows
 
 

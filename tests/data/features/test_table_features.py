@@ -120,7 +120,7 @@ def test_hashing_keeps_no_vocabulary_and_tells_columns_apart(read):
     ("keys", "message"),
     [
         ({"columns": {"y": "number"}}, "'y' is the label"),
-        ({"columns": {"a": "number"}}, "row 2, column 'a': 'p' is not a number"),
+        ({"columns": {"a": "number"}}, "line 2, column 'a': 'p' is not a number"),
         ({"columns": {"a": "ignore"}}, "no column gives any feature"),
         ({"products": [["a", "y"]]}, "'y' .* cannot be in `products`"),
         ({"products": 5}, "`products` needs two"),

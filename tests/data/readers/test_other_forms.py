@@ -32,7 +32,7 @@ def test_numbers_as_spreadsheets_show_them(read, cell, decimal, value):
 
 
 def test_two_currencies_in_a_column_are_refused(read):
-    with pytest.raises(InputError, match=r"row 3, column 'x': '5 €' is not in '\$'"):
+    with pytest.raises(InputError, match=r"line 3, column 'x': '5 €' is not in '\$'"):
         read("x,y\n$4,a\n5 €,b\n")
 
 
@@ -120,6 +120,7 @@ def test_libsvms_relatives_lose_no_row(read, write, content, rows):
         ("5 4 2\n0,1 0:1\n1 3:1\n", "line 1: it promises 5 rows, but 2 follow"),
         ("1:0.5 3:1\n0:2 4:1\n", "line 1: .*`label:weight`"),
         ("1 |a x\n-1 |a x:1,5\n", "line 2: '1,5' is not a finite number"),
+        ("1 |a x\n-1 |a:two x\n", "line 2: 'two' is not a finite number"),
         ("1 |a x\n1:0.5 2:1 |a x\n", "line 2: labels with costs"),
         ("1 |a x\n-1 -2 |a x\n", "line 2: '-2' is not a weight"),
         ('{"x": 1, "y": 0}\n\n{"x": 2, "y"\n', "line 3: not one whole JSON object"),
@@ -128,7 +129,7 @@ def test_libsvms_relatives_lose_no_row(read, write, content, rows):
             "line 3, column 'x': 'z' is not a number",
         ),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_is_not_read_is_refused_by_name(read, content, message):
     with pytest.raises(InputError, match=message):

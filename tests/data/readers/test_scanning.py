@@ -25,6 +25,8 @@ def vowpal_features(line):
         words, prefix, scale, nameless = space.split(), "", 1.0, map(str, count())
         if words and not space[0].isspace():
             name, scale = name_and_value(words.pop(0))
+            if ":" in name:
+                raise ValueError
             prefix = name and f"{name}^"
         for name, value in map(name_and_value, words):
             features[prefix + (name or next(nameless))] += scale * value
@@ -69,7 +71,7 @@ def test_vowpal_wabbits_text_is_scanned_as_it_splits(tmp_path_factory, at, lost,
             st.sampled_from([0, 0, 1]),
         )
     ),
-    size=st.integers(25, 60),
+    size=st.integers(1, 60),
 )
 def test_a_table_may_be_cut_anywhere(tmp_path_factory, rows, size):
     rows, saved = [("a", "x", 0)] * 99 + rows, io.StringIO()
@@ -84,4 +86,5 @@ def test_a_table_may_be_cut_anywhere(tmp_path_factory, rows, size):
         assert [x.split() for x in column.strings.to_pylist()] == [x.split() for x in cells]
         backwards = column[np.arange(len(rows))[::-1]]
         assert backwards.distinct[0] == list(dict.fromkeys(column.strings.to_pylist()[::-1]))
-    assert column.lines.tolist() == list(range(2, len(rows) + 2))
+    heights = [1 + first.count("\n") for first, *_ in rows]
+    assert column.lines.tolist() == (2 + np.cumsum(heights) - heights).tolist()

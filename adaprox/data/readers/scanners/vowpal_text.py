@@ -68,12 +68,12 @@ def _is_word(text: Any, at: int) -> bool:
 
 
 @helper
-def _token(text: Any, at: int, crc: int) -> tuple[int, int, float, int]:
+def _token(text: Any, at: int, crc: int, is_feature: bool) -> tuple[int, int, float, int]:
     """`name` or `name:value`: the running hash, the name's end, the value or NaN, and the end."""
     is_category = False
     while not _ends_token(byte_at(text, at)):
         if byte_at(text, at) == COLON and not is_category:
-            is_category = _is_word(text, at + 1)
+            is_category = is_feature and _is_word(text, at + 1)
             if not is_category:
                 value, end = number_at(text, at + 1)
                 return crc, at, value if _ends_token(byte_at(text, end)) else np.nan, end
@@ -94,14 +94,14 @@ def _scan(
         heads[size], size = NEWLINE, size + 1
         while byte_at(text, at) == _BAR:
             space = at + 1
-            prefix, space_end, scale, at = _token(text, space, _ALL_BITS)
+            prefix, space_end, scale, at = _token(text, space, _ALL_BITS, False)
             if not np.isfinite(scale):
                 return space_end + 1, size
             if space_end > space:
                 prefix = _hashed(prefix, _CARET)
             at = skip_blanks(text, at)
             while not _ends_token(byte_at(text, at)):
-                crc, name_end, value, end = _token(text, at, prefix)
+                crc, name_end, value, end = _token(text, at, prefix, True)
                 if not np.isfinite(value):
                     return name_end + 1, size
                 values[entry], hashes[entry] = scale * value, crc ^ _ALL_BITS
