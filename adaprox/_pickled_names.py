@@ -30,6 +30,7 @@ MOVED = {
     "runner.data.readers.table": ("data.readers.delimited", "TableReader"),
     "runner.data.table_features": ("data.features.whole_table", "TableFeatures"),
     "runner.model": ("linear.model", "LinearModel"),
+    "sklearn.tuning": ("sklearn.learning", "Candidate"),
 }
 RENAMED = {"Sides": "FactorPair", "Split": "RowsAndRest"}
 

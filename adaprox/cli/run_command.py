@@ -9,12 +9,11 @@ from adaprox.cli.defaults import plan_for
 from adaprox.core.errors import InputError
 from adaprox.core.system.console_text import printable
 from adaprox.data.files import STANDARD_INPUT
-from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import cluster
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.launch.linear_config import Config, read_config
-from adaprox.runner.pipeline import no_model, sweep
+from adaprox.runner.launch.pipeline import sweep
 from adaprox.runner.protocol import SweepTask
 
 QUICKSTART = Path(__file__).with_name("quickstart") / "digits.yaml"
@@ -47,7 +46,7 @@ def execute(options: argparse.Namespace) -> None:
             plan = plan_for({"train": options.data, **flags}, overrides)
             if not options.quiet and cluster.is_leader():
                 print(printable(plan.note))
-            task = LinearTask(plan.config, source=plan.source, notes=plan.doubts)
+            task = plan.config.sweep_task(None, plan.source, plan.doubts)
             _sweep(plan.config, task, out, options)
 
 
@@ -61,9 +60,8 @@ def _run_task(source: str, overrides: list[str], out: Path, options: argparse.Na
 
 
 def train(config: Config, out: Path, options: argparse.Namespace) -> None:
-    _sweep(config, LinearTask(config), out, options)
+    _sweep(config, config.sweep_task(), out, options)
 
 
 def _sweep(config: SweepKeys, task: SweepTask[Any], out: Path, options: argparse.Namespace) -> None:
-    if sweep(config, task, out, options.overwrite, not options.quiet, warns=True).model is None:
-        raise InputError(no_model(config, task.scoring))
+    sweep(config, task, out, options.overwrite, not options.quiet, is_command=True)

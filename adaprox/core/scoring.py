@@ -15,7 +15,7 @@ class Scoring:
     error_name: str  # what plots call the errors
     headings: dict[str, str]  # of the metrics that the printed table shows
     first_columns: Sequence[str]  # the metrics that `results.csv` has in any case
-    unlisted: Set[str]  # those that it leaves out, so that a config keeps the columns that it had
+    unlisted: Set[str] = frozenset()  # those that it leaves out
     counts_steps: bool = False  # if so, a sweep's "examples" are steps, and its "errors" losses
 
     @property

@@ -91,15 +91,6 @@ class LinearKeys(Schema):
         return self.loss in REGRESSION_LOSSES or self.task == "ranking"
 
     @property
-    def loss_keys(self) -> dict[str, float]:
-        return self.model_dump(include={"quantile", "huber_delta"}, exclude_defaults=True)
-
-    @property
     def options(self) -> Options:
         keys = {name: getattr(self, name) for name in Options._fields if name != "relative_weights"}
         return Options(**keys, relative_weights=bool(self.data and self.data.scale))
-
-    def relative_to(self, folder: Path) -> Self:
-        data = self.data and self.data.relative_to(folder)
-        start = self.start_from and (folder / self.start_from.expanduser()).absolute()
-        return self.model_copy(update={"data": data, "start_from": start})

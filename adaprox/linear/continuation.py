@@ -67,9 +67,10 @@ class Earlier:
     places: np.ndarray  # of its features, among the data's
     engine: str | None  # None if the run kept no state
     arrays: Arrays
+    blends: bool  # its weights with the new ones
 
     @classmethod
-    def read(cls, run: Path, config: DataConfig) -> Self:
+    def read(cls, run: Path, config: DataConfig, blends: bool) -> Self:
         model, has_state = load_model(run), (run / STATE).exists()
         header, arrays = read_archive(run / STATE) if has_state else ({}, {})
         encoder, old_width = model.encoder, model.encoder.width
@@ -98,7 +99,7 @@ class Earlier:
         held = None if test is None else encode_records(test, model.labels, encoder)
         files = [run / MODEL if run.is_dir() else run, *[run / STATE] * has_state]
         data = Dataset(train, held, model.labels, encoder, notes)
-        return cls(files, model, data, places, header.get("engine"), arrays)
+        return cls(files, model, data, places, header.get("engine"), arrays, blends)
 
     def engine_for(self, problem: Problem, family: Family) -> Engine:
         if family.name != self.model.setting["name"] or problem.options.loss != self.model.loss:

@@ -2,6 +2,8 @@
 
 import math
 
+from adaprox.linear.problem import Problem
+
 FOLDS, WIDENINGS, MEMORY_GB = 5, 4, 0.25
 # From an empty metric, one row would give a rare feature a large weight.
 INITIAL_ACCUMULATOR = 1.0
@@ -9,6 +11,10 @@ INITIAL_ACCUMULATOR = 1.0
 WORK_OF_A_RUN, WORK_OF_THE_FOLDS = 4e8, 3e8
 FEW_PASSES = 6  # the least that the work is cut to
 STREAM_ROWS = 10**6  # stands for the length of data that is yet to come
+
+
+def criterion_for(loss: str) -> str:
+    return "log_loss" if loss in ("logistic", "softmax") else "error"
 
 
 def learning_rates(is_text: bool) -> list[float]:
@@ -27,6 +33,11 @@ def strengths(rows: int, is_text: bool) -> list[float]:
 
 def work_of_a_pass(rows: int, outputs: int, row_length: float) -> float:
     return rows * outputs * (row_length + 10)
+
+
+def work_of(problem: Problem) -> float:
+    row_length = problem.sample.features.size / problem.rows
+    return work_of_a_pass(problem.rows, problem.outputs, row_length)
 
 
 def passes_for(rows: int, work: float, is_ranking: bool = False) -> int:

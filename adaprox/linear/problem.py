@@ -34,6 +34,11 @@ class Options(NamedTuple):
     quantile: float = 0.5
     huber_delta: float | None = None  # in the label's units
 
+    @property
+    def loss_keys(self) -> dict[str, float]:
+        given = {key: getattr(self, key) for key in ("quantile", "huber_delta")}
+        return {key: x for key, x in given.items() if x != self._field_defaults[key]}
+
 
 class Past(NamedTuple):
     """What the model that training goes on from has seen."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Numbers
+from adaprox.algorithms.by_name.family import Numbers, lane_count
 from adaprox.core.storage import Arrays
 from adaprox.data import Examples
 from adaprox.linear.continuation import Earlier, state_arrays
@@ -41,26 +41,25 @@ class LinearTrainer:
         online_metric: str,
         earlier: Earlier | None,
         decomposes: bool,
-        blends: bool = False,
     ) -> None:
-        self.decomposes, self.blends = decomposes, blends
+        self.decomposes = decomposes
         self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
         self.errors = log_losses if online_metric == "online_log_loss" else errors
         sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)
         self.description, self.bytes_per_lane = engine.description, engine.bytes_per_lane + sums
 
     def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
-        engine, problem = self.engine, self.problem
+        engine = self.engine
         state = self.earlier.start(engine, numbers, part) if self.earlier else engine.start(numbers)
+        return self.going_on(state, numbers)
+
+    def going_on(self, state: Any, numbers: Numbers) -> Any:
+        """From a state of the engine."""
+        problem = self.problem
         if not problem.options.average_passes:
             return state
-        shape = problem.width, problem.outputs, len(next(iter(numbers.values())))
-        return Averaging(
-            state,
-            np.zeros(shape, np.float32),
-            np.zeros(shape[1:], np.float32),
-            np.zeros((), np.float32),
-        )
+        shape = problem.width, problem.outputs, lane_count(numbers)
+        return Averaging(state, *(np.zeros(x, np.float32) for x in (shape, shape[1:], ())))
 
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
         if isinstance(state, Averaging):
@@ -80,7 +79,7 @@ class LinearTrainer:
 
     def finish(self, state: Any, numbers: Numbers, part: int | None) -> Trained:
         model, inner = self._as_trained(state, numbers)
-        if self.earlier and self.blends:
+        if self.earlier and self.earlier.blends:
             model = self.earlier.blended(model, self.problem, part)
         return Trained(model, inner)
 

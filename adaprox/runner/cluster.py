@@ -10,8 +10,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import numpy as np
-
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays, read_archive, write_archive
 from adaprox.core.system.jax_private_api import coordinator_store
@@ -109,13 +107,18 @@ def exchange(mine: Arrays) -> list[Arrays]:
         return [mine]
     turn, buffer = next(_rounds), io.BytesIO()
     write_archive(buffer, {}, mine)
-    with _peers_alive():
+    try:
         _post(f"adaprox/{turn}/{me}", buffer.getvalue())
         messages = [_await(f"adaprox/{turn}/{i}") for i in range(count)]
-        coordinator_store().key_value_delete(
-            f"adaprox/{turn - 1}/{me}"
-        )  # all have read that by now
+        # All have read the last round's by now.
+        coordinator_store().key_value_delete(f"adaprox/{turn - 1}/{me}")
+    except RuntimeError as error:
+        raise InputError(f"{LOST} ({str(error).splitlines()[0]:.200})") from None
     return [read_archive(io.BytesIO(message))[1] for message in messages]
+
+
+def wait_for_all() -> None:
+    exchange({})
 
 
 def _post(key: str, message: bytes) -> None:
@@ -141,24 +144,10 @@ def _await(key: str) -> bytes:
             return b"".join(get(f"{key}/{piece}") for piece in range(int(pieces)))
 
 
-def require_same_run(fingerprint: str) -> None:
-    if len({str(each["run"]) for each in exchange({"run": np.array(fingerprint)})}) > 1:
-        _let_the_leader_leave_last()
-        raise InputError("the processes were given different configs or data")
-
-
-def _let_the_leader_leave_last() -> None:
+def let_the_leader_leave_last() -> None:
     """The coordinator ends with the leader, and the others may still be reading from it."""
     me, count = rank()
     with suppress(RuntimeError):  # one that has left already needs nothing more
         _post(f"adaprox/leaving/{me}", b"")
         for other in range(1, count) if me == 0 else ():
             _await(f"adaprox/leaving/{other}")
-
-
-@contextmanager
-def _peers_alive() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise InputError(f"{LOST} ({str(error).splitlines()[0]:.200})") from None

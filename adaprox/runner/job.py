@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.scoring import Scoring
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 from adaprox.runner.outcome import best_lane, best_of_passes, outcome_of
-from adaprox.runner.protocol import SweepTask, Trainer
+from adaprox.runner.protocol import Trainable, Trainer
 from adaprox.runner.settings import Setting, numbers_of
 
 CURVE_POINTS = 200
@@ -34,6 +34,10 @@ class Job:
     keeps_best_pass: bool = False
 
     @property
+    def family(self) -> Family:
+        return self.settings[0].family
+
+    @property
     def numbers(self) -> Numbers:
         return numbers_of(self.settings)
 
@@ -48,17 +52,17 @@ class Job:
         return np.unique(np.append(spaced[spaced > 0], self.rows))
 
     @property
-    def key(self) -> str:
-        """Names its checkpoint, so the text is part of the stored format."""
+    def file_name(self) -> str:
+        """Of its checkpoint, so the text is part of the stored format."""
         text = (
             f"Job(settings={self.settings!r}, seed={self.seed}, topic={self.part}, "
             f"rows={self.rows}, passes={self.passes}, keeps_weights={self.keeps_weights})"
         )
-        return hashlib.sha256(text.encode()).hexdigest()[:20]
+        return hashlib.sha256(text.encode()).hexdigest()[:20] + ".npz"
 
 
 def train(
-    task: SweepTask[Any],
+    task: Trainable,
     trainer: Trainer,
     job: Job,
     checkpoints: Path | None,
@@ -70,7 +74,7 @@ def train(
     `report` hears of each batch of examples done, and may raise `CancelledError` to stop the job,
     which then writes a checkpoint.
     """
-    path = checkpoints and checkpoints / f"{job.key}.npz"
+    path = checkpoints and checkpoints / job.file_name
     header, saved = read_archive(path) if path and path.exists() else ({}, {})
     if header.get("finished"):
         report(job.examples)
@@ -96,9 +100,8 @@ def train(
         return time.monotonic()
 
     last_saved = time.monotonic()
-    chunks = task.chunks(job.seed, job.part, job.rows, job.passes)
     with np.errstate(all="ignore"):  # a lane that diverges is reported as such
-        for chunk in itertools.islice(chunks, done, None):
+        for chunk in task.chunks(job.seed, job.part, job.rows, job.passes, seen):
             state, errors = trainer.advance(state, numbers, chunk)
             _tally(totals, marks, seen, errors)
             done, seen = done + 1, seen + len(errors)
@@ -121,7 +124,25 @@ def train(
     return outcome
 
 
-def seconds_per_step(task: SweepTask[Any], trainer: Trainer, job: Job) -> float:
+def is_repeated(task: Trainable, trainer: Trainer, job: Job, checkpoint: Path) -> bool:
+    """Whether training from the start gives what a checkpoint holds, up to rounding."""
+    header, saved = read_archive(checkpoint)
+    if header.get("finished"):
+        found = train(task, trainer, job, None, np.inf, lambda _: None)
+    else:
+        state = trainer.start(job.numbers, job.seed, job.part)
+        chunks = task.chunks(job.seed, job.part, job.rows, job.passes)
+        for chunk in itertools.islice(chunks, header["chunks"]):
+            state, _ = trainer.advance(state, job.numbers, chunk)
+        found = _stored(state)
+    return all(
+        found[name].shape == x.shape and np.allclose(found[name], x, 1e-3, 1e-5, equal_nan=True)
+        for name, x in saved.items()
+        if name in found.keys() - {"seconds", "engine"}
+    )
+
+
+def seconds_per_step(task: Trainable, trainer: Trainer, job: Job) -> float:
     """Seconds for each example once compiled, from the job's first `TIMED_SECONDS`."""
     for limit in (0, TIMED_SECONDS):
         state, seen = trainer.start(job.numbers, job.seed, job.part), 0

@@ -1,11 +1,12 @@
 """All that a sweep knows of the task that it trains."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from adaprox.algorithms.by_name.entry import Entry
 from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.scoring import Scoring
 from adaprox.core.storage import Arrays
@@ -33,16 +34,14 @@ class Trainer(Protocol):
         """Each lane's metrics, `nonzero_fraction` among them, and if its weights are finite."""
 
     def keep(self, trained: Any, lane: int) -> Arrays:
-        """One lane's weights, as `SweepTask.model` takes them."""
+        """One lane's weights, as `Trainable.model` takes them."""
 
 
-class SweepTask(Protocol[Model]):
-    """Data, and a model to fit to it."""
+class Trainable(Protocol):
+    """Rows, and a model to fit to them: what a scheduler needs."""
 
     to_save_memory: str  # the advice when one setting does not fit
-
-    @property
-    def scoring(self) -> Scoring: ...
+    scoring: Scoring
 
     @property
     def rows(self) -> int:
@@ -56,20 +55,10 @@ class SweepTask(Protocol[Model]):
     def parts(self) -> Sequence[int | None]:
         """The parts of the model that are trained apart, or one None."""
 
-    def is_known_to_run(self, family: Family) -> bool:
-        """Whether these keys run with any numbers, so that no optimiser is built to find out."""
-
-    def check(self, family: Family, numbers: dict[str, float]) -> None:
-        """Raise a `ValueError` or a `TypeError` if this setting cannot run. It reads no data."""
-
-    def describe(self) -> list[str]:
-        """Lines that tell the user how the data was read."""
-
-    def contents(self) -> Iterator[Any]:
-        """Buffers that change if the data does."""
-
-    def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Any]:
-        """The same chunks for the same arguments: `passes` passes over `rows` examples.
+    def chunks(
+        self, seed: int, part: int | None, rows: int, passes: int, seen: int = 0
+    ) -> Iterator[Any]:
+        """`passes` passes over `rows` examples, always in one order, but for the `seen` first.
 
         Under `best_pass`, each pass ends with a chunk.
         """
@@ -79,20 +68,36 @@ class SweepTask(Protocol[Model]):
     def baseline(self) -> dict[str, float]:
         """The metrics of the best constant guess."""
 
-    def folded(self) -> "SweepTask[Model] | None":
-        """The task on which settings are cross-validated, whose parts are the folds."""
-
-    @property
-    def is_refitted(self) -> bool:
-        """Whether the best setting is to be trained again, on `refitted()`."""
-
-    def refitted(self) -> "SweepTask[Model]":
-        """The task with no rows held out. It is still assessed on those that were."""
-
-    def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Model:
+    def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Any:
         """The model that the kept weights of the parts make."""
 
-    def require_storable(self) -> None:
-        """Raise an `InputError` now, if `save` would lose a part of the model."""
+
+class SweepTask(Trainable, Protocol[Model]):
+    """What a user gave a run to train."""
+
+    @property
+    def folded(self) -> Trainable | None:
+        """That on which settings are cross-validated, whose parts are the folds."""
+
+    @property
+    def refit(self) -> Callable[[], Trainable] | None:
+        """Gives all the rows, if the best setting is to be trained again with none held out."""
+
+    def check(self, entry: Entry, family: Family, numbers: dict[str, float]) -> None:
+        """Raise a `ValueError` or a `TypeError` if this setting cannot run. It reads no data."""
+
+    def describe(self) -> list[str]:
+        """Lines that tell the user how the data was read."""
+
+    def contents(self) -> Iterator[Any]:
+        """Buffers that change if the data does."""
+
+    def code(self) -> Iterator[Any]:
+        """Buffers that change if the user's functions do, or JAX does."""
+
+    def probe(self) -> list[float]:
+        """A few numbers that depend on what is computed from the data, up to rounding."""
+
+    def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Model: ...
 
     def save(self, model: Model, kept: Sequence[Arrays], folder: Path) -> None: ...

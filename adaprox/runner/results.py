@@ -1,9 +1,9 @@
 """From the jobs' outcomes to one trial for each setting and seed, and the choice among them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,27 @@ class Results(Generic[Model]):
 
     rows: list[dict[str, Any]]
     model: Model | None
+
+
+class Findings(NamedTuple):
+    """All that a run reports."""
+
+    scoring: Scoring
+    trials: list[Trial]
+    selected: set[Setting]  # each algorithm's best, for each value of the key `for_each`
+    for_each: str | None
+    best: Setting | None
+    saved: Setting | None  # the model's
+    model: Any
+    weights: list[Arrays]  # that make the model
+    is_refitted: bool | None  # None if no refit was tried
+    baseline: dict[str, float]  # a constant guess's metrics
+    rows: list[dict[str, Any]]
+    seconds_per_step: Callable[[Setting], float]  # it trains the setting alone, to measure them
+
+    @property
+    def chosen(self) -> list[Trial]:
+        return [trial for trial in self.trials if trial.setting in self.selected]
 
 
 def trials_of(jobs: Sequence[Job], outcomes: Sequence[Arrays]) -> list[Trial]:
@@ -122,12 +143,22 @@ def ranked(trials: Iterable[Trial], scoring: Scoring) -> list[Setting]:
     return sorted(places, key=places.__getitem__)
 
 
-def select(trials: Iterable[Trial], scoring: Scoring, for_each: str | None) -> set[Setting]:
-    """Each algorithm's best setting, or its best for each value of the key `for_each`."""
-    best: dict[tuple[str, Any], Setting] = {}
+def best_for_each(
+    trials: Sequence[Trial], scoring: Scoring, kind: Callable[[Setting], Hashable]
+) -> list[list[Trial]]:
+    """The seeds of the best setting of each kind, best first."""
+    best, seeds = dict[Hashable, list[Trial]](), by_setting(trials)
     for setting in ranked(trials, scoring):
-        best.setdefault((setting.algorithm, dict(setting.values).get(for_each or "")), setting)
-    return set(best.values())
+        best.setdefault(kind(setting), seeds[setting])
+    return list(best.values())
+
+
+def select(trials: Sequence[Trial], scoring: Scoring, for_each: str | None) -> set[Setting]:
+    """Each algorithm's best setting, or its best for each value of the key `for_each`."""
+    best = best_for_each(
+        trials, scoring, lambda s: (s.algorithm, dict(s.values).get(for_each or ""))
+    )
+    return {seeds[0].setting for seeds in best}
 
 
 def as_rows(
@@ -135,7 +166,8 @@ def as_rows(
 ) -> list[dict[str, Any]]:
     """Rows that all have the same keys, with None where a value does not apply."""
     keys = dict.fromkeys(key for trial in trials for key, _ in trial.setting.values)
-    names = dict.fromkeys([*scoring.first_columns, *(n for t in trials for n in t.metrics)])
+    found = [*scoring.first_columns, *(name for trial in trials for name in trial.metrics)]
+    names = [name for name in dict.fromkeys(found) if name not in scoring.unlisted]
     tuned = {(t.setting, t.seed): t.metrics[scoring.criterion] for t in tuning}
 
     def number(value: float | None) -> float | None:
@@ -148,11 +180,7 @@ def as_rows(
             **{key: dict(trial.setting.values).get(key) for key in keys},
             **({} if scoring.counts_steps else {"examples": trial.rows}),
             **({"tuning_error": number(tuned[trial.setting, trial.seed])} if tuned else {}),
-            **{
-                name: number(trial.metrics.get(name))
-                for name in names
-                if name not in scoring.unlisted
-            },
+            **{name: number(trial.metrics.get(name)) for name in names},
             "diverged": trial.diverged,
             "selected": trial.setting in selected,
         }

@@ -4,8 +4,9 @@ import itertools
 import math
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from dataclasses import replace
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -17,9 +18,10 @@ from adaprox.algorithms.by_name.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.storage import Arrays
 from adaprox.runner import cluster, devices
-from adaprox.runner.config.sweep_keys import SweepKeys
+from adaprox.runner.config.sweep_keys import JobKeys
 from adaprox.runner.job import Job, seconds_per_step, train
-from adaprox.runner.protocol import SweepTask, Trainer
+from adaprox.runner.protocol import Trainable, Trainer
+from adaprox.runner.results import Trial, trials_of
 from adaprox.runner.settings import Setting
 
 MAX_LANES = 64  # past this the vectors are full, and a step's rows no longer fit the cache
@@ -27,22 +29,34 @@ MAX_LANES = 64  # past this the vectors are full, and a step's rows no longer fi
 
 class Scheduler:
     def __init__(
-        self, config: SweepKeys, task: SweepTask[Any], settings: Sequence[Setting]
+        self,
+        task: Trainable,
+        settings: Sequence[Setting],
+        keys: JobKeys,
+        checkpoints: Path | None = None,
+        progress: Progress | None = None,
     ) -> None:
-        self.config, self.task = config, task
+        self.task, self.keys, self.checkpoints = task, keys, checkpoints
+        self.progress = progress or Progress(disable=True)
+        self.outcomes: dict[Job, Arrays] = {}  # of all the jobs that it has run
         self.trainers: dict[Family, Trainer] = {}
         for setting in settings:
             if setting.family not in self.trainers:
                 self._prepare(setting)
         self.workers = devices.workers(list(self.trainers.values()))
         # Hosts may be unequal, and all must make the same plan.
-        budget = min(config.memory_gb * 2**30, devices.memory() / 2)
+        budget = min(keys.memory_gb * 2**30, devices.memory() / 2)
         budget /= self.workers.count(self.workers[0])
         own = {"workers": np.array(len(self.workers)), "bytes": np.array(budget)}
         hosts = cluster.exchange(own)
         turns = ((turn, i) for i, host in enumerate(hosts) for turn in range(host["workers"]))
         self.owners = [process for _, process in sorted(turns)]  # of all hosts' workers
         self.budget = min(float(host["bytes"]) for host in hosts)  # for one job
+
+    def beside(self, task: Trainable, settings: Sequence[Setting], name: str) -> "Scheduler":
+        """For another task of the same run, whose checkpoints go into a folder of that name."""
+        checkpoints = self.checkpoints and self.checkpoints / name
+        return Scheduler(task, settings, self.keys, checkpoints, self.progress)
 
     def _prepare(self, setting: Setting) -> None:
         try:
@@ -59,10 +73,10 @@ class Scheduler:
         self, settings: Sequence[Setting], lengths: Sequence[int], passes: int, keep: bool
     ) -> list[Job]:
         """Jobs for these settings, on every seed and part, and for each length of a pass."""
-        config, families = self.config, defaultdict(list)
+        seeds, families = self.keys.seeds, defaultdict(list)
         for setting in settings:
             families[setting.algorithm, setting.family].append(setting)
-        repeats = list(itertools.product(lengths, config.seeds, self.task.parts))
+        repeats = list(itertools.product(lengths, seeds, self.task.parts))
         jobs, to_fill = [], len(set(self.owners) if self.task.is_streamed else self.owners)
         for (_, family), members in families.items():
             fitting = min(
@@ -75,39 +89,43 @@ class Scheduler:
             for first, (rows, seed, part) in itertools.product(
                 range(0, len(padded), lanes), repeats
             ):
-                keeps = keep and seed == config.seeds[0] and rows == max(lengths)
+                keeps = keep and seed == seeds[0] and rows == max(lengths)
                 group = tuple(padded[first : first + lanes])
-                jobs.append(Job(group, seed, part, rows, passes, keeps, config.best_pass))
+                jobs.append(Job(group, seed, part, rows, passes, keeps, self.keys.best_pass))
         return jobs
 
-    def run(
-        self, jobs: Sequence[Job], checkpoints: Path | None, progress: Progress, title: str
-    ) -> list[Arrays]:
-        """Each job's outcome. Jobs are dealt to the processes in turn, by their workers."""
-        turns = zip(jobs, itertools.cycle(self.owners))
-        mine = [job for job, owner in turns if owner == cluster.rank()[0]]
-        bar = progress.add_task(title, total=sum(job.examples for job in mine))
-        outcomes = self._run_here(mine, checkpoints, lambda done: progress.advance(bar, done))
-        flat = {
-            f"{job.key}/{k}": v
-            for job, each in zip(mine, outcomes, strict=True)
-            for k, v in each.items()
-        }
-        everyones: dict[str, Arrays] = defaultdict(dict)
+    def run(self, jobs: Sequence[Job], title: str) -> list[Trial]:
+        """Jobs are dealt to the processes in turn, by their workers."""
+        turns = zip(range(len(jobs)), itertools.cycle(self.owners))
+        mine = [i for i, owner in turns if owner == cluster.rank()[0]]
+        outcomes = zip(mine, self._run_here([jobs[i] for i in mine], title), strict=True)
+        flat = {f"{i}/{name}": x for i, outcome in outcomes for name, x in outcome.items()}
+        everyones: list[Arrays] = [{} for _ in jobs]
         for arrays in cluster.exchange(flat):
-            for name, array in arrays.items():
-                key, _, field = name.partition("/")
-                everyones[key][field] = array
-        return [everyones[job.key] for job in jobs]
+            for key, array in arrays.items():
+                i, _, name = key.partition("/")
+                everyones[int(i)][name] = array
+        self.outcomes.update(zip(jobs, everyones, strict=True))
+        return trials_of(jobs, everyones)
 
-    def seconds_per_step(self, setting: Setting) -> float:
-        """Seconds for each example, when this setting trains alone."""
-        job = self.plan([setting], [self.task.rows], self.config.passes, keep=False)[0]
-        return seconds_per_step(self.task, self.trainers[setting.family], job)
+    def weights_of(self, best: Setting) -> list[Arrays]:
+        """On the first seed, by part. A job keeps only its best lane's."""
+        holders = {j.part: j for j in self.outcomes if j.keeps_weights and best in j.settings}
+        # The same lanes again, so that the rounding, and with it the model, is the same too.
+        again = {
+            part: replace(job, settings=(best,) * len(job.settings))
+            for part, job in holders.items()
+            if job.settings[self.outcomes[job]["lane"]] != best
+        }
+        if again:
+            self.run(list(again.values()), "model")
+        return [self.outcomes[(holders | again)[part]] for part in self.task.parts]
 
-    def _run_here(
-        self, jobs: Sequence[Job], checkpoints: Path | None, advance: Callable[[int], None]
-    ) -> list[Arrays]:
+    def seconds_per_step(self, job: Job) -> float:
+        return seconds_per_step(self.task, self.trainers[job.family], job)
+
+    def _run_here(self, jobs: Sequence[Job], title: str) -> list[Arrays]:
+        bar = self.progress.add_task(title, total=sum(job.examples for job in jobs))
         idle: SimpleQueue[Any] = SimpleQueue()
         for device in self.workers:
             idle.put(device)
@@ -116,15 +134,14 @@ class Scheduler:
         def report(examples: int) -> None:
             if stopped.is_set():
                 raise CancelledError
-            advance(examples)
+            self.progress.advance(bar, examples)
 
         def work(job: Job) -> Arrays:
             device = idle.get()
             try:
                 with devices.running_on(device):
-                    trainer = self.trainers[job.settings[0].family]
-                    every = self.config.checkpoint_seconds
-                    return train(self.task, trainer, job, checkpoints, every, report)
+                    trainer, every = self.trainers[job.family], self.keys.checkpoint_seconds
+                    return train(self.task, trainer, job, self.checkpoints, every, report)
             finally:
                 idle.put(device)
 

@@ -1,105 +1,110 @@
-"""Trains a grid of settings on one task, and widens it where its best lies on an edge."""
+"""Finds the best settings: on folds or a few rows first, then in full, and then fits the model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from rich.progress import Progress
-
-from adaprox.core.storage import Arrays
-from adaprox.runner.config.sweep_keys import SweepKeys
+from adaprox.runner.config.sweep_keys import SearchKeys
 from adaprox.runner.job import Job
 from adaprox.runner.protocol import SweepTask
-from adaprox.runner.results import Trial, by_setting, merit, select, trials_of
+from adaprox.runner.results import Findings, Trial, as_rows, by_setting, mean_metric, ranked, select
 from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import Setting
-from adaprox.runner.widening import beyond
+from adaprox.runner.widening import beyond_edges
 
-WORTH_WIDENING = 1e-3  # the share by which an edge must beat the value beside it
+REFIT_TOLERANCE = 0.1  # of the reported score: less may be the noise of a few held-out rows
 
 
-class Stage:
-    """One task of a run, with the outcomes of the jobs that it has run."""
+class Stage(NamedTuple):
+    """For how long settings are trained, on one scheduler's task."""
 
-    def __init__(
-        self,
-        config: SweepKeys,
-        task: SweepTask[Any],
-        settings: Sequence[Setting],
-        progress: Progress,
-    ) -> None:
-        self.config, self.task, self.progress = config, task, progress
-        self.scheduler = Scheduler(config, task, settings)
-        self.checkpoints: Path | None = None
-        self.outcomes: dict[Job, Arrays] = {}
+    scheduler: Scheduler
+    title: str
+    lengths: Sequence[int]  # of a pass
+    passes: int
+    keeps_weights: bool = False
 
-    def train(
-        self,
-        settings: Sequence[Setting],
-        lengths: Sequence[int],
-        passes: int,
-        title: str,
-        *,
-        keep: bool = False,
-        widen: int = 0,
-    ) -> list[Trial]:
+    def jobs(self, settings: Sequence[Setting]) -> list[Job]:
+        return self.scheduler.plan(settings, self.lengths, self.passes, self.keeps_weights)
+
+    def train(self, settings: Sequence[Setting], widen: int) -> list[Trial]:
         """The trials of these settings, and of those that `widen` rounds of widening add."""
-        trials: list[Trial] = []
-        for rounds_left in range(widen, -1, -1):
-            jobs = self.scheduler.plan(settings, lengths, passes, keep)
-            trials += trials_of(jobs, self.run(jobs, title))
-            settings = list(dict.fromkeys(self._beyond_edges(trials))) if rounds_left else []
-            if not settings:
-                break
-            title = "widening"
+        trials = self.scheduler.run(self.jobs(settings), self.title)
+        while widen and (settings := beyond_edges(trials, self.scheduler.task.scoring)):
+            trials += self.scheduler.run(self.jobs(settings), "widening")
+            widen -= 1
         return trials
 
-    def run(self, jobs: Sequence[Job], title: str) -> list[Arrays]:
-        outcomes = self.scheduler.run(jobs, self.checkpoints, self.progress, title)
-        self.outcomes.update(zip(jobs, outcomes, strict=True))
-        return outcomes
 
-    def kept(self, best: Setting) -> list[Arrays]:
-        """The weights of `best` on the first seed, by part. A job keeps only its best lane's."""
-        holders = {
-            job.part: job for job in self.outcomes if job.keeps_weights and best in job.settings
-        }
-        kept = {
-            part: self.outcomes[job]
-            for part, job in holders.items()
-            if job.settings[self.outcomes[job]["lane"]] == best
-        }
-        # The same lanes again, so that the rounding, and with it the model, is the same too.
-        again = [
-            replace(job, settings=(best,) * len(job.settings))
-            for part, job in holders.items()
-            if part not in kept
-        ]
-        if again:
-            kept |= {
-                job.part: each for job, each in zip(again, self.run(again, "model"), strict=True)
-            }
-        return [kept[part] for part in self.task.parts]
+class Search:
+    def __init__(
+        self, keys: SearchKeys, task: SweepTask[Any], settings: list[Setting], main: Scheduler
+    ) -> None:
+        self.keys, self.task, self.settings, self.main = keys, task, settings, main
+        lengths = sorted({max(round(share * task.rows), 1) for share in keys.train_fraction})
+        self.training = Stage(main, "training", lengths, keys.passes, not task.refit)
+        self.tuning = None  # it chooses the settings that are trained in full
+        if task.folded:
+            folds = main.beside(task.folded, settings, "folds")
+            self.tuning = Stage(folds, "validating", [task.folded.rows], keys.passes)
+        elif keys.tune_on and keys.tune_on < task.rows * keys.passes:
+            self.tuning = Stage(main, "tuning", [min(keys.tune_on, task.rows)], 1)
 
-    def _beyond_edges(self, trials: list[Trial]) -> Iterator[Setting]:
-        """One more step along each axis on whose edge an algorithm's best setting lies."""
-        scoring = self.task.scoring
-        merits = {setting: merit(seeds, scoring) for setting, seeds in by_setting(trials).items()}
-        chosen = select(trials, scoring, None)
-        for best in (setting for setting in merits if setting in chosen):
-            peers = [s for s in merits if (s.algorithm, s.family) == (best.algorithm, best.family)]
-            for key, edge in best.axes.items():
-                values = sorted({peer.axes[key] for peer in peers})
-                if len(values) < 2 or edge not in (values[0], values[-1]):
-                    continue
-                inner = values[1] if edge == values[0] else values[-2]
-                rival = min(merits[peer] for peer in peers if peer.axes[key] == inner)
-                value = beyond(key, inner, edge)
-                if value and rival - merits[best] > WORTH_WIDENING * abs(merits[best]):
-                    on_edge = (peer for peer in peers if peer.axes[key] == edge)
-                    moved = (
-                        replace(s, values=tuple((dict(s.values) | {key: value}).items()))
-                        for s in on_edge
-                    )
-                    yield from (setting for setting in moved if setting not in merits)
+    def run(self) -> Findings:
+        keys, task, scoring = self.keys, self.task, self.task.scoring
+        tuning = self.tuning.train(self.settings, keys.widen) if self.tuning else []
+        chosen = select(tuning, scoring, keys.select_for_each)
+        finalists = [s for s in self._in_order(tuning) if s in chosen or not tuning]
+        trials = self.training.train(finalists, 0 if tuning else keys.widen)
+        if task.folded:
+            folds = {(trial.setting, trial.seed): trial.metrics for trial in tuning}
+            trials = [replace(t, metrics=folds[t.setting, t.seed] | t.metrics) for t in trials]
+        ranking, selected = ranked(trials, scoring), select(trials, scoring, keys.select_for_each)
+
+        model, weights, last = None, [], self.main
+        if saved := next((s for s in ranking if keys.save in (None, s.algorithm)), None):
+            last = self._refit(saved, trials)
+            weights = last.weights_of(saved)
+            model = last.task.model({"name": saved.name, **dict(saved.values)}, weights)
+
+        order = self._in_order(tuning + trials)
+        trials += [trial for trial in tuning if trial.setting not in finalists]
+        trials.sort(key=lambda trial: (order[trial.setting], trial.rows))
+        return Findings(
+            scoring=scoring,
+            trials=trials,
+            selected=selected,
+            for_each=keys.select_for_each,
+            best=next(iter(ranking), None),
+            saved=saved,
+            model=model,
+            weights=weights,
+            is_refitted=last is not self.main if saved and task.refit else None,
+            baseline=(task.folded.baseline() if task.folded else {}) | task.baseline(),
+            rows=as_rows(trials, selected, [] if task.folded else tuning, scoring),
+            seconds_per_step=lambda s: self.main.seconds_per_step(self.training.jobs([s])[0]),
+        )
+
+    def _in_order(self, trials: list[Trial]) -> dict[Setting, int]:
+        """The place of each setting: the grid's come first, and then those that widening added."""
+        settings = dict.fromkeys([*self.settings, *(trial.setting for trial in trials)])
+        return {setting: place for place, setting in enumerate(settings)}
+
+    def _refit(self, best: Setting, trials: list[Trial]) -> Scheduler:
+        """The holder of the model. A refit has seen the held-out rows, so it should win."""
+        if not self.task.refit:
+            return self.main
+        scoring, whole = self.task.scoring, self.main.beside(self.task.refit(), [best], "refit")
+        refit = self._fit(whole, best, "fitting all rows")
+        name = scoring.on_test_rows if scoring.on_test_rows in refit.metrics else scoring.criterion
+        reported = mean_metric(by_setting(trials)[best], name)
+        shortfall = scoring.sign * (mean_metric([refit], name) - reported)
+        if not refit.diverged and not shortfall > REFIT_TOLERANCE * abs(reported):
+            return whole
+        self._fit(self.main, best, "fitting the scored model")
+        return self.main
+
+    def _fit(self, scheduler: Scheduler, best: Setting, title: str) -> Trial:
+        jobs = scheduler.plan([best], [scheduler.task.rows], self.keys.passes, keep=True)
+        [trial] = scheduler.run([job for job in jobs if job.keeps_weights], title)
+        return trial

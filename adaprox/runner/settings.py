@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from adaprox.algorithms.by_name.entry import Entry
 from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.errors import InputError
-from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.protocol import SweepTask
 
 
@@ -34,6 +34,9 @@ class Setting:
         options = tuple((key, value) for key, value in self.values if key not in self.axes)
         return Family(self.name, options, tuple(self.numbers))
 
+    def changed(self, values: dict[str, Any]) -> Self:
+        return replace(self, values=tuple((dict(self.values) | values).items()))
+
 
 def numbers_of(settings: Sequence[Setting]) -> Numbers:
     """Of settings of one family, each in a lane."""
@@ -41,11 +44,11 @@ def numbers_of(settings: Sequence[Setting]) -> Numbers:
     return {key: np.array([numbers[key] for numbers in each], np.float32) for key in each[0]}
 
 
-def settings_of(config: SweepKeys, task: SweepTask[Any]) -> list[Setting]:
+def settings_of(entries: Sequence[Entry], task: SweepTask[Any]) -> list[Setting]:
     """Each is checked by the task, before any data is read."""
     settings: list[Setting] = []
-    labels = [entry.label for entry in config.algorithms if entry.label]
-    for position, entry in enumerate(config.algorithms):
+    labels = [entry.label for entry in entries if entry.label]
+    for position, entry in enumerate(entries):
         label = entry.label
         if label is None:
             numbered = (f"{entry.name} ({n})" for n in itertools.count(2))
@@ -55,10 +58,8 @@ def settings_of(config: SweepKeys, task: SweepTask[Any]) -> list[Setting]:
         grid = [Setting(label, entry.name, tuple(point)) for point in points]
         settings += grid
         try:
-            if doubtful := [each for each in grid if not task.is_known_to_run(each.family)]:
-                entry.require_keys()
-            for setting in doubtful:
-                task.check(setting.family, setting.numbers)
+            for setting in grid:
+                task.check(entry, setting.family, setting.numbers)
         except (ValueError, TypeError) as error:
             raise InputError(f"algorithms.{position} ({entry.name}): {error}") from None
     return settings

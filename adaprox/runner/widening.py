@@ -1,25 +1,40 @@
-"""The value that lies one step beyond the edge of a grid, and is still within its key's range."""
+"""Extends a grid where its best lies on an edge, as far as each key's range allows."""
 
 import math
 
 import numpy as np
 
+from adaprox.core.scoring import Scoring
+from adaprox.runner.results import Trial, by_setting, merit, select
+from adaprox.runner.settings import Setting
+
+WORTH_WIDENING = 1e-3  # the share by which an edge must beat the value beside it
 # These may be any positive number. Of the others, such as shares and decays, none crosses 1.
 SCALES = {
     *("learning_rate", "alpha", "regularization", "weight_decay", "clip_norm"),
-    *(
-        "radius",
-        "l1_ball",
-        "l2_ball",
-        "sphere",
-        "spectral_ball",
-        "scale",
-        "curvature",
-        "gradient_bound",
-    ),
+    *("radius", "l1_ball", "l2_ball", "sphere", "spectral_ball", "scale"),
+    *("curvature", "gradient_bound"),
     *("delta", "eps", "eps_root", "initial_accumulator_value", "tolerance"),
 }
 _FLOAT32 = np.finfo(np.float32)
+
+
+def beyond_edges(trials: list[Trial], scoring: Scoring) -> list[Setting]:
+    """One more step along each axis on whose edge an algorithm's best setting lies."""
+    merits = {setting: merit(seeds, scoring) for setting, seeds in by_setting(trials).items()}
+    chosen, moved = select(trials, scoring, None), []
+    for best in (setting for setting in merits if setting in chosen):
+        peers = [s for s in merits if (s.algorithm, s.family) == (best.algorithm, best.family)]
+        for key, edge in best.axes.items():
+            values = sorted({peer.axes[key] for peer in peers})
+            if len(values) < 2 or edge not in (values[0], values[-1]):
+                continue
+            inner = values[1] if edge == values[0] else values[-2]
+            rival = min(merits[peer] for peer in peers if peer.axes[key] == inner)
+            value = beyond(key, inner, edge)
+            if value and rival - merits[best] > WORTH_WIDENING * abs(merits[best]):
+                moved += [peer.changed({key: value}) for peer in peers if peer.axes[key] == edge]
+    return [setting for setting in dict.fromkeys(moved) if setting not in merits]
 
 
 def beyond(key: str, inner: float, edge: float) -> float | None:

@@ -1,7 +1,8 @@
 """What the classifier and the regressor share: their parameters, and the two ways to fit."""
 
+import itertools
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -18,14 +19,15 @@ from adaprox.linear.engines.engine import Weights
 from adaprox.linear.problem import Options, Problem
 from adaprox.runner.settings import Setting
 from adaprox.sklearn.assigned_weights import assigned_weights, checksum
-from adaprox.sklearn.learning import Learning, Units
+from adaprox.sklearn.learning import Candidate, Learning, Units, best_of
 from adaprox.sklearn.private_api import Interval, StrOptions, check_parameters
-from adaprox.sklearn.tuning import best_of, grid, passes_for
 
 AUTO = StrOptions({"auto"})
 FEATURES: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+WEIGHTS_IN_CACHE, SLOWING = 2**17, 4
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class AdaptiveEstimator(BaseEstimator, ABC):
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         "algorithm": [StrOptions({"ftrl_proximal", "adagrad_da", "adagrad", "rda", "ogd"})],
@@ -40,18 +42,17 @@ class AdaptiveEstimator(BaseEstimator, ABC):
         "warm_start": ["boolean"],
         "random_state": ["random_state"],
     }
-    algorithm: str
-    penalty: str | None
-    alpha: float | str
-    l1_ratio: float
-    learning_rate: float | str
-    max_iter: int | str
-    scale: bool | str
-    fit_intercept: bool
-    shuffle: bool
-    warm_start: bool
-    random_state: Any
-    _learning: Learning
+    algorithm: str = "ftrl_proximal"
+    penalty: str | None = "l2"
+    alpha: float | str = "auto"
+    l1_ratio: float = 0.15
+    learning_rate: float | str = "auto"
+    max_iter: int | str = "auto"
+    scale: bool | str = "auto"
+    fit_intercept: bool = True
+    shuffle: bool = True
+    warm_start: bool = False
+    random_state: Any = None
 
     @abstractmethod
     def _options(self, labels: Labels) -> Options:
@@ -83,7 +84,7 @@ class AdaptiveEstimator(BaseEstimator, ABC):
         problem = units.problem(options, x, y, weights)
         seed, passes = int(check_random_state(self.random_state).randint(2**31 - 1)), 1
         if not is_partial:
-            passes = passes_for(problem) if self.max_iter == "auto" else int(self.max_iter)
+            passes = _passes_for(problem) if self.max_iter == "auto" else int(self.max_iter)
             problem = replace(
                 problem, options=options._replace(average_passes=plan.averaged_passes(passes))
             )
@@ -98,7 +99,8 @@ class AdaptiveEstimator(BaseEstimator, ABC):
         else:
             learning = Learning(units, [best_of(self._grid(problem.rows), problem, passes, seed)])
         learning, model = learning.advanced(problem, seed, passes, start)
-        self._learning, self._form = learning, self._form_of(learning.settings[0], options)
+        self._learning: Learning = learning
+        self._form = self._form_of(learning.settings[0], options)
         self.coef_, self.intercept_ = units.coefficients(
             model, learning.leader, options.loss == "poisson"
         )
@@ -144,8 +146,11 @@ class AdaptiveEstimator(BaseEstimator, ABC):
 
     def _grid(self, rows: int) -> list[Setting]:
         ratio = {"l1": 1.0, "elasticnet": self.l1_ratio}.get(self.penalty or "", 0.0)
-        alpha = self.alpha if self.penalty else 0.0
-        return grid(self.algorithm, self.learning_rate, alpha, ratio, rows)
+        alpha, rate = self.alpha if self.penalty else 0.0, self.learning_rate
+        rates = map(float, plan.learning_rates(False) if rate == "auto" else [rate])
+        alphas = plan.strengths(rows, False) if alpha == "auto" else [float(alpha)]
+        points = ((("learning_rate", r), ("alpha", a)) for r, a in itertools.product(rates, alphas))
+        return [Candidate(self.algorithm, self.algorithm, point, ratio) for point in points]
 
     def _form_of(self, setting: Setting, options: Options) -> tuple[Any, ...]:
         """What a state's layout and meaning depend on."""
@@ -154,11 +159,8 @@ class AdaptiveEstimator(BaseEstimator, ABC):
     def _updated_settings(self, options: Options) -> list[Setting]:
         """The earlier ones, with any number that `set_params` has given since."""
         fresh = self._grid(1)[0]
-        given = {key for key in fresh.axes if getattr(self, key) != "auto" or not fresh.axes[key]}
-        settings = [
-            replace(fresh, values=tuple((each.axes | {k: fresh.axes[k] for k in given}).items()))
-            for each in self._learning.settings
-        ]
+        given = {k: x for k, x in fresh.axes.items() if getattr(self, k) != "auto" or not x}
+        settings = [fresh.changed(each.axes | given) for each in self._learning.settings]
         if self._form_of(settings[0], options) != self._form:
             raise ValueError(
                 "training cannot go on with another algorithm, loss, kind of penalty or "
@@ -178,3 +180,12 @@ class AdaptiveEstimator(BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _passes_for(problem: Problem) -> int:
+    """A sweep over a table that the cache cannot hold is slow, and keeps its folds instead."""
+    passes = plan.passes_for(problem.rows, work := plan.work_of(problem))
+    if problem.width * problem.outputs <= WEIGHTS_IN_CACHE:
+        return passes
+    affordable = int(plan.WORK_OF_THE_FOLDS / (SLOWING * plan.FOLDS * work))
+    return min(passes, max(affordable, plan.FEW_PASSES))

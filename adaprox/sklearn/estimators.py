@@ -1,5 +1,6 @@
 """The classifier and the regressor."""
 
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -26,6 +27,7 @@ REGRESSION_LOSSES: dict[str, LossName] = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class AdaptiveClassifier(ClassifierMixin, AdaptiveEstimator):
     """A linear classifier that finds its own step size and strength, and needs no scaling.
 
@@ -65,30 +67,9 @@ class AdaptiveClassifier(ClassifierMixin, AdaptiveEstimator):
         "loss": [StrOptions({"log_loss", "hinge"})],
         "class_weight": [StrOptions({"balanced"}), dict, None],
     }
-    classes_: np.ndarray
-
-    def __init__(
-        self,
-        loss: str = "log_loss",
-        *,
-        algorithm: str = "ftrl_proximal",
-        penalty: str | None = "l2",
-        alpha: float | str = "auto",
-        l1_ratio: float = 0.15,
-        learning_rate: float | str = "auto",
-        max_iter: int | str = "auto",
-        scale: bool | str = "auto",
-        fit_intercept: bool = True,
-        shuffle: bool = True,
-        class_weight: str | dict[Any, float] | None = None,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.loss, self.algorithm, self.penalty = loss, algorithm, penalty
-        self.alpha, self.l1_ratio, self.learning_rate = alpha, l1_ratio, learning_rate
-        self.max_iter, self.scale, self.fit_intercept = max_iter, scale, fit_intercept
-        self.shuffle, self.warm_start, self.random_state = shuffle, warm_start, random_state
-        self.class_weight = class_weight
+    loss: str = "log_loss"
+    _: KW_ONLY
+    class_weight: str | dict[Any, float] | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose what is `"auto"`, and then train on all the rows."""
@@ -166,6 +147,7 @@ class AdaptiveClassifier(ClassifierMixin, AdaptiveEstimator):
         return np.pad(scores, [(0, 0), (1, 0)]) if scores.shape[1] == 1 else scores
 
 
+@dataclass(eq=False, repr=False)
 class AdaptiveRegressor(RegressorMixin, AdaptiveEstimator):
     """A linear regressor. Its other parameters are those of `AdaptiveClassifier`.
 
@@ -191,30 +173,10 @@ class AdaptiveRegressor(RegressorMixin, AdaptiveEstimator):
         "quantile": [Interval(Real, 0, 1, closed="neither")],
         "huber_delta": [Interval(Real, 0, None, closed="neither"), None],
     }
-
-    def __init__(
-        self,
-        loss: str = "squared_error",
-        *,
-        algorithm: str = "ftrl_proximal",
-        penalty: str | None = "l2",
-        alpha: float | str = "auto",
-        l1_ratio: float = 0.15,
-        learning_rate: float | str = "auto",
-        max_iter: int | str = "auto",
-        scale: bool | str = "auto",
-        fit_intercept: bool = True,
-        shuffle: bool = True,
-        quantile: float = 0.5,
-        huber_delta: float | None = None,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.loss, self.algorithm, self.penalty = loss, algorithm, penalty
-        self.alpha, self.l1_ratio, self.learning_rate = alpha, l1_ratio, learning_rate
-        self.max_iter, self.scale, self.fit_intercept = max_iter, scale, fit_intercept
-        self.shuffle, self.warm_start, self.random_state = shuffle, warm_start, random_state
-        self.quantile, self.huber_delta = quantile, huber_delta
+    loss: str = "squared_error"
+    _: KW_ONLY
+    quantile: float = 0.5
+    huber_delta: float | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose what is `"auto"`, and then train on all the rows."""

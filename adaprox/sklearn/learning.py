@@ -6,16 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from adaprox.algorithms.by_name.family import parameters_of
 from adaprox.data import Dataset, Encoder, Examples, Labels
 from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.readers import MatrixReader
-from adaprox.linear.engines.choice import engine_for
+from adaprox.linear import default_plan as plan
 from adaprox.linear.engines.engine import Weights
-from adaprox.linear.engines.feed import feed
 from adaprox.linear.problem import Options, Problem
-from adaprox.linear.trainer import Averaging, LinearTrainer
+from adaprox.linear.sweep_task import FoldedTask, ProblemTask, scoring_of
+from adaprox.runner.config.sweep_keys import JobKeys
+from adaprox.runner.results import ranked
+from adaprox.runner.scheduler import Scheduler
+from adaprox.runner.search import Stage
 from adaprox.runner.settings import Setting, numbers_of
-from adaprox.sklearn.tuning import DIVERGED
+
+DIVERGED = "training diverged; try a smaller learning_rate, or scale=True"
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,36 @@ class Units:
 
 
 @dataclass(frozen=True)
+class Candidate(Setting):
+    """Its values are `learning_rate` and `alpha`, which `l1_ratio` shares between two penalties."""
+
+    l1_ratio: float = 0.0
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        numbers, alpha = {"learning_rate": self.axes["learning_rate"]}, self.axes["alpha"]
+        shares = {"penalty.l1": self.l1_ratio, "penalty.l2_squared": 1 - self.l1_ratio}
+        numbers |= {key: alpha * share for key, share in shares.items() if alpha * share}
+        if "initial_accumulator_value" in parameters_of(self.name):
+            numbers["initial_accumulator_value"] = plan.INITIAL_ACCUMULATOR
+        return numbers
+
+
+def best_of(settings: list[Setting], problem: Problem, passes: int, seed: int) -> Setting:
+    """By the runner's search: on folds if the data is small, and else on one of them."""
+    if len(settings) == 1 or problem.rows < 3:
+        return settings[len(settings) // 2]
+    loss, folds = problem.options.loss, min(plan.FOLDS, problem.rows)
+    first = None if plan.affords_folds(problem.rows, plan.work_of(problem), passes) else 1
+    task = FoldedTask(problem, scoring_of(loss, plan.criterion_for(loss), True), folds, first)
+    scheduler = Scheduler(task, settings, JobKeys(seeds=(seed,), memory_gb=plan.MEMORY_GB))
+    trials = Stage(scheduler, "", [task.rows], passes).train(settings, plan.WIDENINGS)
+    if not (ranking := ranked(trials, task.scoring)):
+        raise ValueError(DIVERGED)
+    return ranking[0]
+
+
+@dataclass(frozen=True)
 class Learning:
     """With several settings, each trains in a lane, and the least online loss leads."""
 
@@ -92,7 +127,6 @@ class Learning:
     settings: list[Setting]
     state: Any = None  # the engine's
     losses: Any = 0.0  # of each setting, on rows that it had not yet seen
-    rows: int = 0
     format_version: int = 1
 
     @property
@@ -104,24 +138,20 @@ class Learning:
     ) -> tuple["Learning", Weights]:
         """From `start`, if given. It leaves this one as it is, so that an error loses nothing."""
         numbers, loss = numbers_of(self.settings), problem.options.loss
-        metric = "online_log_loss" if loss in ("logistic", "softmax") else "online_error"
-        engine = engine_for(problem, self.settings[0].family)
-        trainer = LinearTrainer(problem, engine, lambda _: {}, metric, None, False)
-        state, losses = trainer.start(numbers, seed, None), self.losses
-        own = state.inner if isinstance(state, Averaging) else state
-        if self.state is not None:
-            own = jax.tree.map(np.array, self.state)
+        task = ProblemTask(problem, scoring_of(loss, plan.criterion_for(loss), False))
+        trainer, losses = task.trainer(self.settings[0].family), self.losses
+        state = jax.tree.map(np.array, self.state) or trainer.engine.start(numbers)
         if start:
-            own = engine.rebased(own, numbers, start)
-        state = state._replace(inner=own) if isinstance(state, Averaging) else own
+            state = trainer.engine.rebased(state, numbers, start)
+        state = trainer.going_on(state, numbers)
         with np.errstate(all="ignore"):
-            for chunk in feed(problem, seed, None, problem.rows, passes):
+            for chunk in task.chunks(seed, None, problem.rows, passes):
                 state, errors = trainer.advance(state, numbers, chunk)
                 losses = losses + errors.sum(0, dtype=float) * problem.mean_weight
             model, state = trainer.finish(state, numbers, None)
             is_finite = np.isfinite(losses + model.weights.sum((0, 1)) + model.bias.sum(0))
         if not is_finite.any():
             raise ValueError(DIVERGED)
-        losses, rows = np.where(is_finite, losses, np.inf), self.rows + passes * problem.rows
+        losses = np.where(is_finite, losses, np.inf)
         units, state = self.units.fixed_for(start) if start else self.units, jax.device_get(state)
-        return replace(self, units=units, state=state, losses=losses, rows=rows), model
+        return replace(self, units=units, state=state, losses=losses), model

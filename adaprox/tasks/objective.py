@@ -91,14 +91,7 @@ class Objective:
 
     def code(self) -> Iterator[bytes]:
         """Stands for what the user's functions compute, wherever they are written."""
-
-        # The text of this program names stored runs, and those have no changed weights in it.
-        def loss(*arguments: Any) -> tuple[jax.Array, Named]:
-            value, changes = self._loss(*arguments)
-            return value, changes.state
-
-        changes_weights = self.loss.eval_shape(*self.example)[1].weights
-        for function in (jax.jit(loss) if changes_weights else self.loss, self.metrics):
+        for function in self.loss, self.metrics:
             program = function.trace(*self.example).jaxpr
             yield re.sub("0x[0-9a-f]+", "", str(program)).encode()
             yield from (to_stored(constant).tobytes() for constant in program.consts)

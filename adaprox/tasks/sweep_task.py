@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.algorithms.by_name.builder import OptimizerBuilder
+from adaprox.algorithms.by_name.entry import Entry
 from adaprox.algorithms.by_name.family import Family
 from adaprox.core.errors import InputError
 from adaprox.core.npz_arrays import from_stored, to_stored
@@ -23,7 +24,7 @@ from adaprox.tasks.objective import Objective
 from adaprox.tasks.saved_weights import require_distinct_names, save_weights
 from adaprox.tasks.splits import Split
 from adaprox.tasks.task import Task
-from adaprox.tasks.trainer import Steps, VmappedTrainer, trainer_for
+from adaprox.tasks.trainer import SequentialTrainer, Steps, VmappedTrainer
 
 # Between two chances to show progress and to checkpoint: under a second of a core's work a lane.
 CHUNK_BYTES, MAX_CHUNK_STEPS = 2**28, 256
@@ -35,7 +36,8 @@ class ModelTask:
 
     to_save_memory = "use a smaller batch_size, or a smaller model"
     parts = (None,)
-    is_refitted = is_streamed = False
+    is_streamed = False
+    folded = refit = None
 
     def __init__(
         self, task: Task, keys: TaskKeys, seeds: Sequence[int], passes: int, best_pass: bool = False
@@ -53,10 +55,12 @@ class ModelTask:
 
         models = {seed: task.init(jax.random.key(seed)) for seed in seeds}
         self.objective = Objective(task, models[seeds[0]], train.take(slice(self.batch_size)))
+        require_distinct_names(self.objective.structure.nested(self.objective.example[0]))
         self.initial = {
             seed: jax.device_get(self.objective.structure.arrays(model))
             for seed, model in models.items()
         }
+        self._first = self.initial[seeds[0]]
         self.evaluator = Evaluator(self.objective, self.splits, self.batch_size)
         self.builder = OptimizerBuilder(
             self.rows * passes,
@@ -69,10 +73,8 @@ class ModelTask:
         )
         self.scoring = _scoring(keys, self.evaluator.metric_names, list(self.splits)[-1])
 
-    def is_known_to_run(self, family: Family) -> bool:
-        return False
-
-    def check(self, family: Family, numbers: dict[str, float]) -> None:
+    def check(self, entry: Entry, family: Family, numbers: dict[str, float]) -> None:
+        entry.require_keys()
         self.builder.optimizer(family, family.arguments(numbers))
 
     def describe(self) -> list[str]:
@@ -87,37 +89,50 @@ class ModelTask:
         ]
 
     def contents(self) -> Iterator[Any]:
-        yield from self.objective.code()
-        for named in (*(split.arrays for split in self.splits.values()), *self.initial.values()):
-            for name, array in named.items():
-                yield f"{name} {array.dtype} {array.shape}".encode()
-                yield np.ascontiguousarray(to_stored(array)).data
+        for split in self.splits.values():
+            yield from _buffers(split.arrays)
+        yield str({name: (x.dtype.name, x.shape) for name, x in self._first.items()}).encode()
 
-    def chunks(self, seed: int, part: int | None, rows: int, passes: int) -> Iterator[Steps]:
+    def code(self) -> Iterator[Any]:
+        yield from self.objective.code()
+        for arrays in self.initial.values():
+            yield from _buffers(arrays)
+
+    def probe(self) -> list[float]:
+        """The loss and the metrics on one batch: at the start, and where no weight is 0."""
+        (_, batch, key), rng = self.objective.example, np.random.default_rng(0)
+        moved = self._first | {
+            name: (x + 0.1 * (rng.random(x.shape, np.float32) - 0.5)).astype(x.dtype)
+            for name, x in self.objective.apart(self._first)[0].items()
+        }
+        found = [
+            (self.objective.loss(arrays, batch, key)[0], self.objective.metrics(arrays, batch, key))
+            for arrays in (self._first, moved)
+        ]
+        return list(map(float, jax.tree.leaves(found)))
+
+    def chunks(
+        self, seed: int, part: int | None, rows: int, passes: int, seen: int = 0
+    ) -> Iterator[Steps]:
         train = self.splits["train"]
         batches = train.batches(self.batch_size, seed if self.keys.shuffle else None, passes)
+        batches = itertools.islice(batches, seen, None)
         span = rows if self.best_pass else rows * passes  # no chunk crosses the end of one
-        for start, step in itertools.product(
-            range(0, rows * passes, span), range(0, span, self.chunk_steps)
-        ):
-            length = min(self.chunk_steps, span - step)
+        while seen < rows * passes:
+            length = min(self.chunk_steps, span - seen % span)
             taken = np.array(list(itertools.islice(batches, length)), np.int32)
             padded = np.resize(taken, (self.chunk_steps, self.batch_size))
-            yield Steps(*train.for_device(padded), length, start + step, np.uint32(seed % 2**32))
+            yield Steps(*train.for_device(padded), length, seen, np.uint32(seed % 2**32))
+            seen += length
 
     def trainer(self, family: Family) -> VmappedTrainer:
-        return trainer_for(
-            Learner(self.objective, self.builder, family), self.initial, self.evaluator
-        )
+        learner = Learner(self.objective, self.builder, family)
+        in_turn = jax.default_backend() == "cpu" and "conv_general_dilated" in learner.primitives
+        kind = SequentialTrainer if in_turn else VmappedTrainer
+        return kind(learner, self.initial, self.evaluator)
 
     def baseline(self) -> dict[str, float]:
         return {}
-
-    def folded(self) -> None:
-        return None
-
-    def refitted(self) -> "ModelTask":
-        return self
 
     def _arrays(self, kept: Sequence[Arrays]) -> Arrays:
         like = enumerate(self.objective.example[0].items())
@@ -126,11 +141,14 @@ class ModelTask:
     def model(self, setting: dict[str, Any], kept: Sequence[Arrays]) -> Any:
         return self.objective.structure.model(jax.tree.map(jnp.asarray, self._arrays(kept)))
 
-    def require_storable(self) -> None:
-        require_distinct_names(self.objective.structure.nested(self.objective.example[0]))
-
     def save(self, model: Any, kept: Sequence[Arrays], folder: Path) -> None:
         save_weights(folder, self.objective.structure, self._arrays(kept))
+
+
+def _buffers(arrays: Arrays) -> Iterator[Any]:
+    for name, array in arrays.items():
+        yield f"{name} {array.dtype} {array.shape}".encode()
+        yield np.ascontiguousarray(to_stored(array)).data
 
 
 def _scoring(keys: TaskKeys, metrics: Sequence[str], last_split: str) -> Scoring:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Numbers
+from adaprox.algorithms.by_name.family import Numbers, lane_count
 from adaprox.core.npz_arrays import to_stored
 from adaprox.core.precision import PyTree
 from adaprox.core.storage import Arrays
@@ -47,7 +47,9 @@ class VmappedTrainer:
         self._advance = jax.jit(self._advance_lanes, donate_argnums=0)
 
     def _start_lanes(self, numbers: Numbers, arrays: Named) -> Any:
-        return jax.vmap(self.learner.start, (0, None), axis_size=_lanes(numbers))(numbers, arrays)
+        return jax.vmap(self.learner.start, (0, None), axis_size=lane_count(numbers))(
+            numbers, arrays
+        )
 
     def _advance_lanes(self, lanes: Any, numbers: Any, steps: Steps) -> tuple[Any, jax.Array]:
         def run(lane: Lane, numbers: dict[str, Any]) -> tuple[Lane, jax.Array]:
@@ -57,7 +59,7 @@ class VmappedTrainer:
 
             return jax.lax.fori_loop(0, steps.length, step, (lane, jnp.zeros(len(steps.batches))))
 
-        if _lanes(numbers) > 1:
+        if lane_count(numbers) > 1:
             return jax.vmap(run)(lanes, numbers)
         alone = run(*jax.tree.map(lambda x: x[0], (lanes, numbers)))
         return jax.tree.map(lambda x: x[None], alone)
@@ -74,7 +76,9 @@ class VmappedTrainer:
 
     def finish(self, state: Any, numbers: Numbers, part: int | None) -> list[Named]:
         stacked = jax.device_get(self._finish(state, numbers))
-        return [{k: x[lane, ...] for k, x in stacked.items()} for lane in range(_lanes(numbers))]
+        return [
+            {k: x[lane, ...] for k, x in stacked.items()} for lane in range(lane_count(numbers))
+        ]
 
     def assess(self, trained: list[Named], part: int | None) -> tuple[Arrays, np.ndarray]:
         return self.evaluator(trained)
@@ -111,18 +115,5 @@ class SequentialTrainer(VmappedTrainer):
         return jax.device_get(self._finish(state, numbers))
 
 
-def trainer_for(
-    learner: Learner, initial: dict[int, Named], evaluator: Evaluator
-) -> VmappedTrainer:
-    convolves_on_cpu = (
-        jax.default_backend() == "cpu" and "conv_general_dilated" in learner.primitives
-    )
-    return (SequentialTrainer if convolves_on_cpu else VmappedTrainer)(learner, initial, evaluator)
-
-
-def _lanes(numbers: Numbers) -> int:
-    return max(map(len, numbers.values()), default=1)
-
-
 def _by_lane(numbers: Numbers) -> list[dict[str, Any]]:
-    return [{key: x[lane] for key, x in numbers.items()} for lane in range(_lanes(numbers))]
+    return [{key: x[lane] for key, x in numbers.items()} for lane in range(lane_count(numbers))]

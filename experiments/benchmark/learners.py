@@ -110,7 +110,7 @@ def adaprox(task: Task, name: str, rates: Sequence[float], *, kernel: bool) -> P
     config = read_config({"algorithms": [algorithm], "shuffle": False, "cpu_kernel": kernel})
     data = from_arrays(task.features, task.labels, task.test_features, task.test_labels)
     linear = LinearTask(config, data)
-    settings = settings_of(config, linear)
+    settings = settings_of(config.algorithms, linear)
     job = Job(tuple(settings), 0, None, linear.rows, 1, keeps_weights=False)
     run = partial(train, linear, linear.trainer(settings[0].family), job, None, 0, lambda _: None)
     return Pass(

@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from adaprox.algorithms.by_name.family import FACTORIES, Family, parameters_of
-from adaprox.linear.engines.choice import KERNEL_KEYS, engine_for
+from adaprox.linear.engines.choice import KERNEL_KEYS, engine_for, fits_kernel, require_suitable
 from adaprox.linear.engines.cpu_engine import CpuEngine
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.linear.engines.feed import feed
 from adaprox.linear.engines.lazy_engine import LazyEngine
+from adaprox.linear.engines.learner import optimizer_for
 from adaprox.linear.losses import LOSSES
 from adaprox.linear.problem import Options, Problem
 from adaprox.linear.sweep_task import LinearTask
@@ -31,7 +32,7 @@ L1, NET = {"penalty": {"l1": 0.01}}, {"penalty": {"elastic_net": {"l1": 0.01, "l
 def pose(data, algorithm, **keys):
     config = read_config({"algorithms": [algorithm], **keys})
     task = LinearTask(config, data)
-    chosen = settings_of(config, task)
+    chosen = settings_of(config.algorithms, task)
     numbers = Job(tuple(chosen), 0, None, 0, 1, False).numbers
     return task.problem, chosen[0].family, numbers
 
@@ -232,9 +233,9 @@ def test_the_library_takes_all_that_the_kernel_takes_unchecked(name):
         numbers = {key: float(key == "regularization") for key in keys if key not in words}
         options = tuple((key, words[key]) for key in keys if key in words)
         family = Family(name, options, tuple(numbers))
-        task = LinearTask(read_config({"algorithms": [{"name": name}]}))
-        assert task.is_known_to_run(family)
-        task.check(family, numbers)
+        assert fits_kernel(family, Options())
+        require_suitable(family, Options())
+        optimizer_for(family, numbers, "hinge", -1)
     assert [key for key, x in parameters_of(name).items() if x.default is x.empty] == [keys[0]]
 
 

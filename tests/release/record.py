@@ -66,7 +66,7 @@ def run_halfway(start, *arguments, **keywords):
         if header.get("chunks", 9) <= 2 or (header.get("finished") and next(finished) == 0):
             save(path, header, arrays)
 
-    stop = mock.patch("adaprox.runner.pipeline.ranked", side_effect=KeyboardInterrupt)
+    stop = mock.patch("adaprox.runner.search.ranked", side_effect=KeyboardInterrupt)
     with stop, mock.patch.object(job, "_save", save_early), suppress(KeyboardInterrupt):
         start(*arguments, **keywords)
 

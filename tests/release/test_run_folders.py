@@ -1,19 +1,16 @@
 """Run folders that each release wrote: finished ones, and ones stopped in mid-run."""
 
 import csv
-import json
 import shutil
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import yaml
 
 from adaprox.cli.main import main
 from adaprox.core.storage import read_archive, write_archive
-from adaprox.runner import InputError, load_model, load_weights, pipeline, run
-from adaprox.runner.launch.task_config import TaskConfig
+from adaprox.runner import InputError, load_model, load_weights, run
 from tests.release.cases import RELEASES, TASK
 
 first_release = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
@@ -24,18 +21,6 @@ since_second_release = pytest.mark.parametrize("release", list(RELEASES)[1:], in
 def release(request, tmp_path, monkeypatch):
     """The current folder is a copy of the release's."""
     monkeypatch.chdir(shutil.copytree(RELEASES[request.param], tmp_path / "release"))
-
-
-@pytest.fixture
-def same_task(release, monkeypatch):
-    """A task is known by its jaxpr's text, which another release of JAX prints differently."""
-    if Path("jax_version.txt").read_text() != jax.__version__:
-        stored = json.loads(Path("stopped_task/run.json").read_text())["fingerprint"]
-
-        def fingerprint(config, contents, real=pipeline.fingerprint):
-            return stored if isinstance(config, TaskConfig) else real(config, contents)
-
-        monkeypatch.setattr(pipeline, "fingerprint", fingerprint)
 
 
 def cells(folder, number=float):
@@ -79,8 +64,7 @@ def test_a_run_ends_with_the_results_that_it_had(release, config, out):
     assert_same_results(out, "finished")
     assert_predicts_as_it_did(out)
     written, released = (Path(x, "config.yaml").read_text() for x in (out, "finished"))
-    keys = list(yaml.safe_load(released))
-    assert [key for key in yaml.safe_load(written) if key in keys] == keys
+    assert yaml.safe_load(released).keys() <= yaml.safe_load(written).keys()
 
 
 @pytest.mark.parametrize("position", range(4))
@@ -104,7 +88,7 @@ def test_a_task_s_weights_open(release, task):
 
 
 @since_second_release
-def test_a_task_s_run_ends_with_the_results_that_it_had(same_task):
+def test_a_task_s_run_ends_with_the_results_that_it_had(release):
     run("task.yaml", TASK, out="stopped_task")
     assert_same_results("stopped_task", "finished_task")
     assert_has_the_released_weights(load_weights("stopped_task")["layer"])
@@ -115,7 +99,7 @@ def test_a_task_s_run_ends_with_the_results_that_it_had(same_task):
     ("config", "task", "out"),
     [("sweep.yaml", None, "stopped"), ("task.yaml", TASK, "stopped_task")],
 )
-def test_a_half_done_job_goes_on_and_is_not_redone(same_task, config, task, out):
+def test_a_half_done_job_goes_on_and_is_not_redone(release, config, task, out):
     """Each gets a NaN in its record of errors, which a job that started again would lose."""
     marked = 0
     for path in Path(out).glob("checkpoints/*/*"):

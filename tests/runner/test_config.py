@@ -114,4 +114,4 @@ def test_overrides(read):
 def test_a_bad_config_names_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         config = read(text)
-        settings_of(config, LinearTask(config))
+        settings_of(config.algorithms, LinearTask(config))

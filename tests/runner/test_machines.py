@@ -9,6 +9,7 @@ from adaprox.core.storage import read_archive
 from adaprox.core.system import resources
 from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner import InputError
+from adaprox.runner.config.sweep_keys import JobKeys
 from adaprox.runner.job import train
 from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.scheduler import Scheduler
@@ -26,7 +27,8 @@ def scheduled(**keys):
     rates = np.geomspace(0.01, 1, 60)
     config = read_config({"algorithms": [{"name": "adagrad", "learning_rate": rates}], **keys})
     task = LinearTask(config, dataset("binary"))
-    scheduler = Scheduler(config, task, settings := settings_of(config, task))
+    settings = settings_of(config.algorithms, task)
+    scheduler = Scheduler(task, settings, config.only(JobKeys))
     return scheduler, scheduler.plan(settings, [task.rows], config.passes, keep=True)
 
 
@@ -38,9 +40,9 @@ def test_a_container_s_memory_is_its_limit_if_it_has_one(limit_file):
 
 
 def test_the_limits_size_the_jobs(limit_file, monkeypatch):
-    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     scheduler, jobs = scheduled()
-    assert len(scheduler.workers) == len(jobs) == 3
+    assert len(scheduler.workers) == len(jobs) == 2
     [trainer] = scheduler.trainers.values()
     limit_file.write_text(str(8 * trainer.bytes_per_lane))
     scheduler, jobs = scheduled()
@@ -58,6 +60,6 @@ def test_a_stopped_job_writes_a_checkpoint_and_goes_on_from_it(tmp_path):
     arguments = scheduler.task, *scheduler.trainers.values(), job
     with pytest.raises(CancelledError):
         train(*arguments, tmp_path, 3600, stop)
-    assert read_archive(tmp_path / f"{job.key}.npz")[0]["seen"] == job.rows
+    assert read_archive(tmp_path / job.file_name)[0]["seen"] == job.rows
     resumed, whole = (train(*arguments, folder, 3600, int) for folder in (tmp_path, None))
     np.testing.assert_equal(resumed | {"seconds": 0}, whole | {"seconds": 0})

@@ -182,7 +182,7 @@ def test_a_save_that_fails_leaves_no_weights_and_the_next_run_saves_them(tmp_pat
     async def full_disk(*_, **__):
         raise OSError("No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="cannot write .*weights"):
+    with monkeypatch.context() as patch, pytest.raises(InputError, match=r"cannot write .*weights"):
         patch.setattr(ocp.type_handlers.NumpyHandler, "serialize", full_disk)
         run(SGD, MLP, out=tmp_path)
     assert not (tmp_path / "weights").exists()

@@ -88,8 +88,8 @@ def test_each_of_optax_s_optimisers_traces_with_its_numbers_as_lanes(name):
     rate = "max_learning_rate" if "polyak" in name else "learning_rate"
     keys = load_config(TaskConfig, config({"name": name, rate: [0.01, 0.02]}), [])
     task = keys.sweep_task(MLP)
-    scheduler = Scheduler(keys, task, settings_of(keys, task))
-    [trainer] = scheduler.trainers.values()
+    [family] = {setting.family for setting in settings_of(keys.algorithms, task)}
+    trainer = task.trainer(family)
     assert trainer.bytes_per_lane > 0
 
 

@@ -9,15 +9,18 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-import adaprox
-from adaprox.algorithms.by_name.factories import FACTORIES, wrapper_keys
+from adaprox.algorithms.by_name.factories import FACTORIES, TERMS, wrapper_keys
 from adaprox.algorithms.by_name.family import Family
+from adaprox.algorithms.proximal import proximal
+from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.core.layout import Layout
 from adaprox.core.masks import flags_of
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import nodes_of
 from adaprox.geometry.centers import needs_start, started_at
+from adaprox.geometry.prox import prox
 from adaprox.geometry.proximal_step import CenteredState
+from adaprox.geometry.terms import Constraint, Penalty
 
 GROUPED = ("group_l2", "group_linf")
 
@@ -59,9 +62,9 @@ class OptimizerBuilder:
                     "its model is not its iterate, so no penalty or constraint would hold"
                 )
             rate = arguments.get("learning_rate")
-            optimizer = adaprox.proximal(optimizer, learning_rate=rate, **wrapper)
+            optimizer = proximal(optimizer, learning_rate=rate, **wrapper)
         if family.averaging:
-            optimizer = adaprox.averaged(optimizer, weighting=family.averaging)
+            optimizer = averaged(optimizer, weighting=family.averaging)
         if clip_norm is not None:
             optimizer = optax.chain(optax.clip_by_global_norm(clip_norm), optimizer)
         return optax.with_extra_args_support(optimizer)
@@ -71,7 +74,7 @@ class OptimizerBuilder:
     ) -> PyTree:
         """What the optimiser offers as its model, which may not be its last iterate."""
         if family.averaging:
-            weights = optax.tree.cast_like(adaprox.average_of(state), weights)
+            weights = optax.tree.cast_like(average_of(state), weights)
         elif "schedule_free" in family.name:
             [state] = nodes_of(state, optax.contrib.ScheduleFreeState)
             weights = optax.contrib.schedule_free_eval_params(state, weights)
@@ -85,7 +88,7 @@ class OptimizerBuilder:
         if any(map(needs_start, sets)):
             start = nodes_of(state, CenteredState)[0].center
             sets = tuple(started_at(each, start) for each in sets)
-        confined = adaprox.prox(weights, 1.0, constraint=sets)
+        confined = prox(weights, 1.0, constraint=sets)
         # A second search for the scales could move weights that are already quantised.
         is_inside = not family.averaging and ramp <= max(self.steps - 1, 1)
         return optax.tree.where(is_inside, weights, confined)
@@ -122,7 +125,7 @@ class OptimizerBuilder:
     def _term(self, factory: Callable[..., Any], value: Any, options: dict[str, Any]) -> Any:
         """A term that takes no layout gets the layout's kernels as its mask."""
         options = dict(options)
-        if options.pop("layout", False) or factory is adaprox.top_units:
+        if options.pop("layout", False) or factory is TERMS["top_units"]:
             layout, chosen = self._layout(), options.get("mask")
             if "layout" in inspect.signature(factory).parameters:
                 options["layout"] = layout
@@ -135,19 +138,17 @@ class OptimizerBuilder:
             return factory(**value, **options)
         return factory(**options) if value is True else factory(value, **options)
 
-    def _penalty(self, keys: dict[str, Any]) -> tuple[adaprox.Penalty, ...]:
+    def _penalty(self, keys: dict[str, Any]) -> tuple[Penalty, ...]:
         options = self._options(keys)
         axis = {"axis": options.pop("axis")} if "axis" in options else {}
         if axis and not set(keys) & set(GROUPED):
             raise ValueError(f"a penalty's axis goes with {' or '.join(GROUPED)}")
         return tuple(
-            self._term(
-                getattr(adaprox, name), strength, options | (axis if name in GROUPED else {})
-            )
+            self._term(TERMS[name], strength, options | (axis if name in GROUPED else {}))
             for name, strength in keys.items()
         )
 
-    def _constraint(self, keys: dict[str, Any]) -> tuple[adaprox.Constraint, ...]:
+    def _constraint(self, keys: dict[str, Any]) -> tuple[Constraint, ...]:
         options, ramp = self._options(keys), keys.pop("ramp", None)
         if ramp is not None:
             # Up to 1 it is a share of the run, whose first step is already under way.
@@ -155,12 +156,12 @@ class OptimizerBuilder:
                 jnp.where(ramp > 1, 0, -1),
                 jnp.where(ramp > 1, ramp, ramp * (self.steps - 1)),
             )
-        each = {name: _taken_by(getattr(adaprox, name), options) for name in keys}
+        each = {name: _taken_by(TERMS[name], options) for name in keys}
         if unused := set(options).difference(*each.values()):
             raise ValueError(f"{' with '.join(keys)} takes no {min(unused)}")
         if "euclidean" in keys:
             keys["euclidean"] = _projection(**keys["euclidean"])
-        return tuple(self._term(getattr(adaprox, name), keys[name], each[name]) for name in keys)
+        return tuple(self._term(TERMS[name], keys[name], each[name]) for name in keys)
 
 
 def _taken_by(factory: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:

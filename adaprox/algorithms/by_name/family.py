@@ -50,6 +50,10 @@ Numbers = dict[str, np.ndarray]
 """Each traced hyperparameter, with one value for each lane. A lane runs one setting."""
 
 
+def lane_count(numbers: Numbers) -> int:
+    return max(map(len, numbers.values()), default=1)
+
+
 @dataclass(frozen=True)
 class Family:
     """Settings that differ only in numbers, and so share one compiled program."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers, lane_count
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import numba_loop
 from adaprox.linear.engines.engine import Weights
@@ -76,7 +76,7 @@ class CpuEngine:
         return numba_loop.Form(rule, metric, int(stamped), int(once), lanes, loss)
 
     def start(self, numbers: Numbers) -> Any:
-        form = self._form(_settings(numbers))
+        form = self._form(lane_count(numbers))
         table = _aligned_zeros((self.problem.width + 1) * form.columns)
         if form.rule == formulas.AROW:
             table.reshape(-1, 2, form.lanes)[:, 1] = 1
@@ -84,10 +84,10 @@ class CpuEngine:
 
     def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
         """The memory is set to that which gives these weights, after the rounds so far."""
-        form, (rounds, dose) = self._form(_settings(numbers)), state[1]
+        form, (rounds, dose) = self._form(lane_count(numbers)), state[1]
         table = state[0].reshape(self.problem.width + 1, -1)
         rows = np.concatenate([known.weights[..., 0], known.bias.T])
-        memory = np.repeat(rows, _settings(numbers), axis=1)
+        memory = np.repeat(rows, lane_count(numbers), axis=1)
         if form.rule in (formulas.DUAL, formulas.FTRL):
             tiles = self._tiles(numbers).reshape(numba_loop.TILES, WIDTH, -1)[:, 1]
             h: Any = math.sqrt(rounds) if form.metric == formulas.TIME else 1.0
@@ -116,7 +116,7 @@ class CpuEngine:
         return blank
 
     def _tiles(self, numbers: Numbers) -> np.ndarray:
-        shape = numba_loop.TILES, WIDTH, self.problem.outputs, _settings(numbers)
+        shape = numba_loop.TILES, WIDTH, self.problem.outputs, lane_count(numbers)
         tiles = _aligned_zeros(*shape)
         tiles[numba_loop.DELTA] = DEFAULT_DELTA
         for key, values in numbers.items():
@@ -127,7 +127,7 @@ class CpuEngine:
         return tiles.ravel()
 
     def _run(self, state: Any, numbers: Numbers, longest: int, *data: Any, out: np.ndarray) -> None:
-        form, problem = self._form(_settings(numbers)), self.problem
+        form, problem = self._form(lane_count(numbers)), self.problem
         room = (longest // CACHE_LINE + 2) * CACHE_LINE * form.lanes + CACHE_LINE
         work, places = _aligned_zeros(numba_loop.BUFFERS * room), np.arange(0, room, WIDTH)
         numba_loop.compiled(form.rule in IMPLICIT)(
@@ -137,7 +137,7 @@ class CpuEngine:
 
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
         csr, rows = chunk.features, chunk.rows.astype(np.int64, copy=False)
-        scores = np.empty((*chunk.targets.shape, _settings(numbers)), np.float32)
+        scores = np.empty((*chunk.targets.shape, lane_count(numbers)), np.float32)
         longest = int(np.max(csr.indptr[rows + 1] - csr.indptr[rows]))
         positions = (x.astype(np.int32, copy=False) for x in (csr.indptr, csr.indices))
         examples = rows, chunk.targets.ravel(), NOTHING if chunk.weights is None else chunk.weights
@@ -146,7 +146,7 @@ class CpuEngine:
 
     def finish(self, state: Any, numbers: Numbers) -> Weights:
         """Reads the weights as the kernel would for examples that together hold every feature."""
-        width, shape = self.problem.width, (self.problem.outputs, _settings(numbers))
+        width, shape = self.problem.width, (self.problem.outputs, lane_count(numbers))
         run = max(FLOATS_READ_AT_ONCE // math.prod(shape), 1)
         indptr = np.append(np.arange(0, width, run), width).astype(np.int32)
         matrix = indptr, np.arange(width, dtype=np.int32), np.ones(1, np.float32)
@@ -155,7 +155,3 @@ class CpuEngine:
             state, numbers, run, *matrix, np.arange(len(indptr) - 1), NOTHING, NOTHING, out=out
         )
         return Weights(out[:-1], out[-1].copy())
-
-
-def _settings(numbers: Numbers) -> int:
-    return len(next(iter(numbers.values())))

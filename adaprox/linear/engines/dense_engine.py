@@ -9,7 +9,7 @@ import optax
 from scipy import sparse
 
 import adaprox
-from adaprox.algorithms.by_name.family import Family, Numbers
+from adaprox.algorithms.by_name.family import Family, Numbers, lane_count
 from adaprox.core.system.device_memory import tree_bytes
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, holding_weights
 from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
@@ -73,7 +73,7 @@ class DenseEngine:
         def step(state: Any, batch: Any) -> tuple[Any, jax.Array]:
             _, targets, count, _ = batch
             lanes = jax.vmap(lane, (0, 0, None, None, None, None), (0, -1))
-            blank = jnp.zeros((*targets.shape, len(next(iter(numbers.values())))), jnp.float32)
+            blank = jnp.zeros((*targets.shape, lane_count(numbers)), jnp.float32)
             return run_if(count > 0, lambda state: lanes(state, numbers, *batch), state, blank)
 
         return jax.lax.scan(step, state, batches)

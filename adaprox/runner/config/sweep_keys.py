@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
@@ -12,24 +12,44 @@ from adaprox.core.schema import Amount, Positive, Schema, Swept
 MAX_SETTINGS = 10_000
 MAX_RUNS = 1_000_000
 
+Part = TypeVar("Part", bound=Schema)
 
-class SweepKeys(Schema):
-    """`docs/runner.md` describes each key."""
 
-    algorithms: Annotated[tuple[Entry, ...], Field(min_length=1)]
+class JobKeys(Schema):
+    """Those that a scheduler takes."""
+
     seeds: Swept[NonNegativeInt] = (0,)
+    best_pass: bool = False
+    memory_gb: Positive = 2.0
+    checkpoint_seconds: Amount = 60.0
+
+
+class SearchKeys(Schema):
+    """Those that say for how long settings are trained, and which are chosen."""
+
     passes: Annotated[int, Field(ge=1, le=10**6)] = 1
     train_fraction: Swept[Annotated[float, Field(gt=0, le=1)]] = (1.0,)
-
     tune_on: PositiveInt | None = None
     select_for_each: str | None = None
     widen: Annotated[int, Field(ge=0, le=20)] = 0
     save: str | None = None
-    best_pass: bool = False
 
+
+class SweepKeys(JobKeys, SearchKeys):
+    """`docs/runner.md` describes each key."""
+
+    algorithms: Annotated[tuple[Entry, ...], Field(min_length=1)]
     plots: tuple[str, ...] = ()
-    memory_gb: Positive = 2.0
-    checkpoint_seconds: Amount = 60.0
+
+    def only(self, part: type[Part]) -> Part:
+        return part.model_construct(**{key: getattr(self, key) for key in part.model_fields})
+
+    @property
+    def decisive(self) -> dict[str, Any]:
+        """The keys that the results depend on. A key at its default is as if it did not exist."""
+        ignored: Any = dict.fromkeys(["plots", "memory_gb", "checkpoint_seconds"], True)
+        ignored["data"] = {"train", "test"}  # a file may move
+        return self.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
 
     @model_validator(mode="after")
     def _check_grid(self) -> Self:

@@ -4,7 +4,6 @@ import io
 from typing import Any
 
 from pydantic import BaseModel
-from pydantic_core import to_jsonable_python
 from ruamel.yaml import YAML, MappingNode, Node, SafeConstructor, ScalarNode, SequenceNode
 from ruamel.yaml.composer import MaxDepthExceededError
 from ruamel.yaml.error import MarkedYAMLError
@@ -76,5 +75,5 @@ def _error_at(node: Node, problem: str) -> MarkedYAMLError:
 def as_yaml(config: BaseModel) -> str:
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
     yaml.representer.sort_base_mapping_type_on_output = False
-    yaml.dump(to_jsonable_python(config.model_dump(exclude_none=True)), text)
+    yaml.dump(config.model_dump(mode="json", exclude_none=True), text)
     return text.getvalue()

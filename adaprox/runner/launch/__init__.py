@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from adaprox.core.errors import InputError
 from adaprox.data.examples import Dataset
-from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.launch.linear_config import read_config
-from adaprox.runner.pipeline import sweep
+from adaprox.runner.launch.pipeline import sweep
 from adaprox.runner.results import Results
 
 if TYPE_CHECKING:
@@ -54,4 +53,4 @@ def run(
         keys = load_config(TaskConfig, config, overrides)
         return sweep(keys, keys.sweep_task(given), out, overwrite, verbose)
     checked = read_config(config, overrides)
-    return sweep(checked, LinearTask(checked, given), out, overwrite, verbose)
+    return sweep(checked, checked.sweep_task(given), out, overwrite, verbose)

@@ -4,46 +4,45 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import Field, model_validator
 
 from adaprox.linear.algorithm_keys import AlgorithmConfig
 from adaprox.linear.config_keys import LinearKeys
+from adaprox.linear.sweep_task import LinearTask
 from adaprox.runner.config.loading import load_config
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.outputs import PlotName
 
-# A run's fingerprint is of its config's text, so this order is part of the stored format.
-KEY_ORDER = """data loss algorithms seeds bias shuffle batch_size passes train_fraction pairs stream
-    shuffle_buffer validation tune_on select_for_each plots cpu_kernel memory_gb
-    checkpoint_seconds"""
 
-
-class Config(LinearKeys, SweepKeys):
+class Config(SweepKeys, LinearKeys):
     """A sweep over linear models."""
 
     algorithms: Annotated[tuple[AlgorithmConfig, ...], Field(min_length=1)]
     plots: tuple[PlotName, ...] = ("learning_curves",)
 
     @model_validator(mode="after")
-    def _passes_can_be_compared(self) -> Self:
+    def _check_the_search(self) -> Self:
         if self.best_pass and (not self.validation or self.refit or self.average_passes):
             raise ValueError("best_pass needs validation, and takes no refit or average_passes")
+        if self.folds and self.tune_on:
+            raise ValueError("give folds or tune_on, not both")
         return self
 
-    @model_serializer(mode="wrap")
-    def _in_order(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        values = dump(self)
-        return {key: values[key] for key in KEY_ORDER.split() if key in values} | values
+    def relative_to(self, folder: Path) -> Self:
+        data = self.data and self.data.relative_to(folder)
+        start = self.start_from and (folder / self.start_from.expanduser()).absolute()
+        return self.model_copy(update={"data": data, "start_from": start})
+
+    def sweep_task(self, *given: Any) -> LinearTask:
+        """`given` are the arguments of `LinearTask` that follow its keys."""
+        return LinearTask(self.only(LinearKeys), *given)
 
     @classmethod
     def hint_for(cls, name: str) -> str | None:
         from adaprox.algorithms.by_name.factories import FACTORIES  # it loads JAX
 
-        return (
-            f"{name} trains your own model, which --task FILE.py gives"
-            if name in FACTORIES
-            else None
-        )
+        is_known = name in FACTORIES
+        return f"{name} trains your own model, which --task FILE.py gives" if is_known else None
 
 
 def read_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:

@@ -13,7 +13,7 @@ from adaprox.tasks.sweep_task import ModelTask
 from adaprox.tasks.task import Task
 
 
-class TaskConfig(TaskKeys, SweepKeys):
+class TaskConfig(SweepKeys, TaskKeys):
     """A sweep over the user's own model."""
 
     algorithms: Annotated[tuple[TaskEntry, ...], Field(min_length=1)]
@@ -29,4 +29,4 @@ class TaskConfig(TaskKeys, SweepKeys):
     def sweep_task(self, task: Task) -> ModelTask:
         if not isinstance(task, Task):
             raise InputError(f"expected a Task, or what from_arrays gives, not {type(task)}")
-        return ModelTask(task, self, self.seeds, self.passes, self.best_pass)
+        return ModelTask(task, self.only(TaskKeys), self.seeds, self.passes, self.best_pass)
