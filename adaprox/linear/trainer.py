@@ -14,7 +14,6 @@ from adaprox.linear.engines.feed import Chunk
 from adaprox.linear.evaluation import Metrics, errors, evaluate, log_losses
 from adaprox.linear.problem import Problem
 
-JOINED_ROWS = 512
 HeldOut = dict[str, tuple[Examples, int | None]]  # by the split's name, its rows and their topic
 
 
@@ -116,9 +115,5 @@ class LinearTrainer:
 
 
 def _lane_sums(values: np.ndarray, dtype: type) -> np.ndarray:
-    """Over all axes but the last. NumPy is slow along a short one, so rows are joined first."""
-    lanes = values.shape[-1]
-    rows = values.reshape(-1, lanes)
-    whole = len(rows) - len(rows) % JOINED_ROWS
-    joined = rows[:whole].reshape(-1, JOINED_ROWS * lanes).sum(axis=0, dtype=dtype)
-    return joined.reshape(-1, lanes).sum(axis=0) + rows[whole:].sum(axis=0)
+    """Over all axes but the last. `sum` is slower where that one is short."""
+    return np.einsum("ik->k", values.reshape(-1, values.shape[-1]), dtype=dtype)

@@ -200,17 +200,10 @@ def test_the_compiled_pass_copies_no_table():
     assert compiled.memory_analysis().temp_size_in_bytes < 2**20
 
 
-@pytest.mark.parametrize("name", LOSSES)
-def test_slopes_are_the_losses_derivatives(name):
-    scores, targets = jnp.array([0.3, 0.9, -1.7]), jnp.array([1.0, -1, -1])
-    expected = jax.grad(lambda s: LOSSES[name](s, targets)[0].sum())(scores)
-    assert_allclose(LOSSES[name](scores, targets)[1], expected, atol=1e-6)
-
-
 @pytest.mark.parametrize("name", ["hinge", "multiclass_hinge"])
 def test_a_hinge_has_no_slope_at_its_kink(name):
     scores = jnp.array([1.0, -1 if name == "hinge" else 0])
-    assert not LOSSES[name](scores, jnp.array([1.0, -1]))[1].any()
+    assert not jax.grad(lambda x: LOSSES[name](x, jnp.array([1.0, -1])).sum())(scores).any()
 
 
 def test_an_engine_needs_no_config():
