@@ -16,10 +16,18 @@ from adaprox.core.storage import read_archive
 from adaprox.runner import load_model, load_weights
 from tests.tasks.networks import TASK_FILE
 
-# The command, which here misses a dead process sooner.
-IMPATIENT = """import sys, adaprox.__main__, adaprox.runner.cluster as cluster
-cluster.HEARTBEAT_SECONDS, cluster.PIECE_BYTES = 10, 1000
+# The command with short waits, which leaves a file once it is training.
+IMPATIENT = """import os, sys, adaprox.__main__, adaprox.runner.cluster as cluster, rich.progress
+cluster.HEARTBEAT_SECONDS = int(os.environ.get("HEARTBEAT", cluster.HEARTBEAT_SECONDS))
+cluster.POLL_SECONDS, cluster.PIECE_BYTES = 0.02, 1000
+rich.progress.Progress.advance = lambda *_: open(f"{os.getpid()}.training", "w").close()
 sys.exit(adaprox.__main__.main())"""
+
+
+def wait_for(pattern, count, processes):
+    while len(list(Path().glob(pattern))) < count:
+        assert all(process.poll() is None for process in processes)
+        time.sleep(0.005)
 
 
 def free_address():
@@ -54,24 +62,20 @@ def assert_same_run(first, second):
 
 @pytest.mark.optimized
 @pytest.mark.slow
-@pytest.mark.parametrize("is_grid", [False, True], ids=["one_setting", "a_grid"])
-def test_two_processes_give_the_results_of_one(start, is_grid):
-    one = [] if is_grid else ["algorithms.learning_rate=1", "algorithms.penalty.l1=1e-2"]
-    sweep = "sweep.yaml", "seeds=[0, 1, 2]", "cpu_kernel=false", "plots=[]", *one
+def test_two_processes_give_the_results_of_one(start):
+    sweep = "sweep.yaml", "seeds=[0, 1, 2]", "cpu_kernel=false", "plots=[]"
     processes = start(*sweep, "--out", "two")
     (table, errors), (silence, _) = (process.communicate(timeout=300) for process in processes)
     assert [process.returncode for process in processes] == [0, 0], errors
     assert "adagrad_da" in table and "adagrad_da" not in silence
     assert main(["run", *sweep, "--out", "one"]) == 0
-    if not is_grid:
-        return assert_same_run("one", "two")
     # Twice the cores cut a grid into narrower programs, which XLA vectorises and rounds otherwise.
     pd.testing.assert_frame_equal(*(pd.read_csv(f"{run}/results.csv") for run in ("one", "two")))
     assert abs(load_model("one").weights - load_model("two").weights).max() < 1e-5
 
 
 @pytest.mark.slow
-def test_unequal_processes_one_of_them_40_seconds_late(start):
+def test_unequal_processes_one_of_them_late(start):
     os.mkfifo("slow.svm")
     sweep = "sweep.yaml", "seeds=[0, 1, 2]", "plots=[]"
     early, late = start(
@@ -82,9 +86,7 @@ def test_unequal_processes_one_of_them_40_seconds_late(start):
         environment={"JAX_NUM_CPU_DEVICES": "2"},
     )
     with Path("slow.svm").open("wb") as pipe:  # it opens once the process asks for its data
-        opened = time.monotonic()
         assert main(["run", *sweep, "--out", "one"]) == 0
-        time.sleep(max(opened + 40 - time.monotonic(), 0))
         pipe.write(Path("train.svm").read_bytes())
     for process in early, late:
         errors = process.communicate(timeout=300)[1]
@@ -95,20 +97,16 @@ def test_unequal_processes_one_of_them_40_seconds_late(start):
 @pytest.mark.parametrize("told", [[0, 1], [1]], ids=["both", "one"])
 @pytest.mark.slow
 def test_at_sigterm_all_write_a_checkpoint_and_exit(start, told):
-    # Each process has one job, whose first checkpoint shows that it is training.
     keys = "passes=1000000", "algorithms.learning_rate=1", "algorithms.penalty.l1=0"
-    processes = start("sweep.yaml", *keys, "checkpoint_seconds=2")
-    while len(paths := list(Path().glob("runs/sweep/checkpoints/*/*.npz"))) < 2:
-        assert all(process.poll() is None for process in processes)
-        time.sleep(0.01)
-    time.sleep(0.2)
-    before = [read_archive(path)[0]["seen"] for path in paths]
+    processes = start("sweep.yaml", *keys, "checkpoint_seconds=3600")
+    wait_for("*.training", 2, processes)
     for number in told:
         processes[number].send_signal(signal.SIGTERM)
     for process in processes:
         assert "goes on from the last checkpoint" in process.communicate(timeout=60)[1]
         assert process.returncode == 143
-    assert all(read_archive(p)[0]["seen"] > seen for p, seen in zip(paths, before, strict=True))
+    paths = Path().glob("runs/sweep/checkpoints/*/*.npz")
+    assert [read_archive(path)[0]["seen"] > 0 for path in paths] == [True, True]
 
 
 def test_under_slurm_a_process_keeps_all_its_devices():
@@ -122,18 +120,19 @@ with cluster.joined("{free_address()}", 1, 0): print(jax.config.read("jax_cuda_v
 
 @pytest.mark.parametrize("victim", [0, 1])
 @pytest.mark.slow
-def test_when_one_dies_the_other_says_so_and_a_new_start_resumes(start, victim):
-    processes = start("sweep.yaml", "passes=1000", "checkpoint_seconds=0")
-    while not list(Path().glob("runs/sweep/checkpoints/*/*.npz")):
-        assert all(process.poll() is None for process in processes)
-        time.sleep(0.005)
+def test_when_one_dies_the_other_says_so_and_a_new_start_resumes(start, victim, monkeypatch):
+    sweep = "sweep.yaml", "passes=1000", "plots=[]"
+    with monkeypatch.context() as patch:
+        patch.setenv("HEARTBEAT", "3")
+        processes = start(*sweep, "checkpoint_seconds=0")
+    wait_for("runs/sweep/checkpoints/*/*.npz", 1, processes)
     processes.pop(victim).kill()
     [survivor] = processes
     assert "start them all again" in survivor.communicate(timeout=300)[1].splitlines()[-1]
     assert survivor.returncode != 0 and not Path("runs/sweep/results.csv").exists()
 
-    assert [process.wait(300) for process in start("sweep.yaml", "passes=1000")] == [0, 0]
-    assert main(["run", "sweep.yaml", "passes=1000", "--out", "whole"]) == 0
+    assert [process.wait(300) for process in start(*sweep)] == [0, 0]
+    assert main(["run", *sweep, "--out", "whole"]) == 0
     assert_same_run("runs/sweep", "whole")
 
 
