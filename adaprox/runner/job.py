@@ -124,6 +124,7 @@ def train(
     return outcome
 
 
+@np.errstate(all="ignore")
 def is_repeated(task: Trainable, trainer: Trainer, job: Job, checkpoint: Path) -> bool:
     """Whether training from the start gives what a checkpoint holds, up to rounding."""
     header, saved = read_archive(checkpoint)

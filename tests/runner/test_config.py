@@ -77,6 +77,8 @@ def test_overrides(read):
         (ADAGRAD + "    penalty: {l_1: 1}", "line 4: .*nearest is 'l1'"),
         (ADAGRAD + "data: {trian: x}", "nearest is 'train'"),
         (ADAGRAD.replace("adagrad", "AdaGrad"), "line 2: .*nearest is 'adagrad'"),
+        (ADAGRAD.replace("adagrad", "adam"), "no algorithm 'adam'.*need --task"),
+        (ADAGRAD + "folds: 2\ntune_on: 9", "give folds or tune_on"),
         (ADAGRAD.replace("1", "0,1"), "line 3: algorithms.0.learning_rate: .*number.*'0,1'"),
         (ADAGRAD.replace("1", "-1"), "learning_rate: .*greater than or equal to 0"),
         (ADAGRAD.replace("1", "true"), "not true or false"),

@@ -11,7 +11,7 @@ from adaprox.core.errors import InputError
 from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.config.yaml_text import Location, parse_yaml
 
-# Programs know the linear quickstart by the shorter name too.
+# The command gives the shorter name to its sweep of a network.
 BUILT_IN = dict.fromkeys(
     ["quickstart", "quickstart-linear"], Path(__file__).with_name("quickstart.yaml")
 )
@@ -92,7 +92,7 @@ def _explain(
         cause = f"unknown key; the nearest is {nearest!r}"
     elif location[-1:] == ("name",) and location[0] == "algorithms" and isinstance(given, str):
         nearest = _nearest(given, _model_at(schema, location[:-1]).factories)
-        cause = schema.hint_for(given) or f"no algorithm {given!r}; the nearest is {nearest!r}"
+        cause = f"no algorithm {given!r}; the nearest is {nearest!r}{schema.on_other_names}"
     elif first["type"] == "model_type":
         cause = f"expected a mapping with keys among {', '.join(_keys_at(schema, location))}"
     elif isinstance(given, str | int | float):

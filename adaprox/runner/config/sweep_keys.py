@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
@@ -38,6 +38,8 @@ class SearchKeys(Schema):
 class SweepKeys(JobKeys, SearchKeys):
     """`docs/runner.md` describes each key."""
 
+    on_other_names: ClassVar[str] = ""  # ends the message for an unknown algorithm
+
     algorithms: Annotated[tuple[Entry, ...], Field(min_length=1)]
     plots: tuple[str, ...] = ()
 
@@ -71,11 +73,6 @@ class SweepKeys(JobKeys, SearchKeys):
         if self.save is not None and names.count(self.save) != 1:
             raise ValueError(f"save must be the label or name of one of {', '.join(names)}")
         return self
-
-    @classmethod
-    def hint_for(cls, name: str) -> str | None:
-        """What to do about the name of an algorithm that only another kind of task has."""
-        return None
 
     def relative_to(self, folder: Path) -> Self:
         """This config with absolute paths, relative ones being taken from `folder`."""

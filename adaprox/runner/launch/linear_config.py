@@ -17,6 +17,8 @@ from adaprox.runner.outputs import PlotName
 class Config(SweepKeys, LinearKeys):
     """A sweep over linear models."""
 
+    on_other_names = " (adam and others for your own model need --task FILE.py)"
+
     algorithms: Annotated[tuple[AlgorithmConfig, ...], Field(min_length=1)]
     plots: tuple[PlotName, ...] = ("learning_curves",)
 
@@ -36,13 +38,6 @@ class Config(SweepKeys, LinearKeys):
     def sweep_task(self, *given: Any) -> LinearTask:
         """`given` are the arguments of `LinearTask` that follow its keys."""
         return LinearTask(self.only(LinearKeys), *given)
-
-    @classmethod
-    def hint_for(cls, name: str) -> str | None:
-        from adaprox.algorithms.by_name.factories import FACTORIES  # it loads JAX
-
-        is_known = name in FACTORIES
-        return f"{name} trains your own model, which --task FILE.py gives" if is_known else None
 
 
 def read_config(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:

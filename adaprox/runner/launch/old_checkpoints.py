@@ -21,9 +21,10 @@ def take_over(folder: RunFolder, config: SweepKeys, search: Search) -> bool:
     earlier, stage = folder.earlier, search.tuning or search.training
     if not earlier or earlier.inputs or folder.overwrite or (folder.path / RESULTS).exists():
         return False
-    if earlier.task != folder.manifest.task:
-        return False
-    if load_config(type(config), folder.path / CONFIG, []).decisive != config.decisive:
+    try:
+        if load_config(type(config), folder.path / CONFIG, []).decisive != config.decisive:
+            return False
+    except InputError:  # it is of the other kind of task
         return False
     root, new = folder.path / CHECKPOINTS / earlier.fingerprint[:16], stage.scheduler.checkpoints
     assert new
