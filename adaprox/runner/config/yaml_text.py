@@ -1,6 +1,7 @@
 """YAML 1.2 to plain values, each with its line, and a config back to YAML."""
 
 import io
+import sys
 from typing import Any
 
 from pydantic import BaseModel
@@ -75,5 +76,6 @@ def _error_at(node: Node, problem: str) -> MarkedYAMLError:
 def as_yaml(config: BaseModel) -> str:
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
     yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.width = sys.maxsize  # so that no name is folded
     yaml.dump(config.model_dump(mode="json", exclude_none=True), text)
     return text.getvalue()
