@@ -11,13 +11,10 @@ from adaprox.algorithms.by_name.builder import OptimizerBuilder
 from adaprox.algorithms.by_name.family import Family
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
-from adaprox.core.system.device_memory import tree_bytes
+from adaprox.core.system.device_memory import COPIES_IN_A_STEP, tree_bytes
 from adaprox.tasks.named_arrays import Named
 from adaprox.tasks.objective import Changes, Objective
 from adaprox.tracing.walker import primitives_in
-
-# A step holds the old state, the new one, and temporaries of about that size.
-COPIES_IN_A_STEP = 3
 
 
 class Lane(NamedTuple):

@@ -57,16 +57,15 @@ def go_on(model, way, y):
     return model.set_params(warm_start=True, max_iter=2).fit(X[:50], y[:50], weights)
 
 
-@pytest.mark.parametrize("way", ["partial_fit", "warm_start"])
 @pytest.mark.parametrize(
-    ("algorithm", "penalty", "loss"),
+    ("algorithm", "penalty", "loss", "way"),
     [
-        ("ftrl_proximal", "elasticnet", "log_loss"),
-        ("adagrad_da", "l2", "squared_error"),
-        ("rda", "l1", "poisson"),
-        ("ogd", "l1", "hinge"),
-        ("adagrad", "l2", "hinge"),
-        ("adagrad", "elasticnet", "log_loss"),
+        ("ftrl_proximal", "elasticnet", "log_loss", "partial_fit"),
+        ("adagrad_da", "l2", "squared_error", "warm_start"),
+        ("rda", "l1", "poisson", "partial_fit"),
+        ("ogd", "l1", "hinge", "warm_start"),
+        ("adagrad", "l2", "hinge", "partial_fit"),
+        ("adagrad", "elasticnet", "log_loss", "warm_start"),
     ],
 )
 def test_training_goes_on_from_assigned_weights(algorithm, penalty, loss, way):

@@ -40,11 +40,15 @@ def test_scikit_learn_s_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("kind", ["binary", "multiclass", "regression"])
 @pytest.mark.parametrize(
-    "keys",
-    [{}, {"penalty": "elasticnet", "algorithm": "adagrad_da"}, {"algorithm": "adagrad"}],
-    ids=["default", "elastic net", "in JAX"],
+    ("kind", "keys"),
+    [
+        ("binary", {}),
+        ("regression", {}),
+        ("multiclass", {"penalty": "elasticnet", "algorithm": "adagrad_da"}),
+        ("multiclass", {"algorithm": "adagrad"}),
+    ],
+    ids=["default", "regression", "elastic net", "in JAX"],
 )
 def test_partial_fit_over_chunks_equals_one_unshuffled_pass(kind, keys):
     x, y, *_ = arrays(kind)

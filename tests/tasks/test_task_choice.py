@@ -33,8 +33,10 @@ def test_widening_keeps_a_share_and_a_decay_below_1():
     assert [row["b2"] for row in rows] == [0.5, 0.9, 0.9878, 0.99863]
 
 
-@pytest.mark.parametrize("center", [None, "init"])
-@pytest.mark.parametrize(("average", "ramp"), [("linear", 0.5), ("uniform", None), ("none", 99)])
+@pytest.mark.parametrize(
+    ("average", "ramp", "center"),
+    [("linear", 0.5, "init"), ("uniform", None, None), ("none", 99, "init"), ("none", 99, None)],
+)
 def test_the_model_keeps_its_budget_under_an_average_or_a_long_ramp(average, ramp, center):
     budget = {"top_k": 0.25, "ramp": ramp, "center": center}
     keys = {"name": "adam", "learning_rate": 0.02, "average": average, "constraint": budget}

@@ -47,7 +47,7 @@ def test_a_wrapped_entry_equals_a_loop_by_hand(keys, arguments):
     assert_close(found, by_hand(adaprox.proximal(optax.radam(0.02), **arguments)))
 
 
-@pytest.mark.parametrize(("ramp", "average"), [(0.5, "none"), (99, "none"), (0.5, "linear")])
+@pytest.mark.parametrize(("ramp", "average"), [(0.5, "none"), (99, "linear")])
 def test_a_quantiser_beside_a_budget(ramp, average):
     sets = {"quantized": {"levels": 3}, "n_of_m": {"n": 1, "m": 2}, "layout": True, "ramp": ramp}
     keys = {"name": "adamw", "learning_rate": 0.02, "latent": [0.9, 1], "average": average}

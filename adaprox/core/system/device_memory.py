@@ -5,6 +5,9 @@ import jax
 from adaprox.core.precision import PyTree
 from adaprox.core.system.resources import memory
 
+# A step holds the old state, the new one, and temporaries of about that size.
+COPIES_IN_A_STEP = 3
+
 
 def device_memory() -> int:
     """The bytes that one device has. CPU devices share their machine's."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import adaprox
 from adaprox.algorithms.by_name.family import Family, Numbers, lane_count
-from adaprox.core.system.device_memory import tree_bytes
+from adaprox.core.system.device_memory import COPIES_IN_A_STEP, tree_bytes
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, holding_weights
 from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
 from adaprox.linear.engines.engine import Weights
@@ -20,8 +20,6 @@ from adaprox.linear.engines.xla_options import compiled_scan
 from adaprox.linear.problem import Problem
 
 MAX_BLOCK_VALUES = 2**23
-# A step holds the old state, the new one, and temporaries of about that size.
-COPIES_IN_A_STEP = 3
 
 
 class DenseEngine:
