@@ -37,8 +37,8 @@ def take_over(folder: RunFolder, config: SweepKeys, search: Search) -> bool:
         if not is_repeated(stage.scheduler.task, trainer, job, paths[job]):
             raise InputError(
                 f"{folder.path} holds a different run: an earlier release of adaprox stopped it, "
-                "and its data, its model or the features of its columns are not today's. Finish "
-                "it with that release, choose another folder with --out, or add --overwrite"
+                "and its data, its model, the features of its columns or JAX's rounding differ "
+                "now. Finish it as it was begun, choose another --out, or add --overwrite"
             )
     if paths:
         new.mkdir(parents=True, exist_ok=True)
