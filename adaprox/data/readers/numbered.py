@@ -1,7 +1,7 @@
 """Files whose features are numbered: LIBSVM, .npz and idx."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -20,6 +20,7 @@ from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.readers import libsvm
 from adaprox.data.readers.arrays import read_idx, read_npz
 from adaprox.data.readers.formats import binary_format
+from adaprox.data.readers.sparse_rows import Rows
 from adaprox.data.records import Matrix, Records, join
 
 NARROW = 1024  # features, which cost nothing even if they are unused
@@ -52,21 +53,21 @@ class MatrixReader(Schema):
 
     @classmethod
     def for_libsvm(
-        cls, source: str, options: libsvm.Options, base: int | None, *, uses_zero: bool, end: int
+        cls, paths: Sequence[Path], config: DataConfig, uses_zero: bool, end: int
     ) -> Self:
         """The reader for training files whose indices are all below `end`."""
-        if base == 1 and uses_zero and not options.hash_bits:
-            raise InputError(f"{source}: it uses the index 0, but `index_base` is 1")
-        first = 0 if uses_zero or options.hash_bits or base == 0 else 1
+        if config.index_base == 1 and uses_zero and not config.hash_bits:
+            raise InputError(f"{paths[0]}: it uses the index 0, but `index_base` is 1")
+        first = 0 if uses_zero or config.hash_bits or config.index_base == 0 else 1
         if end <= first:
-            raise InputError(f"{source}: no row has a feature")
-        return cls(width=end - first, first_index=first, **options._asdict())
+            raise InputError(f"{paths[0]}: no row has a feature")
+        return cls(width=end - first, first_index=first, **libsvm_options(paths, config)._asdict())
 
     def with_base(self, base: int | None) -> Self:
         keys = {"first_index": base, "from_arrays": False}
         return self if base is None or self.hash_bits else self.model_copy(update=keys)
 
-    def with_used(self, parts: Sequence[libsvm.Rows]) -> Self:
+    def with_used(self, parts: Sequence[Rows]) -> Self:
         """Only the indices that occur are features, and those that are new come last."""
         found = np.unique(np.concatenate([rows.features.indices for rows in parts]))
         columns = found[found >= self.first_index] - self.first_index
@@ -102,6 +103,10 @@ class MatrixReader(Schema):
             return replace(records, inputs=self.conform(records.inputs, records.source))
         return self.from_libsvm(libsvm.read(file, self.options))
 
+    def blocks(self, path: Path, size: float) -> Iterator[Records]:
+        """Of a LIBSVM file, as they are scanned."""
+        return map(self.from_libsvm, libsvm.read_blocks(path, self.options))
+
     def grown(self, files: Sequence[File]) -> tuple[Self, Records]:
         """The files' rows, and the reader that is wide enough for their indices."""
         paths = [x for x in files if isinstance(x, Path) and not binary_format(x)]
@@ -112,7 +117,7 @@ class MatrixReader(Schema):
         wider = self.with_used(parts) if self.used else self.model_copy(update={"width": width})
         return wider, join(list(map(wider.from_libsvm, parts)))
 
-    def from_libsvm(self, rows: libsvm.Rows) -> Records:
+    def from_libsvm(self, rows: Rows) -> Records:
         source = rows.labels.source
         # Each line of a CSV file would pass for a label with no features.
         if (
@@ -123,10 +128,10 @@ class MatrixReader(Schema):
             raise _table(source)
         first, doubts = self._first_index_of(rows)
         features = self._store(libsvm.select_columns(rows.features, first, self.span), source)
-        doubts += skipped_note(Path(source), rows.blank_lines)
+        doubts += skipped_note(source, rows.blank_lines)
         return Records(source, features, rows.labels, rows.queries, doubts=tuple(doubts))
 
-    def _first_index_of(self, rows: libsvm.Rows) -> tuple[int, list[str]]:
+    def _first_index_of(self, rows: Rows) -> tuple[int, list[str]]:
         uses_zero, end = not rows.features.indices.all(), rows.features.shape[1]
         remedy = "if the file counts from 0, set `index_base` to 0"
         if self.from_arrays and uses_zero:
@@ -183,9 +188,7 @@ def read_training_matrix(
         parts = [libsvm.read(path, options) for path in paths]
         uses_zero = not all(rows.features.indices.all() for rows in parts)
         end = max(rows.features.shape[1] for rows in parts)
-        reader = MatrixReader.for_libsvm(
-            str(paths[0]), options, config.index_base, uses_zero=uses_zero, end=end
-        )
+        reader = MatrixReader.for_libsvm(paths, config, uses_zero, end)
         is_mostly_unused = end > max(sum(rows.features.nnz for rows in parts), NARROW)
         if is_mostly_unused and not config.hash_bits:
             reader = reader.with_used(parts)
