@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from adaprox.algorithms.by_name.family import FACTORIES, Family, parameters_of
-from adaprox.linear.engines.choice import KERNEL_KEYS, engine_for
+from adaprox.linear.engines.choice import KERNEL_KEYS, engine_for, fits_kernel, require_suitable
 from adaprox.linear.engines.cpu_engine import CpuEngine
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.linear.engines.feed import feed
 from adaprox.linear.engines.lazy_engine import LazyEngine
+from adaprox.linear.engines.learner import optimizer_for
 from adaprox.linear.losses import LOSSES
 from adaprox.linear.problem import Options, Problem
 from adaprox.linear.sweep_task import LinearTask
@@ -31,7 +32,7 @@ L1, NET = {"penalty": {"l1": 0.01}}, {"penalty": {"elastic_net": {"l1": 0.01, "l
 def pose(data, algorithm, **keys):
     config = read_config({"algorithms": [algorithm], **keys})
     task = LinearTask(config, data)
-    chosen = settings_of(config, task)
+    chosen = settings_of(config.algorithms, task)
     numbers = Job(tuple(chosen), 0, None, 0, 1, False).numbers
     return task.problem, chosen[0].family, numbers
 
@@ -199,17 +200,10 @@ def test_the_compiled_pass_copies_no_table():
     assert compiled.memory_analysis().temp_size_in_bytes < 2**20
 
 
-@pytest.mark.parametrize("name", LOSSES)
-def test_slopes_are_the_losses_derivatives(name):
-    scores, targets = jnp.array([0.3, 0.9, -1.7]), jnp.array([1.0, -1, -1])
-    expected = jax.grad(lambda s: LOSSES[name](s, targets)[0].sum())(scores)
-    assert_allclose(LOSSES[name](scores, targets)[1], expected, atol=1e-6)
-
-
 @pytest.mark.parametrize("name", ["hinge", "multiclass_hinge"])
 def test_a_hinge_has_no_slope_at_its_kink(name):
     scores = jnp.array([1.0, -1 if name == "hinge" else 0])
-    assert not LOSSES[name](scores, jnp.array([1.0, -1]))[1].any()
+    assert not jax.grad(lambda x: LOSSES[name](x, jnp.array([1.0, -1])).sum())(scores).any()
 
 
 def test_an_engine_needs_no_config():
@@ -232,9 +226,9 @@ def test_the_library_takes_all_that_the_kernel_takes_unchecked(name):
         numbers = {key: float(key == "regularization") for key in keys if key not in words}
         options = tuple((key, words[key]) for key in keys if key in words)
         family = Family(name, options, tuple(numbers))
-        task = LinearTask(read_config({"algorithms": [{"name": name}]}))
-        assert task.is_known_to_run(family)
-        task.check(family, numbers)
+        assert fits_kernel(family, Options())
+        require_suitable(family, Options())
+        optimizer_for(family, numbers, "hinge", -1)
     assert [key for key, x in parameters_of(name).items() if x.default is x.empty] == [keys[0]]
 
 
