@@ -44,7 +44,7 @@ class Audit:
             return {"order_by": name, "group_copies": self._has_copies(row_length)}, []
         notes = [
             f"The rows are not in the order of {name!r}, so the score is for rows of the same "
-            f"period. For later ones, {_to_add(f'order_by={name}')}"
+            f"period. For later ones, {to_add(f'order_by={name}')}"
             for name, kind in self.kinds.items()
             if kind == "date" and not (self.config.order_by or self.config.test)
         ]
@@ -100,7 +100,7 @@ class Audit:
         return [
             f"Warning: {name!r} alone gives the label away. If it will not be known when you "
             "predict, the score is too good: "
-            + (_to_add(f"columns.{name}=ignore") if self.kinds else "remove it from the file")
+            + (to_add(f"columns.{name}=ignore") if self.kinds else "remove it from the file")
             for name in found[:5]
         ]
 
@@ -121,5 +121,5 @@ class Audit:
             yield reader.feature_name(int(feature)), values, False
 
 
-def _to_add(key: str) -> str:
+def to_add(key: str) -> str:
     return f"add {shlex.quote(f'data.{key}')}"

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from adaprox.cli.defaults import plan_for
+from adaprox.cli.unseen_values import score_on_unseen
 from adaprox.core.errors import InputError
-from adaprox.core.system.console_text import printable
 from adaprox.data.files import STANDARD_INPUT
 from adaprox.runner import cluster
 from adaprox.runner.config.loading import load_config
@@ -15,6 +15,7 @@ from adaprox.runner.config.sweep_keys import SweepKeys
 from adaprox.runner.launch.linear_config import Config, read_config
 from adaprox.runner.launch.pipeline import sweep
 from adaprox.runner.protocol import SweepTask
+from adaprox.runner.report.terminal import Terminal
 
 QUICKSTART = Path(__file__).with_name("quickstart") / "digits.yaml"
 
@@ -42,12 +43,19 @@ def execute(options: argparse.Namespace) -> None:
         elif config:
             train(read_config(config, overrides), out, options)
         else:
-            flags = {key: getattr(options, key) for key in ("label", "weight", "test")}
-            plan = plan_for({"train": options.data, **flags}, overrides)
-            if not options.quiet and cluster.is_leader():
-                print(printable(plan.note))
-            task = plan.config.sweep_task(None, plan.source, plan.doubts)
-            _sweep(plan.config, task, out, options)
+            _run_on_data(overrides, out, options)
+
+
+def _run_on_data(overrides: list[str], out: Path, options: argparse.Namespace) -> None:
+    flags = {key: getattr(options, key) for key in ("label", "weight", "test")}
+    plan, is_leader = plan_for({"train": options.data, **flags}, overrides), cluster.is_leader()
+    terminal = Terminal(is_leader and not options.quiet, warns=is_leader)
+    terminal.say(plan.note)
+    model = _sweep(
+        plan.config, plan.config.sweep_task(None, plan.source, plan.doubts), out, options
+    )
+    if plan.recurring:
+        terminal.say(score_on_unseen(plan, model))
 
 
 def _run_task(source: str, overrides: list[str], out: Path, options: argparse.Namespace) -> None:
@@ -63,5 +71,5 @@ def train(config: Config, out: Path, options: argparse.Namespace) -> None:
     _sweep(config, config.sweep_task(), out, options)
 
 
-def _sweep(config: SweepKeys, task: SweepTask[Any], out: Path, options: argparse.Namespace) -> None:
-    sweep(config, task, out, options.overwrite, not options.quiet, is_command=True)
+def _sweep(config: SweepKeys, task: SweepTask[Any], out: Path, options: argparse.Namespace) -> Any:
+    return sweep(config, task, out, options.overwrite, not options.quiet, is_command=True).model

@@ -12,18 +12,6 @@ from adaprox.linear.model import load_model
 from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.outputs import CONFIG
 
-# What says how to train. The rest of a config says how a setting was chosen.
-KEPT_KEYS = {
-    "bias",
-    "shuffle",
-    "batch_size",
-    "passes",
-    "pairs",
-    "task",
-    "class_weights",
-    "average_passes",
-}
-
 
 def execute(options: argparse.Namespace) -> None:
     earlier: Path = options.run_dir
@@ -34,7 +22,7 @@ def execute(options: argparse.Namespace) -> None:
     data = {"train": options.file, "test": options.test, "weight": options.weight}
     if (earlier / CONFIG).exists():
         config = read_config(earlier / CONFIG)
-        keys = config.model_dump(include=KEPT_KEYS) | {"seeds": config.seeds[0]}
+        keys = config.training_keys | {"seeds": config.seeds[0]}
         keys["select_on"] = "log_loss" if config.select_on == "log_loss" else "error"
         data["scale"] = bool(config.data and config.data.scale)
         data["skip_unlabelled"] = bool(config.data and config.data.skip_unlabelled)

@@ -1,6 +1,7 @@
 """The printed score is what the saved model does on the next file, or the run says why not."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, load
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.features.dates import days_of
-from adaprox.runner import load_model, pipeline
+from adaprox.runner import load_model, search
 from tests.cli import files
 
 
@@ -42,7 +43,7 @@ def test_outliers_leave_the_saved_model_as_good_as_its_report(adaprox):
 def test_a_refit_that_does_worse_gives_way_to_the_scored_model(adaprox, monkeypatch, held_out):
     split(files.houses(500), 400)
     adaprox.train(f"--data now.csv {held_out} refit=false", "scored")
-    monkeypatch.setattr(pipeline, "REFIT_TOLERANCE", -1)
+    monkeypatch.setattr(search, "REFIT_TOLERANCE", -1)
     adaprox.train(f"--data now.csv {held_out}")
     assert "the model is the scored one" in adaprox.out
     np.testing.assert_allclose(*(load_model(x).scores("next.csv") for x in ("run", "scored")))
@@ -121,6 +122,50 @@ def test_a_column_that_gives_the_label_away_is_named(adaprox, form):
     adaprox.train("--data rows --quiet")
     assert adaprox.err.count("gives the label away") == 1
     assert f"Warning: {name} alone" in adaprox.err
+
+
+def customers(first, rng):
+    habit, who = rng.integers(2, size=100), rng.permutation(np.repeat(np.arange(100), 8))
+    label = habit[who] ^ (rng.random(800) < 0.1)
+    names = [f"C{first + i}" for i in who]
+    return pd.DataFrame({"customer_id": names, "amount": rng.normal(size=800), "label": label})
+
+
+def unseen_score(adaprox, title):
+    return float(re.search(rf"On new ones it is: .*{title} ([\d.]+\d)", adaprox.err)[1])
+
+
+def test_a_score_that_customers_carry_is_also_given_for_new_ones(adaprox):
+    rng = np.random.default_rng(0)
+    split(pd.concat([customers(0, rng), customers(100, rng)]), 800)
+    adaprox.train("--data now.csv --quiet")
+    assert float(adaprox.chosen()["test_auc"]) > 0.8
+    assert unseen_score(adaprox, "AUC") == pytest.approx(scores(adaprox)["model"]["auc"], abs=0.1)
+
+
+def test_group_by_keeps_a_customer_on_one_side(adaprox):
+    table = customers(0, np.random.default_rng(0))
+    table.to_csv("now.csv", index=False)
+    is_held = load(DataConfig(train="now.csv", holdout=0.2, group_by="Customer_ID")).is_held_out
+    assert is_held.sum() == 160
+    assert not set(table.customer_id[is_held]) & set(table.customer_id[~is_held])
+    adaprox.train("--data now.csv data.group_by=customer_id")
+    assert "On new ones" not in adaprox.out
+    assert float(adaprox.chosen()["validation_auc"]) < 0.6
+
+
+@pytest.mark.parametrize("has_amount", [False, True])
+def test_copies_of_a_text_do_not_flatter_a_coin_toss(adaprox, has_amount):
+    rng = np.random.default_rng(1)
+    texts = [" ".join(f"w{word}" for word in rng.integers(9000, size=9)) for _ in range(350)]
+    table = pd.DataFrame({"entry": texts, "y": rng.choice(["a", "b"], 350)})
+    table = table.sample(2400, replace=True, random_state=1)
+    (table.assign(amount=rng.normal(size=2400)) if has_amount else table).to_csv(
+        "now.csv", index=False
+    )
+    adaprox.train("--data now.csv --label y --quiet")
+    error = unseen_score(adaprox, "error") if has_amount else float(adaprox.chosen()["test_error"])
+    assert 0.35 < error < 0.65
 
 
 def test_a_strong_column_is_no_leak(adaprox):

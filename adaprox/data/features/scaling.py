@@ -83,22 +83,28 @@ class Scaling:
         if not isinstance(matrix, np.ndarray):
             return self.to_sparse(matrix)
         offsets, units = self.by_column(matrix.shape[1])
-        return _in_units(matrix - offsets, units)
+        with np.errstate(over="ignore"):
+            return _finite(((matrix - offsets) / units).astype(np.float32))
 
     def to_sparse(self, matrix: Matrix) -> sparse.csr_array:
-        """A block at a time, so that no copy in float64 is held whole."""
+        """A block at a time, so that only the result takes memory."""
         offsets, units = self.by_column(matrix.shape[1])
         full = self.columns[self.offsets != 0].astype(np.int32)
         row = sparse.csr_array(
             (offsets[full], full, np.array([0, len(full)], np.int32)), (1, len(offsets))
         )
-        blocks = []
+        values, indices, lengths = bytearray(), bytearray(), [np.zeros(1, np.int32)]
         for block in _blocks(matrix):
-            scaled = block - row[np.zeros(block.shape[0], np.int32)] if len(full) else block
-            scaled.data = _in_units(scaled.data, units[scaled.indices])
-            blocks.append(scaled)
-        check_entries(sum(x.nnz for x in blocks), "the scaled features", "take fewer rows")
-        return sparse.vstack(blocks, format="csr")
+            if len(full):
+                block = block - row[np.zeros(block.shape[0], np.int32)]
+            with np.errstate(over="ignore"):
+                values += _finite((block.data / units[block.indices]).astype(np.float32)).data
+            indices += block.indices.astype(np.int32).data
+            lengths.append(np.diff(block.indptr))
+            check_entries(len(values) // 4, "the scaled features", "take fewer rows at a time")
+        ends = np.concatenate(lengths).cumsum(dtype=np.int32)
+        parts = np.frombuffer(values, np.float32), np.frombuffer(indices, np.int32), ends
+        return sparse.csr_array(parts, matrix.shape)
 
 
 def _blocks(matrix: Matrix) -> Iterator[sparse.csr_array]:
@@ -109,9 +115,7 @@ def _blocks(matrix: Matrix) -> Iterator[sparse.csr_array]:
         yield block
 
 
-def _in_units(values: np.ndarray, units: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        scaled = (values / units).astype(np.float32)
+def _finite(scaled: np.ndarray) -> np.ndarray:
     if not np.isfinite(scaled).all():
         raise InputError("a value is too large for float32 once scaled as in training")
     return scaled

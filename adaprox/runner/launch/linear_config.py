@@ -30,6 +30,12 @@ class Config(SweepKeys, LinearKeys):
             raise ValueError("give folds or tune_on, not both")
         return self
 
+    @property
+    def training_keys(self) -> dict[str, Any]:
+        """Those that say how to train. The rest say how a setting is chosen."""
+        passes = {"passes", "average_passes", "pairs", "batch_size", "shuffle"}
+        return self.model_dump(include={"task", "bias", "class_weights", *passes})
+
     def relative_to(self, folder: Path) -> Self:
         data = self.data and self.data.relative_to(folder)
         start = self.start_from and (folder / self.start_from.expanduser()).absolute()
