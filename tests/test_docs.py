@@ -26,7 +26,7 @@ def run_shell(text):
     if "--coordinator" in text:
         with socket.create_server(("127.0.0.1", 0)) as free:
             text = re.sub(r"127\.0\.0\.1:\d+", f"127.0.0.1:{free.getsockname()[1]}", text)
-        text = text.replace("quickstart", "quickstart 'algorithms=[{name: ogd, learning_rate: 1}]'")
+        text = text.replace("quickstart", "quickstart-linear passes=1")
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         subprocess.run(["bash", "-ec", text], check=True, env=os.environ | {"PATH": path})
         return
