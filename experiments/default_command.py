@@ -14,7 +14,7 @@ from sklearn.model_selection import train_test_split
 
 from adaprox.runner import load_model
 from experiments import linear_pipeline
-from experiments.benchmark.timing import Usage, at_most, in_new_process, show
+from experiments.benchmark.timing import Usage, adaprox_command, at_most, in_new_process, show
 from experiments.reuters_stories import single_topic_stories
 
 LABELS = {
@@ -27,7 +27,6 @@ LABELS = {
     "sms": "kind",
     "reuters": "topic",
 }
-COMMAND = "import sys; sys.argv = {words}; from adaprox.__main__ import main; sys.exit(main())"
 PIPELINE = """
 import numpy as np
 from experiments.linear_pipeline import fitted, read
@@ -66,18 +65,8 @@ def compare(name: str, options: argparse.Namespace) -> tuple[str, Outcome, Outco
         part.to_csv(path, index=False)
     truth = linear_pipeline.read(test)[label]
 
-    words = [
-        "adaprox",
-        "run",
-        "--data",
-        str(train),
-        "--label",
-        label,
-        "--out",
-        str(run),
-        "--overwrite",
-    ]
-    _, ours = (in_new_process(COMMAND.format(words=words)) for _ in ("to compile", "to time"))
+    words = "run", "--data", train, "--label", label, "--out", run, "--overwrite"
+    _, ours = (adaprox_command(*words) for _ in ("to compile", "to time"))
     model = load_model(run)
     regression = model.labels.kind == "regression"
     paths = {"train": str(train), "test": str(test), "out": str(guesses)}

@@ -10,6 +10,7 @@ from pathlib import Path
 
 # Vowpal Wabbit and scikit-learn learn on one core, so beside them adaprox gets one too.
 ONE_CORE = ("passes",)
+MESH_CPU_DEVICES = 4
 # These run on JAX's default device, so they are the ones to repeat on a GPU or a TPU.
 ON_DEVICE = (
     "dense",
@@ -47,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         [name] = options.sections
         if name in ONE_CORE:  # before JAX is imported, and starts its threads
             os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        if name == "mesh":
+            os.environ["JAX_NUM_CPU_DEVICES"] = str(MESH_CPU_DEVICES)
         options.work.mkdir(parents=True, exist_ok=True)
         importlib.import_module(f"experiments.benchmark.{name}").measure(options)
         return

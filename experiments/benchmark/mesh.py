@@ -12,12 +12,10 @@ from experiments.benchmark.compiled_step import compiled
 from experiments.benchmark.networks import RATE, geometries, transformer
 from experiments.benchmark.timing import race, show
 
-CPU_DEVICES = 4
 TERMS = "l1", "n_of_m", "group_l2", "l2_ball, each unit", "top_k", "l2_ball"
 
 
 def measure(options: Namespace) -> None:
-    jax.config.update("jax_num_cpu_devices", CPU_DEVICES)
     rng, size = np.random.default_rng(0), (1, 48) if options.quick else (12, 192)
     trees = [transformer(rng, scale, *size) for scale in (0.05, 0.01, 0.01, 0.01)]
     terms = geometries(trees[0])
