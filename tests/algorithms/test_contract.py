@@ -21,6 +21,7 @@ from flax import nnx, serialization
 from flax.training.train_state import TrainState
 
 import adaprox
+from adaprox.extend import optax_contract
 from adaprox.extend.optax_contract import CLAUSES, OptimizerRun
 from tests.registry import REGISTRY, Entry
 
@@ -55,6 +56,19 @@ def proximal_adam(learning_rate, b1=0.9, b2=0.999):
 
 
 ENTRIES = {**REGISTRY, "proximal_adam": Entry(proximal_adam, {"learning_rate": 0.1})}
+MARKS = {
+    "adagrad": [pytest.mark.quick, pytest.mark.integration],
+    "proximal": pytest.mark.integration,
+    "soap": pytest.mark.integration,
+}
+# A test below asks all that one of these does, and more.
+OUTDONE = {
+    optax_contract.runs_with_donated_buffers,
+    optax_contract.runs_under_vmap_and_scan,
+    optax_contract.keeps_its_state_in_single_precision,
+    optax_contract.stays_finite_on_zero_tiny_and_large_gradients,
+    optax_contract.forgets_earlier_weights_after_a_rebase,
+}
 
 # The start is on the simplex, and every number is exact in bfloat16.
 START = {"kernel": np.float32([[1, 2], [4, 1], [3, 1]]) / 16, "scale": np.float32(0.25)}
@@ -106,7 +120,7 @@ class Subject(OptimizerRun):
         return jax.jit(self.scan)(start, each_step(gradients))
 
 
-@pytest.fixture(scope="module", params=ENTRIES)
+@pytest.fixture(scope="module", params=[pytest.param(x, marks=MARKS.get(x, ())) for x in ENTRIES])
 def subject(request):
     subject = Subject(ENTRIES[request.param])
     chex.assert_tree_all_finite(subject.end)  # made now, before any test turns on float64
@@ -114,6 +128,7 @@ def subject(request):
     jax.clear_caches()
 
 
+@pytest.mark.quick
 def test_every_exported_optimiser_is_registered():
     def gives_a_transformation(function):
         returned = typing.get_type_hints(function)["return"]
@@ -130,32 +145,32 @@ def test_every_exported_optimiser_is_registered():
 @pytest.mark.quick
 def test_the_plain_run_moves_every_leaf(subject):
     assert isinstance(subject.entry.build(), optax.GradientTransformationExtraArgs)
+    optax_contract.runs_with_donated_buffers(subject)
     for before, after in zip(*map(jax.tree.leaves, (START, subject.weights)), strict=True):
         assert abs(after - before).max() > 1e-3
 
 
-def test_a_sweep_runs_under_vmap_and_scan(subject):
-    name, value = next(iter(subject.entry.arguments.items()))
+def test_a_sweep_of_injected_numbers_runs_under_vmap_and_scan(subject):
+    entry = subject.entry
+    name, value = next(iter(entry.arguments.items()))
+    injecting = optax.inject_hyperparams(entry.factory, entry.static_args)
 
-    def run(number):
-        optimizer = strict(subject.entry.build(**{name: number}))
-        return scan(optimizer, subject.extra, fresh(START), GRADIENTS)[0]
+    def run(number, gradients):
+        optimizer = strict(injecting(**{**entry.arguments, name: number}))
+        return scan(optimizer, subject.extra, fresh(START), gradients)[0]
 
-    swept = jax.jit(jax.vmap(run))(np.float32([value / 2, value]))
+    lanes = jax.tree.map(lambda g: np.stack([g / 2, g, g]), GRADIENTS)
+    swept = jax.jit(jax.vmap(run))(np.float32([value, value, value / 2]), lanes)
+    swept = jax.device_get(swept)
     assert_close(at(swept, 1), subject.weights)
-    assert abs(swept["kernel"][0] - swept["kernel"][1]).max() > 1e-4
+    assert abs(swept["kernel"][2] - swept["kernel"][1]).max() > 1e-4
 
 
-@pytest.mark.parametrize("clause", CLAUSES, ids=lambda clause: clause.__name__)
+@pytest.mark.parametrize(
+    "clause", [each for each in CLAUSES if each not in OUTDONE], ids=lambda clause: clause.__name__
+)
 def test_a_clause_holds(subject, clause):
     clause(subject)
-
-
-def test_its_numbers_may_be_injected(subject):
-    entry = subject.entry
-    injected = optax.inject_hyperparams(entry.factory, entry.static_args)(**entry.arguments)
-    run = jax.jit(functools.partial(scan, strict(injected), subject.extra))
-    assert_close(run(START, GRADIENTS)[0], subject.weights)
 
 
 def test_mixed_precision_with_none_and_empty_leaves(subject):
@@ -182,7 +197,7 @@ def test_integer_gradients_count_as_numbers(subject):
 
 
 def test_gradients_of_any_size_leave_everything_finite(subject):
-    rng, exponents = np.random.default_rng(0), [-np.inf, -38, -30, -20, 0, 0, 10, 19, 20, 30, 38]
+    rng, exponents = np.random.default_rng(0), [-np.inf, -38, -30, -20, 0, 0, 15, 19, 20, 30, 38]
 
     def draw(x, choices):
         return np.float32(rng.choice([-1, 1], x.shape) * 10.0 ** rng.choice(choices, x.shape))
@@ -194,13 +209,14 @@ def test_gradients_of_any_size_leave_everything_finite(subject):
             assert all(np.isfinite(x).all() for x in jax.tree.leaves(carry)), choices
 
 
-def test_after_a_rebase_the_new_weights_matter(subject):
+def test_after_a_rebase_only_the_new_weights_matter(subject):
     def end(share):
         params = fresh({"kernel": share * START["kernel"], "scale": np.float32(1 - 0.75 * share)})
         state = adaprox.rebase(subject.advance(subject.begin(), [0, 1])[1], params)
         return subject.advance((params, state), [2])[0]
 
     assert optax.tree.norm(optax.tree.sub(end(1), end(0.5))) > 0.05
+    optax_contract.forgets_earlier_weights_after_a_rebase(subject)
 
 
 def test_master_weights_follow_the_plain_run_to_a_rounding(subject):
@@ -236,9 +252,11 @@ def test_complex_weights_turn_with_their_phase_or_are_refused(subject):
             subject.run(turned(START), turned(GRADIENTS))
 
 
-def test_linen_train_state(subject):
-    if subject.extra:
-        pytest.skip("TrainState cannot pass keyword arguments to update")
+@pytest.mark.quick
+@pytest.mark.integration
+def test_linen_train_state():
+    """It never looks into an optimiser's state, so one stands for all."""
+    subject = Subject(ENTRIES["ftrl_proximal"])
     state = TrainState.create(apply_fn=None, params=fresh(START), tx=subject.optimizer)
     apply = jax.jit(lambda state, gradients: state.apply_gradients(grads=gradients))
     state = state.replace(step=np.int32(0))
@@ -272,12 +290,12 @@ def through_flax(tree, blank, folder):
     return serialization.from_bytes(blank, serialization.to_bytes(tree))
 
 
-@pytest.mark.parametrize("round_trip", [through_orbax, through_flax])
-def test_a_checkpoint_resumes_bit_for_bit(subject, round_trip, tmp_path):
-    restored = round_trip(subject.advance(subject.begin(), range(1)), subject.begin(), tmp_path)
-    chex.assert_trees_all_equal(
-        subject.advance(restored, range(1, STEPS)), subject.end, strict=True
-    )
+def test_a_checkpoint_resumes_bit_for_bit(subject, tmp_path):
+    stopped = subject.advance(subject.begin(), range(1))
+    for round_trip in (through_orbax, through_flax):
+        restored = round_trip(stopped, subject.begin(), tmp_path)
+        resumed = subject.advance(restored, range(1, STEPS))
+        chex.assert_trees_all_equal(resumed, subject.end, strict=True)
 
 
 @pytest.mark.filterwarnings("ignore:.* will erase this table")
