@@ -13,76 +13,75 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# The tests spend their time compiling, so their processes share what any of them has compiled.
-for option, value in {
-    "jax_compilation_cache_dir": str(Path(__file__).with_name(".cache") / "jax"),
-    "jax_persistent_cache_min_compile_time_secs": 0,
-}.items():
+GIVEN_XLA_FLAGS = os.environ.get("XLA_FLAGS", "")
+
+
+def set_jax_option(option, value):
+    """Here, and in the processes that a test starts."""
     jax.config.update(option, value)
     os.environ[option.upper()] = str(value)
 
-# Their second tier is not about how a step rounds, and compiles faster unoptimised.
-UNOPTIMIZED = (
-    "algorithms/test_contract.py",
-    "cli",
-    "compression",
-    "data",
-    "devices",
-    "experiments",
-    "flax",
-    "geometry/test_layouts.py",
-    "lazy/test_lazy.py",
-    "metrics/matrix/test_full_matrix.py",
-    "regret",
-    "runner",
-    "sklearn",
-    "tasks",
-    "tracing",
-)
+
+def choose_compiler(is_optimized):
+    """XLA as users run it, or as it compiles fastest."""
+    set_jax_option("jax_disable_most_optimizations", not is_optimized)
+    if jax.__version_info__ < (0, 11):
+        # Its older code generator takes a third of the time. The first flag has XLA read the
+        # variable again at each compilation, if it is there at the first.
+        emitters = f"--xla_cpu_use_fusion_emitters={str(is_optimized).lower()}"
+        os.environ["XLA_FLAGS"] = f"{GIVEN_XLA_FLAGS} --xla_flags_reset=true {emitters}"
+
+
+# The tests spend their time compiling, so their processes share what any of them has compiled.
+set_jax_option("jax_compilation_cache_dir", str(Path(__file__).with_name(".cache") / "jax"))
+set_jax_option("jax_persistent_cache_min_compile_time_secs", 0)
+choose_compiler(is_optimized=False)
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--tier",
         choices=["quick", "rest", "all"],
-        help="by default quick, or all if files are named",
+        help="by default quick, or all if files or markers are named",
     )
-    parser.addoption("--unoptimized", action="store_true", help="compile all tests the faster way")
 
 
-def quick_tier(items):
-    """The first case of each test that is not marked slow, and each case that is marked quick."""
-    first = {}
-    for item in items:
-        if not item.get_closest_marker("slow"):
-            first.setdefault(item.nodeid.partition("[")[0], item)
-    return {*first.values(), *(item for item in items if item.get_closest_marker("quick"))}
+def has(item, marker):
+    return item.get_closest_marker(marker) is not None
 
 
-@pytest.hookimpl(wrapper=True)
+def tier_of(item):
+    return "quick" if has(item, "quick") and not has(item, "slow") else "rest"
+
+
+def pytest_itemcollected(item):
+    if isinstance(item, pytest.DoctestItem):  # a docstring cannot carry a marker
+        item.add_marker("quick")
+        item.add_marker("integration")
+
+
 def pytest_collection_modifyitems(config, items):
-    quick = quick_tier(items)  # before any plugin or `-k` reorders or drops them
-    yield
     gc.freeze()  # or each collection would walk through all that was imported
-    for item in items:
-        is_listed = item not in quick and item.nodeid.removeprefix("tests/").startswith(UNOPTIMIZED)
-        if (is_listed or config.option.unoptimized) and not item.get_closest_marker("optimized"):
-            item.add_marker("unoptimized")
-    tier = config.option.tier or ("all" if config.option.file_or_dir else "quick")
-    chosen = [item for item in items if tier == "all" or (item in quick) == (tier == "quick")]
+    is_named = config.option.file_or_dir or config.option.markexpr
+    tier = config.option.tier or ("all" if is_named else "quick")
+    chosen = [item for item in items if tier in ("all", tier_of(item))]
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
-    # Unoptimised tests go last, so that no other test meets a function that they compiled.
-    chosen.sort(key=lambda item: bool(item.get_closest_marker("unoptimized")))
-    # At the end, the longest would leave the other workers idle.
-    items[:] = sorted(chosen, key=lambda item: not item.get_closest_marker("longest"))
+    # At the end, the longest would leave the other workers idle. Optimised tests come next, so
+    # that they meet no function that was compiled the quick way.
+    items[:] = sorted(chosen, key=lambda x: (not has(x, "longest"), not has(x, "optimized")))
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """A fixture would come too late for what a module's fixtures compile."""
-    is_off = bool(item.get_closest_marker("unoptimized"))
-    jax.config.update("jax_disable_most_optimizations", is_off)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_off)
+    choose_compiler(is_optimized=has(item, "optimized"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forgetting_compiled_programs():
+    """Each holds memory maps, and XLA crashes once a process has as many as Linux allows."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -74,7 +74,6 @@ def test_in_the_optimisers_own_metric_it_reaches_the_lasso(
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimized
 @pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
 @pytest.mark.parametrize("optimizer", membership.OPTIMIZERS)
 def test_every_set_holds_after_every_step(optimizer, dtype):

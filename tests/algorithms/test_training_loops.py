@@ -145,7 +145,6 @@ def test_the_derivative_through_a_repeated_eigenvalue():
     ids=["plain", "ftrl", "blocks", "ball", "sketch"],
 )
 @pytest.mark.slow
-@pytest.mark.unoptimized
 def test_derivatives_in_all_the_gradients_where_eigenvalues_tie(x64, keys):
     """Equal eigenvalues that are not 0: there no turn of the eigenvectors gives the derivative."""
     optimizer = adaprox.full_matrix_adagrad(1.0, delta=0.5, **keys)

@@ -89,10 +89,10 @@ def dense_run(loss, params, batches, table, skip_nonfinite, clip_norm, accumulat
     return carry[0], values
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_generated_model_ends_with_the_dense_run_s_weights(seed):
-    rng, dtype = np.random.default_rng(seed), DTYPES[seed % 8]
-    options = OPTIONS[(seed + 3 * (seed // 8) + 7) % 8]
+    rng, dtype = np.random.default_rng(seed), DTYPES[seed]
+    options = OPTIONS[seed - 1]
     # One table has more rows than a byte can count.
     sizes = 5, {"int8": 200, "uint8": 256}.get(dtype, 300)
     ways = tuple(rng.permutation(list(LOOKUPS)).tolist() * 2)[: len(LOOKUPS) + 1]

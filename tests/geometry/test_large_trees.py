@@ -67,7 +67,6 @@ def test_top_k_equals_a_stable_sort(ties):
 @pytest.mark.parametrize("axis", [None, 0])
 @pytest.mark.parametrize("name", ["l2", "l1_ball"])
 @pytest.mark.slow
-@pytest.mark.unoptimized
 def test_derivatives_and_vmap_pass_through(x64, name, axis):
     step = jax.jit(lambda v, h, size: adaprox.prox(v, h, **geometry(name, size, axis)))
     v, h = problem([(3, 2), (3, 2), (4, 2)], np.float64)

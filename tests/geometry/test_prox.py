@@ -140,7 +140,6 @@ def sized_step(name):
 
 
 @pytest.mark.parametrize("name", SIZED)
-@pytest.mark.unoptimized
 def test_derivatives_match_finite_differences(x64, name):
     rng = np.random.default_rng(2)
     arguments = rng.normal(size=SHAPE), rng.uniform(0.5, 2, SHAPE), np.float64(0.6)
