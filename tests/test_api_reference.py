@@ -10,6 +10,8 @@ import adaprox
 import adaprox.runner
 import adaprox.sklearn
 
+pytestmark = pytest.mark.quick
+
 
 def exports(module):
     for value in (getattr(module, name) for name in module.__all__):
@@ -22,7 +24,6 @@ def test_every_export_has_an_entry():
     assert sorted(entries) == sorted([*adaprox.__all__, "runner", "sklearn"])
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("package", [adaprox, adaprox.runner, adaprox.sklearn])
 def test_every_export_has_an_example(package):
     assert not [value for value in exports(package) if ">>>" not in (value.__doc__ or "")]

@@ -59,6 +59,7 @@ def test_page(page, tmp_path, monkeypatch):
         runners[language](text)
 
 
+@pytest.mark.quick
 def test_the_readme_links_every_page():
     linked = set(re.findall(r"\]\(docs/([\w-]+\.md)", PAGES[0].read_text(encoding="utf-8")))
     assert linked == {page.name for page in PAGES[1:]}

@@ -14,6 +14,8 @@ from adaprox.core.system.numba_private_api import INLINED, LEAN
 from adaprox.sklearn.private_api import Interval, StrOptions, check_parameters
 from tests.documentation import ROOT
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 STORE = """
 import socket, jax
 from adaprox.core.system.jax_private_api import coordinator_store

@@ -6,6 +6,8 @@ import warnings
 
 import pytest
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 A_STEP = """
 import warnings, jax.numpy as jnp, optax
 warnings.simplefilter("error")

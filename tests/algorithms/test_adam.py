@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import adaprox
 from tests.reference import CVXPY_TOLERANCE, PENALTIES, SETS, SHAPE, argmin, array_bytes, run
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 START = {"kernel": RNG.normal(size=(4, 3)), "bias": RNG.normal(size=3)}
 GRADIENTS = jax.tree.map(lambda x: RNG.normal(size=(50, *x.shape)), START)

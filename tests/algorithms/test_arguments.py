@@ -5,6 +5,8 @@ import pytest
 import adaprox
 from tests.registry import REGISTRY
 
+pytestmark = pytest.mark.quick
+
 X = jnp.ones(2)
 ENTROPY, P_MAP = adaprox.entropic_map(), adaprox.p_norm_map(1.5)
 

@@ -142,6 +142,7 @@ def test_every_exported_optimiser_is_registered():
     assert factories - registered == PIECES
 
 
+@pytest.mark.integration
 @pytest.mark.quick
 def test_the_plain_run_moves_every_leaf(subject):
     assert isinstance(subject.entry.build(), optax.GradientTransformationExtraArgs)

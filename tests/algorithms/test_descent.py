@@ -13,7 +13,7 @@ import adaprox
 from adaprox import regret
 from tests.reference import CVXPY_TOLERANCE
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("x64")]
 
 RNG = np.random.default_rng(0)
 START, GRADIENTS = np.array([0.1, 0.2, 0.3, 0.4]), RNG.normal(size=(8, 4))

@@ -15,7 +15,7 @@ from adaprox import regret
 from adaprox.solvers.implicit_step_size import LOSSES
 from tests.reference import CVXPY_TOLERANCE
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("x64")]
 
 D = 4
 OURS = {

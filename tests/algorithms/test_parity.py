@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import run
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 _rng = np.random.default_rng(0)
 START = _rng.normal(size=12)
 ZERO = np.zeros_like(START)

@@ -73,10 +73,13 @@ def test_in_the_optimisers_own_metric_it_reaches_the_lasso(
     assert 0 < np.count_nonzero(found) < 8
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
-@pytest.mark.parametrize("optimizer", membership.OPTIMIZERS)
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("optimizer", "dtype"),
+    [("muon", np.float32), ("lion", jnp.bfloat16), ("adafactor", np.float32)],
+)
 def test_every_set_holds_after_every_step(optimizer, dtype):
+    """The tests on four devices give each optimiser the other dtype."""
     membership.assert_every_set_holds(membership.paths_in_every_set(optimizer, dtype))
 
 
@@ -87,6 +90,7 @@ def test_weights_outside_a_set_would_be_seen():
     assert not is_on_a_grid([[1], [8]], 15) and not is_on_a_grid([[-1], [3]], 4, symmetric=False)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("latent", [0.7, 1.0, optax.linear_schedule(1.0, 0.5, 30)])
 def test_the_latent_copy_follows_a_plain_loop(x64, latent):
     optimizer = adaprox.proximal(
@@ -137,6 +141,7 @@ def test_a_schedule_after_the_step_keeps_the_zeros_inside_proximal():
     chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.integration
 def test_a_partition_inside_it_keeps_each_parts_steps():
     parts = {"kernel": optax.lion(0.1), "bias": optax.sgd(0.1, 0.9)}
     partition = optax.partition(parts, {name: name for name in parts})
@@ -158,6 +163,7 @@ def test_a_gradient_that_the_optimiser_drops_does_not_spoil_the_metric():
     assert np.isnan(unguarded[-1]).any()
 
 
+@pytest.mark.integration
 def test_a_state_for_some_leaves_only_beside_frozen_ones():
     def kernels(params):
         return jax.tree.map(lambda x: x.ndim == 2, params)
@@ -185,6 +191,8 @@ def test_a_state_for_some_leaves_only_beside_frozen_ones():
     assert optimizer.update(idle, state, params)[0] == idle
 
 
+@pytest.mark.quick
+@pytest.mark.integration
 def test_an_nnx_model_under_muon():
     model, x = nnx.Linear(8, 4, rngs=nnx.Rngs(0)), jnp.asarray(X)
     ternary = adaprox.quantized(levels=3, layout=adaprox.layout(lambda m, x: m(x), model, x))
@@ -238,6 +246,7 @@ def test_an_injected_latent_may_be_0():
     chex.assert_trees_all_close(found, expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("optimizer", "caution"),
     [
@@ -253,6 +262,7 @@ def test_an_optimiser_that_belongs_elsewhere_gets_a_warning(optimizer, caution):
 SGD, L1, BITS = optax.sgd(0.1), adaprox.l1(0.1), adaprox.quantized(4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("build", "remedy"),
     [

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import adaprox
 
+pytestmark = pytest.mark.quick
+
 RATE, B1, B2, EPS = 0.05, 0.9, 0.8, 1e-8
 # No factor has a null space of two dimensions, in which any basis would be right.
 SHAPES = {"a": (5, 4), "twin": (5, 4), "conv": (2, 2, 5), "row": (1, 2), "bias": (3,), "scale": ()}

@@ -16,6 +16,8 @@ from adaprox.runner import from_arrays
 from adaprox.runner import run as sweep
 from tests.reference import RULES, run
 
+pytestmark = pytest.mark.quick
+
 ADAGRADS = ["adagrad", "adagrad_da", "ftrl_proximal"]
 METRICS = {
     "diagonal": adaprox.accumulate_squared_gradients,
@@ -39,6 +41,7 @@ def test_a_huge_gradient_moves_a_weight_by_the_rate(metric, rule):
         assert_allclose(path[1:, 0], 0.9, atol=1e-5)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", [*ADAGRADS, "adam"])
 def test_no_stream_of_sizes_moves_a_weight_far(name):
     rng = np.random.default_rng(0)
@@ -101,6 +104,7 @@ def test_a_leaf_frozen_in_mid_run_keeps_its_state_and_leaves_the_budget():
     assert optimizer.update(None, optimizer.init(x["a"]), x["a"])[0] is None
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("filtered", [False, True])
 def test_an_equinox_model_trains_as_under_optax(filtered):
     def train(optimizer):
@@ -133,6 +137,7 @@ def test_the_derivative_through_a_repeated_eigenvalue():
     assert jax.jit(jax.grad(total))(1.0) == pytest.approx(0.080, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -144,7 +149,6 @@ def test_the_derivative_through_a_repeated_eigenvalue():
     ],
     ids=["plain", "ftrl", "blocks", "ball", "sketch"],
 )
-@pytest.mark.slow
 def test_derivatives_in_all_the_gradients_where_eigenvalues_tie(x64, keys):
     """Equal eigenvalues that are not 0: there no turn of the eigenvectors gives the derivative."""
     optimizer = adaprox.full_matrix_adagrad(1.0, delta=0.5, **keys)
@@ -168,6 +172,7 @@ def test_small_steps_add_up_in_half_precision():
     assert run(adaprox.with_master_weights(optimizer), start, gradients)[0][-1] == 0.75
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_zeros_and_bounds_hold_behind_master_weights(dtype):
     rng = np.random.default_rng(0)
@@ -186,6 +191,7 @@ def test_zeros_and_bounds_hold_behind_master_weights(dtype):
     assert (a[-1] == 0).any() and 0.99 < np.linalg.norm(b, axis=1).max() <= 1
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -208,6 +214,7 @@ def test_a_rebase_keeps_an_edit(optimizer):
         adaprox.rebase(state, {"x": jnp.ones(3), "y": 0.0})
 
 
+@pytest.mark.integration
 def test_a_rebase_of_an_nnx_optimizer():
     model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, adaprox.ftrl_proximal(0.1), wrt=nnx.Param)

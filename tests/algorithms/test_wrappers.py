@@ -11,6 +11,8 @@ import adaprox
 from adaprox.core.precision import RunningTotal
 from tests.reference import run
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 GRADIENTS = np.float32(np.random.default_rng(0).normal(size=(15, 3)))
 START = np.float32([0.1, -0.05, 0])
 

@@ -12,6 +12,8 @@ from adaprox.compression.one_shot.calibration import Calibration
 from adaprox.solvers.full_metric.layer_problem import as_matrix, in_blocks
 from adaprox.tracing.traced_model import Variables
 
+pytestmark = pytest.mark.integration
+
 RNG = np.random.default_rng(0)
 X, IDS = RNG.normal(size=(6, 5, 4)).astype("f"), np.array([2, 0, 0, 2, 2, 0])
 NHC = "NHC", "HIO", "NHC"

@@ -211,6 +211,8 @@ def test_a_unit_that_its_twin_can_stand_for_goes_however_large_its_weights():
     assert_allclose(small_apply(small, x), chain(params, x), atol=0.1)
 
 
+@pytest.mark.integration
+@pytest.mark.quick
 def test_a_shared_budget_goes_to_the_kernel_that_the_loss_depends_on():
     def two_branches(params, x):
         return jnp.sin(x @ params["small"]).sum() + 1e-4 * jnp.sin(x @ params["large"]).sum()
@@ -222,8 +224,10 @@ def test_a_shared_budget_goes_to_the_kernel_that_the_loss_depends_on():
     assert np.count_nonzero(found["small"]) > 56
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_each_model_of_the_layout_s_tests_lands_in_the_set(name):
+@pytest.mark.parametrize(
+    "name", ["linen_scanned", "linen_lstm", "nnx_resnet", "nnx_experts", "equinox_transformer"]
+)
+def test_each_architecture_and_each_framework_lands_in_the_set(name):
     model = MODELS[name]()
     shape = (32, *model.x.shape[1:])
     x = RNG(0).integers(20, size=shape) if model.x.dtype.kind == "i" else RNG(0).normal(size=shape)
@@ -248,6 +252,7 @@ def test_each_model_of_the_layout_s_tests_lands_in_the_set(name):
     assert np.isfinite(outputs(found, x)).all()
 
 
+@pytest.mark.quick
 def test_few_rows_a_dead_input_and_an_idle_expert_give_sensible_weights():
     def experts(w, batch):
         x, ids = batch

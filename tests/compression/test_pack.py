@@ -91,6 +91,7 @@ def test_other_precisions(dtype):
         assert_comes_back(inside(TWO_OF_FOUR, dtype), TWO_OF_FOUR)
 
 
+@pytest.mark.optimized
 def test_trained_weights_are_in_the_set():
     optimizer, params = adaprox.adam(0.1, constraint=(TWO_OF_FOUR, FOUR_BITS)), weights()
 
@@ -103,6 +104,8 @@ def test_trained_weights_are_in_the_set():
     assert_comes_back(params, (TWO_OF_FOUR, FOUR_BITS))
 
 
+@pytest.mark.optimized
+@pytest.mark.quick
 def test_signed_zeros_and_odd_groups_and_odd_values():
     sparse = jnp.array([-0.0, 0.0, np.nan, -np.inf, 0.0, -0.0, -0.0, 1e-42])
     assert_comes_back(sparse, adaprox.n_of_m(2, 4))
@@ -111,6 +114,7 @@ def test_signed_zeros_and_odd_groups_and_odd_values():
     assert_comes_back(columns, adaprox.quantized(4))
 
 
+@pytest.mark.quick
 def test_any_other_leaf_is_kept_as_it_is():
     others = [np.int8(3), np.ones((0, 2), "f"), np.array([True]), np.ones(2, jnp.float8_e4m3fn)]
     assert_comes_back(list(map(jnp.asarray, others)))
@@ -148,6 +152,7 @@ def test_any_damage_is_refused_by_the_name_of_its_leaf(name):
                 adaprox.unpack(damaged, like=params)
 
 
+@pytest.mark.quick
 def test_a_newer_file_or_another_tree_is_refused():
     params = weights()
     packed = adaprox.pack(params)
@@ -164,6 +169,7 @@ def test_a_newer_file_or_another_tree_is_refused():
             adaprox.unpack(stored, like=like)
 
 
+@pytest.mark.quick
 def test_the_bytes_are_those_that_the_manual_describes():
     flags = np.isin(np.arange(64), [3, 41])
     assert bit_fields.to_places(flags[:8]).tolist() == [0b00001000]

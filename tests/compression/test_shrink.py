@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.tracing.models import IMAGES, MODELS, NnxResNet, NnxTransformer, call
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 ENDS_IN_ITS_UNITS = ("nnx_experts", "equinox_lstm", "plain_experts")
 RNG = np.random.default_rng
 
@@ -70,6 +72,7 @@ def params():
 X = RNG(1).normal(size=(4, 3)).astype("f")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_shrunk_and_whole_outputs_agree_at_a_batch_size_that_was_not_traced(name):
     model, shape = MODELS[name](), (5, *MODELS[name]().x.shape[1:])
@@ -216,6 +219,7 @@ def test_the_kept_units_rebuild_it_from_shapes(params):
         adaprox.shrink(mlp, params, X, kept=kept | {"up:1": ~kept["up:1"]})
 
 
+@pytest.mark.slow
 def test_an_export_of_any_batch_and_length_is_served_without_adaprox(tmp_path):
     model = drawn(NnxTransformer(False, nnx.Rngs(0)))
     model.eval()

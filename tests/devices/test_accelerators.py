@@ -15,6 +15,8 @@ from tests.linear.test_engines import L1, RATES, assert_same, one_pass, pose
 from tests.registry import REGISTRY
 from tests.synthetic import WIDTH, dataset
 
+pytestmark = pytest.mark.integration
+
 PARAMS = {"kernel": np.ones((3, 2), np.float32), "scale": np.float32(1)}
 
 

@@ -8,7 +8,6 @@ import pytest
 TESTS = Path(__file__).with_name("on_four_devices.py")
 
 
-@pytest.mark.slow
 @pytest.mark.longest
 def test_on_four_devices():
     command = [sys.executable, "-m", "pytest", "-q", TESTS]

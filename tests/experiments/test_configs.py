@@ -57,6 +57,7 @@ def made_up_rcv1(tmp_path, monkeypatch):
     monkeypatch.setenv("ADAPROX_DATA", str(tmp_path))
 
 
+@pytest.mark.quick
 def test_every_config_is_documented():
     named = {Path(command.split()[2]).stem for command in COMMANDS}
     assert named == set(CUT_DOWN)
@@ -65,7 +66,6 @@ def test_every_config_is_documented():
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-@pytest.mark.slow
 def test_a_config_runs_to_its_table_and_plots(command, loading_once, tmp_path, request):
     _, _, name, *arguments = shlex.split(command)
     path = ROOT / name

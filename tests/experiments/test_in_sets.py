@@ -27,7 +27,6 @@ def test_a_rival_has_as_many_levels_as_ours(rounded, levels):
     assert levels - 2 <= len(np.unique(getattr(straight_through, rounded)(w, (0,)))) <= levels
 
 
-@pytest.mark.slow
 def test_every_method_learns_some_text(capsys):
     assert documented("python -m experiments.in_sets wikitext")
     tiny = "--steps 40 --seeds 1 --rates 0.01 --scored 100"
@@ -38,7 +37,6 @@ def test_every_method_learns_some_text(capsys):
         assert zeros == 50 if name == "2:4" else 20 < zeros < 60
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_minilm_under_muon(capsys):
     assert documented("python -m experiments.in_sets minilm")
@@ -47,7 +45,6 @@ def test_minilm_under_muon(capsys):
     assert len(found) == 2 and all(loss < 1.2 for loss, _ in found.values())  # 2.08 by chance
 
 
-@pytest.mark.slow
 def test_the_trial_of_latent_values(capsys):
     assert documented(
         "python -m experiments.in_sets wikitext --sets ternary --latents 1 --by-rate 1"

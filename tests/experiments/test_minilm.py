@@ -12,7 +12,6 @@ from tests.documentation import documented
 pytestmark = [pytest.mark.usefixtures("data_folder"), pytest.mark.optimized]
 
 
-@pytest.mark.slow
 def test_the_encoder_gives_the_published_similarities():
     """The first example of the Sentence Transformers manual."""
     texts = ["The weather is lovely today.", "It's so sunny outside!", "He drove to the stadium."]
@@ -21,7 +20,6 @@ def test_the_encoder_gives_the_published_similarities():
     assert_allclose((units @ units.T)[np.triu_indices(3, 1)], [0.6660, 0.1046, 0.1411], atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_tiny_fine_tune(capsys):
     assert documented("python -m experiments.minilm_pruning")
     command = "--layers 1 --steps 30 --scored 100 --rates 5e-4 --shares 0.1 --strengths 1e-2"

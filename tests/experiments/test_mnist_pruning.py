@@ -6,7 +6,6 @@ from experiments import mnist_pruning
 from tests.documentation import documented
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_tenth_of_the_weights_come_within_a_point_of_all_of_them(data_folder, capsys):
     assert documented("python -m experiments.mnist_pruning")

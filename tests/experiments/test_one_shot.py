@@ -46,14 +46,12 @@ def test_the_peers_take_their_papers_steps(monkeypatch):
     assert_allclose(peers.gptq(w, gram, 3)[order], wanted, atol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_distilgpt2_goes_on_with_a_well_known_phrase(data_folder):
     the_united_states_of, america = np.array([[464, 1578, 1829, 286]]), 2253
     assert jax.jit(gpt2.logits)(gpt2.pretrained(), the_united_states_of)[0, -1].argmax() == america
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_example_on_a_tiny_model(data_folder, tmp_path, monkeypatch, capsys):
     assert documented("python -m experiments.compress_gpt2")
@@ -64,7 +62,6 @@ def test_the_example_on_a_tiny_model(data_folder, tmp_path, monkeypatch, capsys)
     assert abs(ours / dense - 1) < 0.01 and whole - packed > 0.8 * 4 * 12 * 64**2
 
 
-@pytest.mark.slow
 def test_a_tiny_comparison(capsys):
     assert documented("python -m experiments.one_shot distilgpt2")
     rows = np.random.default_rng(0).integers(50, size=(2, 16, 33))

@@ -6,7 +6,6 @@ from experiments import resnet_pruning
 from tests.documentation import documented
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_half_the_channels_learn_and_take_a_quarter_of_the_bytes(data_folder, capsys):
     assert documented("python -m experiments.resnet_pruning")

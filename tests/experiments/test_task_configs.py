@@ -32,7 +32,6 @@ def sweep(data_folder, tmp_path):
     return rows
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     stronger = "algorithms.1.penalty.group_l2=0.006"  # as one pass must do the work of ten
@@ -46,7 +45,6 @@ def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     assert f"shrunk to {256 - dead} units: 0 predictions change" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_penalty_in_the_loss_removes_none(sweep):
     [row] = sweep("mlp_in_loss", "passes=1 algorithms.learning_rate=0.3")
@@ -68,7 +66,6 @@ def test_folding_keeps_the_constant_that_a_dead_unit_sends(data_folder):
 @pytest.mark.parametrize(
     ("name", "share"), [("autoencoder", 0.2), ("poisson", 0.6), ("transformer", 0.05)]
 )
-@pytest.mark.slow
 def test_soap_lowers_the_loss_of_each_task(name, share, data_folder):
     assert documented(f"adaprox run configs/{name}.yaml --task experiments/tasks/{name}.py")
     keys = load_config(TaskConfig, ROOT / f"configs/{name}.yaml", [])

@@ -95,6 +95,7 @@ def test_a_built_in_term_passes(term):
     assert extend.check(term) is None
 
 
+@pytest.mark.quick
 def test_what_is_no_piece_is_refused():
     with pytest.raises(TypeError, match="check takes an Accumulator"):
         extend.check(adaprox.adam)

@@ -14,6 +14,8 @@ from flax import nnx
 
 import adaprox
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 RNG = np.random.default_rng(0)
 BATCHES = [
     (RNG.integers(30, size=8), RNG.integers(-1, 40, size=(8, 5)), np.float32(RNG.normal(size=8)))
@@ -165,8 +167,8 @@ def test_an_id_outside_the_table_shows_as_in_flax_and_writes_no_row():
     assert_close(training.params(state), PARAMS)
 
 
-@pytest.mark.parametrize("bags", [8, 4096])
 @pytest.mark.slow
+@pytest.mark.parametrize("bags", [8, 4096])
 def test_the_compiled_step_holds_nothing_that_grows_with_the_table(bags):
     def temporaries(rows):
         model, ids = nn.Embed(rows, 16), jnp.zeros((bags, 4), int)

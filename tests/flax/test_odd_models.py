@@ -14,6 +14,8 @@ from flax import nnx
 import adaprox
 from adaprox.flax import lazy_training
 
+pytestmark = pytest.mark.integration
+
 LAZY, SGD = adaprox.lazy.ogd(0.1, anytime=False), optax.sgd(0.1)
 PARAMS = {"embedding": jnp.arange(10.0).reshape(5, 2) / 10, "scale": jnp.ones(2)}
 IDS = jnp.array([1, 3, 1])

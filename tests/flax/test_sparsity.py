@@ -5,6 +5,8 @@ from flax import nnx
 
 import adaprox
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 def test_counts_for_each_leaf_and_in_all():
     kernel = np.float32([[0, 1, 0], [0, 2, 3]])

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import run
 
+pytestmark = pytest.mark.quick
+
 SHAPE = (4, 2)
 BUDGETS = {
     "top_k": (adaprox.top_k, lambda on, k: on.sum() <= k),

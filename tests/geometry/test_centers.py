@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import CVXPY_TOLERANCE, PENALTIES, SETS, SHAPE, argmin, run
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 CENTER, OTHER = RNG.normal(size=(2, *SHAPE))
 CENTERED = {

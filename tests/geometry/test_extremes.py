@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import adaprox
 
+pytestmark = pytest.mark.optimized
+
 TOLERANCES = {np.float32: 1e-4, np.float64: 1e-6}
 NAMES = ["l1", "l2", "linf", "l2_ball", "l1_ball", "simplex"]
 

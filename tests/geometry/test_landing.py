@@ -5,6 +5,8 @@ import pytest
 import adaprox
 from tests.reference import run
 
+pytestmark = pytest.mark.optimized
+
 FACTORIES = [adaprox.adagrad, adaprox.adagrad_da, adaprox.ftrl_proximal]
 DTYPES = [jnp.float32, jnp.bfloat16, jnp.float16]
 

@@ -33,6 +33,7 @@ def geometry(name, size, axis=None):
 SIZES = {"l2": 5.0, "linf": 5.0, "l2_ball": 5.0, "l1_ball": 5.0, "simplex": 1.0}
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(("name", "size"), [*SIZES.items(), ("l1_ball", 5e4), ("linf", 5e4)])
 def test_a_norm_of_the_whole_tree_is_optimal(name, size):
     v, h = problem()
@@ -66,7 +67,6 @@ def test_top_k_equals_a_stable_sort(ties):
 
 @pytest.mark.parametrize("axis", [None, 0])
 @pytest.mark.parametrize("name", ["l2", "l1_ball"])
-@pytest.mark.slow
 def test_derivatives_and_vmap_pass_through(x64, name, axis):
     step = jax.jit(lambda v, h, size: adaprox.prox(v, h, **geometry(name, size, axis)))
     v, h = problem([(3, 2), (3, 2), (4, 2)], np.float64)

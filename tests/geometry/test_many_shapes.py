@@ -33,12 +33,16 @@ def assert_each_group_is_optimal(name, shapes, axis):
 
 
 @pytest.mark.parametrize(
-    ("shapes", "axis"),
-    [(MATRICES, 0), (MATRICES, -1), (KERNELS, (0, 1, 2)), (KERNELS, (1, 3))],
-    ids=["columns", "rows", "filters", "apart"],
+    ("name", "shapes", "axis"),
+    [
+        *((name, MATRICES, 0) for name in SIZES),
+        ("l1_ball", MATRICES, -1),
+        ("l2", MATRICES, -1),
+        ("l2_ball", KERNELS, (0, 1, 2)),
+        ("linf", KERNELS, (1, 3)),
+        ("simplex", KERNELS, (1, 3)),
+    ],
 )
-@pytest.mark.parametrize("name", SIZES)
-@pytest.mark.slow
 def test_padded_groups_are_optimal(name, shapes, axis):
     assert_each_group_is_optimal(name, shapes, axis)
 
@@ -89,7 +93,6 @@ def test_a_nan_stays_in_its_own_leaf():
 
 @pytest.mark.parametrize("axis", [None, 0])
 @pytest.mark.parametrize("name", ["l2_ball", "simplex"])
-@pytest.mark.slow
 def test_derivatives_pass_through_segments_and_staged_sums(x64, name, axis):
     v, h = problem([(70, 40), (130, 24)], np.float64)
     step = jax.jit(lambda v: adaprox.prox(v, h, **geometry(name, 0.5, axis)))

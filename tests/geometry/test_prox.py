@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import CVXPY_TOLERANCE, PENALTIES, SETS, SHAPE, argmin
 
+pytestmark = pytest.mark.quick
+
 
 def documented_pairs():
     """Each pair in the manual's table, and whether it is said to be solved."""
@@ -139,6 +141,7 @@ def sized_step(name):
     return jax.jit(step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIZED)
 def test_derivatives_match_finite_differences(x64, name):
     rng = np.random.default_rng(2)

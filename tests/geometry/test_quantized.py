@@ -11,6 +11,8 @@ from numpy.testing import assert_array_equal
 import adaprox
 from tests.membership import is_on_a_grid, is_two_of_four
 
+pytestmark = pytest.mark.optimized
+
 RNG = np.random.default_rng(0)
 
 

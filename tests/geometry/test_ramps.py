@@ -6,6 +6,8 @@ import pytest
 
 import adaprox
 
+pytestmark = pytest.mark.quick
+
 START = np.random.default_rng(0).uniform(1, 2, (40, 25)).astype(np.float32)
 
 

@@ -9,6 +9,8 @@ import pytest
 import adaprox
 from tests.reference import run
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 START = {name: np.float32(RNG.normal(size=(8, 4))) for name in "abc"}
 GRADIENTS = jax.tree.map(lambda x: np.float32(RNG.normal(size=(5, *x.shape))), START)

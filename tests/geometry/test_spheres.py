@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import CVXPY_TOLERANCE, run
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 
 

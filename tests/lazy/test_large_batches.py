@@ -28,6 +28,7 @@ def test_first_positions_are_numpys(indices):
     assert_array_equal(jax.jit(first_positions)(np.int32(indices)), first[inverse])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "keys"),
     [

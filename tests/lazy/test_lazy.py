@@ -13,7 +13,7 @@ import adaprox
 from adaprox import box, elastic_net, group_l2, group_linf, l1, l2_squared
 from tests.reference import run
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* will erase this table")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:.* will erase this table")]
 
 ROWS, STEPS, TOUCHED = 9, 12, 3
 FIVE = ["adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"]
@@ -63,6 +63,7 @@ def lazy_run(optimizer, state, indices, gradients):
     return jax.lax.scan(step, state, (indices, gradients))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "row", "arguments"), [(n, *case) for names, *case in CASES for n in names]
 )
@@ -130,6 +131,8 @@ def test_a_tiny_l2_counts_over_a_long_gap():
     assert_allclose(idle(optimizer, jnp.array([0.5]), 10**5), [0.39955], atol=1e-5)
 
 
+@pytest.mark.optimized
+@pytest.mark.slow
 def test_the_catch_up_stays_right_after_twenty_million_steps():
     optimizer, steps = adaprox.lazy.adagrad(0.1, penalty=l1(1e-3), delta=1), 20_000_000
     nothing = jnp.zeros(0, jnp.int32), jnp.zeros(0)
@@ -175,6 +178,8 @@ def test_a_saved_state_resumes_bit_for_bit(name, tmp_path):
     assert_array_equal(*map(optimizer.materialize, ends))
 
 
+@pytest.mark.optimized
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIVE)
 @pytest.mark.parametrize("shape", [(2**16,), (2**16, 4)])
 def test_the_compiled_step_copies_no_table(name, shape):

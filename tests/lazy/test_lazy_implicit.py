@@ -12,7 +12,7 @@ from adaprox import regret
 from adaprox.lazy.from_dense import NoLazyForm, row_optimizer
 from adaprox.lazy.row_optimizer import RowsAndRest
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("x64")]
 
 RNG = np.random.default_rng(0)
 TABLE, INDICES = RNG.normal(size=(9, 2)), RNG.integers(0, 7, (20, 3))

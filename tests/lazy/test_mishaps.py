@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import adaprox
 
+pytestmark = pytest.mark.quick
+
 TINY = adaprox.l1(1e-8)
 
 

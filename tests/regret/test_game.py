@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from adaprox import regret
 
+pytestmark = pytest.mark.quick
+
 LINEAR = regret.Game(jnp.multiply)
 
 

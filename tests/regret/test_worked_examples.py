@@ -13,8 +13,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 DOCS = Path(__file__).parents[2] / "docs"
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(("name", "loss"), [("adagrad", 10_000), ("ogd", 875_865)])
-@pytest.mark.slow
 def test_unit_vectors(name, loss):
     losses = examples.unit_vector_losses(name, 1.0, 10_000, examples.cycles(10_000))
     assert round(float(losses.sum())) == loss
@@ -61,7 +61,6 @@ def test_the_regret_of_adaptive_ogd_grows_as_the_curvature_predicts(alpha):
             assert_allclose(examples.growth_rate(rounds, values), min(alpha, 0.5), atol=0.05)
 
 
-@pytest.mark.slow
 def test_the_documented_command_draws_the_documented_plots(tmp_path, monkeypatch, capsys):
     page = (DOCS / "regret.md").read_text(encoding="utf-8")
     (command,) = re.findall(r"```sh\n(.*)\n```", page)

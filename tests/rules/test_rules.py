@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import CVXPY_TOLERANCE, PENALTIES, RULES, SETS, SHAPE, rule_answers, run
 
+pytestmark = pytest.mark.quick
+
 METRICS = {
     "constant": (adaprox.constant_metric(), lambda g: np.eye(6)),
     "time": (adaprox.accumulate_time(offset=2), lambda g: np.sqrt(len(g) + 2) * np.eye(6)),

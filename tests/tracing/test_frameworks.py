@@ -14,6 +14,8 @@ import adaprox
 from adaprox.core.masks import by_name
 from tests.tracing.models import IDS, KEY, MODELS, EqxTransformer, NnxTransformer, call
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 def expected_axes(model, name):
     return next((axes for end, axes in model.kernels.items() if re.search(f"{end}$", name)), None)
@@ -31,7 +33,6 @@ def zeros_in_runs(x, axis):
     return set((np.moveaxis(np.asarray(x), axis, -1).reshape(-1, 4) == 0).sum(1))
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("name", MODELS)
 def test_each_leaf_has_its_role_and_its_axes(name):
     model = MODELS[name]()
@@ -48,6 +49,7 @@ def test_each_leaf_has_its_role_and_its_axes(name):
         assert chosen == {path for path, leaf in layout.leaves.items() if leaf.role == role}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_two_of_four_lies_along_the_inputs_and_touches_nothing_else(name):
     model = MODELS[name]()

@@ -7,6 +7,8 @@ import pytest
 
 import adaprox
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 X = jax.ShapeDtypeStruct((5, 8), np.float32)
 
 
@@ -89,7 +91,6 @@ KERNELS = {
 }
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_is_followed(name):
     apply, shape, axes = KERNELS[name]
@@ -116,7 +117,6 @@ NOT_KERNELS = {
 }
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("name", NOT_KERNELS)
 def test_what_is_no_kernel(name):
     apply, shape, role = NOT_KERNELS[name]

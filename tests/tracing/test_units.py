@@ -9,6 +9,8 @@ import adaprox
 from tests.compression import generated_networks as blocks
 from tests.tracing.models import MODELS
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 # For each class that can be cut, its layers and its units.
 BLOCK, STACK = [(4,), (32,)], [(3, 4), (3, 32)]
 CUTTABLE = {
@@ -28,7 +30,6 @@ def cuttable(layout):
     return sorted((*each.layers, each.count) for each in layout.units if each.can_be_cut)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_has_the_classes_that_its_author_would_name(name):
     model = MODELS[name]()
@@ -73,7 +74,6 @@ def test_concatenated_layers_are_classes_of_their_own():
         (lambda net, x: net.dense(x, 1), "is a single unit"),
     ],
 )
-@pytest.mark.quick
 def test_the_table_says_why_a_class_is_left_whole(block, reason):
     *_, first, last = repr(layout_of(block)).splitlines()
     assert first.endswith(reason) and last.endswith("reaches the model's outputs")

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,11 +41,15 @@ GEOMETRIES = [(p, "none") for p in PENALTIES] + [
 ]
 
 
-@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(
-    ("form", "penalty", "constraint"),
-    [("full", *geometry) for geometry in GEOMETRIES]
-    + [(form, *g) for form in ("blocks", "sketch") for g in [("l2", "l2_ball"), ("l1", "box")]],
+    ("rule", "form", "penalty", "constraint"),
+    # The solver sees a rule only through its proposal, so the geometries take the rules in turn.
+    [(rule, "full", *geometry) for rule, geometry in zip(itertools.cycle(RULES), GEOMETRIES)]
+    + [
+        (rule, form, *geometry)
+        for form in ("blocks", "sketch")
+        for rule, geometry in zip(RULES, itertools.cycle([("l2", "l2_ball"), ("l1", "box")]))
+    ],
 )
 def test_agrees_with_cvxpy(x64, rule, form, penalty, constraint):
     rng = np.random.default_rng(0)
@@ -111,6 +117,7 @@ def test_no_block_spans_two_leaves():
     assert_allclose(together[1], run(optimizer, np.zeros(6), gradients[1])[0], atol=1e-6)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-9)])
 def test_a_sketch_of_enough_rank_is_the_full_matrix(x64, rule, dtype, tolerance):
