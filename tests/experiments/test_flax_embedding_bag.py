@@ -2,13 +2,10 @@
 
 import re
 
-import pytest
-
 from experiments import flax_embedding_bag
 from tests.documentation import documented
 
 
-@pytest.mark.optimized
 def test_lazy_training_gives_the_dense_weights(data_folder, capsys):
     assert documented("python -m experiments.flax_embedding_bag")
     command = "--epochs 1 --examples 1000 --hash-bits 14 --rates 1 --strengths 1e-4"

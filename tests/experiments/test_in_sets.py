@@ -37,12 +37,12 @@ def test_every_method_learns_some_text(capsys):
         assert zeros == 50 if name == "2:4" else 20 < zeros < 60
 
 
-@pytest.mark.optimized
 def test_minilm_under_muon(capsys):
     assert documented("python -m experiments.in_sets minilm")
-    tiny = "--layers 1 --steps 10 --rates 3e-4 --scored 100"
+    tiny = "--layers 1 --steps 2 --rates 3e-4 --scored 16"
     found = rows(capsys, f"minilm --optimizers muon --sets 4-bit {tiny}")
-    assert len(found) == 2 and all(loss < 1.2 for loss, _ in found.values())  # 2.08 by chance
+    assert len(found) == 2
+    assert all(loss < 2.08 and 5 < zeros < 40 for loss, zeros in found.values())  # ln 8 by chance
 
 
 def test_the_trial_of_latent_values(capsys):

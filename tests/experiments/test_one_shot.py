@@ -46,13 +46,11 @@ def test_the_peers_take_their_papers_steps(monkeypatch):
     assert_allclose(peers.gptq(w, gram, 3)[order], wanted, atol=1e-3)
 
 
-@pytest.mark.optimized
 def test_distilgpt2_goes_on_with_a_well_known_phrase(data_folder):
     the_united_states_of, america = np.array([[464, 1578, 1829, 286]]), 2253
     assert jax.jit(gpt2.logits)(gpt2.pretrained(), the_united_states_of)[0, -1].argmax() == america
 
 
-@pytest.mark.optimized
 def test_the_example_on_a_tiny_model(data_folder, tmp_path, monkeypatch, capsys):
     assert documented("python -m experiments.compress_gpt2")
     monkeypatch.setattr(gpt2, "pretrained", lambda: gpt2.drawn(1, 64))
