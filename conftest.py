@@ -13,6 +13,9 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+# Each core has a worker already, and BLAS's own threads would spin while they wait for one.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 GIVEN_XLA_FLAGS = os.environ.get("XLA_FLAGS", "")
 
 

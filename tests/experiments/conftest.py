@@ -22,6 +22,6 @@ def in_this_process(code, **environment):
 @pytest.fixture
 def in_one_process(monkeypatch):
     """What an experiment would time in a new process runs in this one, which has imported JAX."""
-    monkeypatch.setattr(sys, "argv", [])  # so that it is put back
+    monkeypatch.setattr(sys, "argv", sys.argv)  # so that it is put back
     for module in USERS:
         monkeypatch.setattr(module, "in_new_process", in_this_process)

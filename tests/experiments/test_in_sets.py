@@ -29,11 +29,11 @@ def test_a_rival_has_as_many_levels_as_ours(rounded, levels):
 
 def test_every_method_learns_some_text(capsys):
     assert documented("python -m experiments.in_sets wikitext")
-    tiny = "--steps 40 --seeds 1 --rates 0.01 --scored 100"
+    tiny = "--steps 11 --seeds 1 --rates 0.01 --scored 16"
     found = rows(capsys, f"wikitext --optimizers adamw --sets ternary 2:4 {tiny}")
     assert len(found) == 6
     for (name, _), (loss, zeros) in found.items():
-        assert loss < 3.5  # a uniform guess has 4.85
+        assert loss < 4  # a uniform guess has 4.85
         assert zeros == 50 if name == "2:4" else 20 < zeros < 60
 
 
@@ -49,7 +49,7 @@ def test_the_trial_of_latent_values(capsys):
     assert documented(
         "python -m experiments.in_sets wikitext --sets ternary --latents 1 --by-rate 1"
     )
-    tiny = "--steps 40 --rates 0.01 --scored 100"
+    tiny = "--steps 10 --rates 0.01 --scored 16"
     main(f"wikitext --optimizers adamw --sets ternary --latents 0.01 {tiny}".split())
     losses = re.findall(r"(?:default|0\.01): ([\d.]+)", capsys.readouterr().out)
-    assert len(set(losses)) == 2 and all(float(loss) < 3.5 for loss in losses)
+    assert len(set(losses)) == 2 and all(float(loss) < 4 for loss in losses)

@@ -21,8 +21,9 @@ def test_the_encoder_gives_the_published_similarities():
 
 
 def test_a_tiny_fine_tune(capsys):
+    """The rivals prune at every tenth step."""
     assert documented("python -m experiments.minilm_pruning")
-    command = "--layers 1 --steps 4 --scored 16 --rates 5e-4 --shares 0.1 --strengths 1e-2"
+    command = "--layers 1 --steps 11 --scored 16 --rates 5e-4 --shares 0.1 --strengths 1e-2"
     minilm_pruning.main(command.split())
     pattern = r"(?m)^(\w+) .* accuracy [\d.]+%, zeros ([\d.]+)%, changed ([\d.]+)%"
     printed = capsys.readouterr().out

@@ -32,6 +32,7 @@ def sweep(data_folder, tmp_path):
     return rows
 
 
+@pytest.mark.optimized
 def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     stronger = "algorithms.1.penalty.group_l2=0.006"  # as one pass must do the work of ten
     dense, sparse = sweep("mlp", f"passes=1 algorithms.learning_rate=0.3 {stronger}")
@@ -44,6 +45,7 @@ def test_the_proximal_step_removes_units(sweep, tmp_path, monkeypatch, capsys):
     assert f"shrunk to {256 - dead} units: 0 predictions change" in capsys.readouterr().out
 
 
+@pytest.mark.optimized
 def test_the_penalty_in_the_loss_removes_none(sweep):
     [row] = sweep("mlp_in_loss", "passes=1 algorithms.learning_rate=0.3")
     assert float(row["test_accuracy"]) > 0.9 and float(row["test_dead"]) == 0

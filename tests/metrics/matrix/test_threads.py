@@ -23,7 +23,8 @@ run({"data": {"name": "digits"}, "seeds": [0, 1], "train_fraction": 0.05, "algor
 @pytest.mark.optimized
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs to pin two cores")
 @pytest.mark.parametrize("program", [MANY_LEAVES, MANY_JOBS], ids=["leaves", "jobs"])
-def test_it_ends(program):
+def test_it_ends(program, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")  # which the tests set, and users do not
     two_cores = "import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])"
     done = subprocess.run([sys.executable, "-c", two_cores + program], timeout=300)
     assert done.returncode == 0
