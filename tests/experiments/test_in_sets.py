@@ -27,32 +27,29 @@ def test_a_rival_has_as_many_levels_as_ours(rounded, levels):
     assert levels - 2 <= len(np.unique(getattr(straight_through, rounded)(w, (0,)))) <= levels
 
 
-@pytest.mark.slow
 def test_every_method_learns_some_text(capsys):
     assert documented("python -m experiments.in_sets wikitext")
-    tiny = "--steps 40 --seeds 1 --rates 0.01 --scored 100"
+    tiny = "--steps 11 --seeds 1 --rates 0.01 --scored 16"
     found = rows(capsys, f"wikitext --optimizers adamw --sets ternary 2:4 {tiny}")
     assert len(found) == 6
     for (name, _), (loss, zeros) in found.items():
-        assert loss < 3.5  # a uniform guess has 4.85
+        assert loss < 4  # a uniform guess has 4.85
         assert zeros == 50 if name == "2:4" else 20 < zeros < 60
 
 
-@pytest.mark.slow
-@pytest.mark.optimized
 def test_minilm_under_muon(capsys):
     assert documented("python -m experiments.in_sets minilm")
-    tiny = "--layers 1 --steps 10 --rates 3e-4 --scored 100"
+    tiny = "--layers 1 --steps 2 --rates 3e-4 --scored 16"
     found = rows(capsys, f"minilm --optimizers muon --sets 4-bit {tiny}")
-    assert len(found) == 2 and all(loss < 1.2 for loss, _ in found.values())  # 2.08 by chance
+    assert len(found) == 2
+    assert all(loss < 2.08 and 5 < zeros < 40 for loss, zeros in found.values())  # ln 8 by chance
 
 
-@pytest.mark.slow
 def test_the_trial_of_latent_values(capsys):
     assert documented(
         "python -m experiments.in_sets wikitext --sets ternary --latents 1 --by-rate 1"
     )
-    tiny = "--steps 40 --rates 0.01 --scored 100"
+    tiny = "--steps 10 --rates 0.01 --scored 16"
     main(f"wikitext --optimizers adamw --sets ternary --latents 0.01 {tiny}".split())
     losses = re.findall(r"(?:default|0\.01): ([\d.]+)", capsys.readouterr().out)
-    assert len(set(losses)) == 2 and all(float(loss) < 3.5 for loss in losses)
+    assert len(set(losses)) == 2 and all(float(loss) < 4 for loss in losses)

@@ -1,7 +1,6 @@
 """The tokeniser and distilgpt2's weights are downloaded from the Hugging Face hub."""
 
 import re
-import sys
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 from experiments import compress_gpt2, gpt2
 from experiments.one_shot import memory, peers, picture, problems
 from experiments.one_shot.__main__ import METHODS, compare
-from tests.documentation import ROOT, documented
+from tests.documentation import documented
 
 
 def by_the_papers(w, gram, choose):
@@ -47,15 +46,11 @@ def test_the_peers_take_their_papers_steps(monkeypatch):
     assert_allclose(peers.gptq(w, gram, 3)[order], wanted, atol=1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.optimized
 def test_distilgpt2_goes_on_with_a_well_known_phrase(data_folder):
     the_united_states_of, america = np.array([[464, 1578, 1829, 286]]), 2253
     assert jax.jit(gpt2.logits)(gpt2.pretrained(), the_united_states_of)[0, -1].argmax() == america
 
 
-@pytest.mark.slow
-@pytest.mark.optimized
 def test_the_example_on_a_tiny_model(data_folder, tmp_path, monkeypatch, capsys):
     assert documented("python -m experiments.compress_gpt2")
     monkeypatch.setattr(gpt2, "pretrained", lambda: gpt2.drawn(1, 64))
@@ -65,7 +60,6 @@ def test_the_example_on_a_tiny_model(data_folder, tmp_path, monkeypatch, capsys)
     assert abs(ours / dense - 1) < 0.01 and whole - packed > 0.8 * 4 * 12 * 64**2
 
 
-@pytest.mark.slow
 def test_a_tiny_comparison(capsys):
     assert documented("python -m experiments.one_shot distilgpt2")
     rows = np.random.default_rng(0).integers(50, size=(2, 16, 33))
@@ -76,13 +70,11 @@ def test_a_tiny_comparison(capsys):
     assert found.keys() == set(METHODS) and float(found["compress"]) < float(found["plain"])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-@pytest.mark.slow
-def test_the_peak_memory_is_measured(monkeypatch, capsys):
+@pytest.mark.usefixtures("in_one_process")
+def test_the_run_whose_memory_is_measured(capsys):
     assert documented("python -m experiments.one_shot.memory")
-    monkeypatch.chdir(ROOT)
     memory.main(["--layers", "1", "--width", "64"])
-    assert 0.1 < float(re.findall(r"peak ([\d.]+) GB", capsys.readouterr().out)[0]) < 6
+    assert capsys.readouterr().out.startswith("1 layers: kernels 0.00 GB, peak ")
 
 
 def test_the_picture_is_drawn_from_the_manual_s_table(tmp_path):

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaprox
 from tests.reference import CVXPY_TOLERANCE, PENALTIES, SETS, SHAPE, argmin
 
+pytestmark = pytest.mark.quick
+
 
 def documented_pairs():
     """Each pair in the manual's table, and whether it is said to be solved."""
@@ -139,8 +141,8 @@ def sized_step(name):
     return jax.jit(step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIZED)
-@pytest.mark.unoptimized
 def test_derivatives_match_finite_differences(x64, name):
     rng = np.random.default_rng(2)
     arguments = rng.normal(size=SHAPE), rng.uniform(0.5, 2, SHAPE), np.float64(0.6)
