@@ -33,8 +33,8 @@ def adam(
         x_{t+1} = argmin  η_t⟨m_t, x⟩ + η_t φ(x) + ½‖x − x_t‖²_H,   H = eps + √n_t
 
     `m_t` and `n_t` are the debiased averages of `g` and `g²`. A strength means what it would mean
-    in the loss. A weight that has had no gradient gives way first to any penalty or set, so keep
-    them off pretrained embedding tables, as a layout does.
+    in the loss. As there, a penalty moves a weight with little or no gradient by about `η` a step,
+    and it spares a layer that has had none.
 
     Args:
         learning_rate: `η`, or a schedule.

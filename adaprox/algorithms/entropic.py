@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from adaprox.core.first_step import if_first
 from adaprox.core.precision import (
     PyTree,
     RunningTotal,
@@ -72,8 +73,10 @@ def entropic_dual_averaging(gradient_bound: ArrayLike) -> optax.GradientTransfor
         )
         squares = squared_norms.add(jnp.asarray(gradient_bound, real_dtype(params)) ** 2).value
         rate = jnp.sqrt(math.log(max(optax.tree.size(params), 1)) / squares)
-        dual = entropy.project(optax.tree.sub(state.dual_start, scale(2 * rate, total)), None)
-        state = EntropicState(state.dual_start, total, squared_norms)
+        is_first = state.squared_norms.high == 0
+        start = if_first(is_first, lambda: entropy.to_dual(widen(params)), state.dual_start)
+        dual = entropy.project(optax.tree.sub(start, scale(2 * rate, total)), None)
+        state = EntropicState(start, total, squared_norms)
         return entropy.updates_to(dual, params, updates), state
 
     return on_trained_leaves(init, update)

@@ -9,11 +9,12 @@ from adaprox.core.validation import known_numbers
 from adaprox.geometry.combined_terms import Geometry, leaves_under
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.proximal_step import project, proximal_step, refuse_frozen_weights
-from adaprox.geometry.terms import Constraints
+from adaprox.geometry.terms import Constraint, Constraints
 from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.metrics.uniform import constant_metric
-from adaprox.rules.latent_copy import keep_latent_copy, require_latent
+from adaprox.rules.frozen_leaves import sparing_frozen_leaves
+from adaprox.rules.latent_copy import latent_copy, require_latent
 from adaprox.rules.propose_with import propose_with
 
 MetricChoice: TypeAlias = Literal["adam", "euclidean"] | optax.GradientTransformation | None
@@ -38,7 +39,7 @@ def proximal(
     iterates are in the set under any optimiser.
 
     Put the clipping of gradients before `proximal`, so that the metric sees what the optimiser
-    does, and put `optax.MultiSteps` round it.
+    does, and put `optax.MultiSteps` round it. A leaf that `optax.partition` freezes stays as it is.
 
     Args:
         optimizer: any Optax transformation or chain. Given alone, it runs as it is.
@@ -71,7 +72,9 @@ def proximal(
         propose_with(optimizer, 0.0 if learning_rate is None else learning_rate),
         *exact_step(geometry, latent),
     ]
-    return optax.chain(*pieces) if geometry.terms else optax.with_extra_args_support(optimizer)
+    if not geometry.terms:
+        return optax.with_extra_args_support(optimizer)
+    return sparing_frozen_leaves(optax.chain(*pieces), optimizer)
 
 
 def exact_step(
@@ -91,7 +94,8 @@ def exact_step(
         terms = [] if isinstance(latent, int | float) and latent == 0 else geometry.terms
     if not terms:
         return pieces
-    return [keep_latent_copy(latent, mask=functools.partial(leaves_under, terms)), *pieces]
+    only_rounds = all(isinstance(each, Constraint) and each.is_discrete for each in terms)
+    return [latent_copy(latent, functools.partial(leaves_under, terms), only_rounds), *pieces]
 
 
 def _metric_piece(metric: MetricChoice, geometry: Geometry) -> optax.GradientTransformation:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.first_step import if_first
 from adaprox.core.precision import PyTree, widen
 from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.geometry.exact_solve import solve_exactly
@@ -65,6 +66,7 @@ def _draw_back() -> optax.GradientTransformationExtraArgs:
 
     def update(proposal: Any, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         projected = solve_exactly(proposal.point, proposal.metric, proposal.geometry)
+        state = AnchorState(if_first(proposal.rates.count == 0, lambda: widen(params), state.start))
         point = jax.tree.map(mix, projected, state.start, proposal.metric.entries)
         return replace(proposal, point=point, step=optax.tree.sub(point, widen(params))), state
 

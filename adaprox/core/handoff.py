@@ -64,6 +64,7 @@ class Measured(Handoff):
     previous_metric: Metric
     history: PyTree = None  # where it is known: arrays that are 0 until a weight's first gradient
     twins: tuple[Metric, Metric] | None = None  # a metric, and its `Accumulator.recomputed_metric`
+    idle: PyTree = None  # as `Accumulator.idle` gives it
 
     @property
     def metric_for_state(self) -> Metric:
@@ -114,3 +115,4 @@ class Proposal(Handoff, Generic[Terms]):
     rates: StepRates
     geometry: Terms = field(metadata={"static": True})
     history: PyTree = None  # as in `Measured`
+    idle: PyTree = None  # likewise

@@ -115,7 +115,7 @@ def l1(strength: PyTree, *, mask: Mask = None, center: Center = None) -> Penalty
         mask: which leaves to penalise: a regular expression that is searched for in paths such as
             `mlp/up/kernel`, a pytree of bools, or a function that gives one.
         center: penalise `x − center`: a pytree that is a prefix of the parameters, or `"init"` for
-            the weights given to the optimiser's `init`, of which its state then keeps a copy.
+            the weights before the optimiser's first step, of which its state then keeps a copy.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp

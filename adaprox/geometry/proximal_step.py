@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaprox.core.first_step import if_first
 from adaprox.core.handoff import Proposal
 from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, value_at, widen
-from adaprox.core.trained_leaves import merge, on_trained_leaves
+from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.combined_terms import Geometry, penalties_in
-from adaprox.geometry.grace_period import sparing_idle_layers
+from adaprox.geometry.idle_weights import with_fair_start, with_penalties
 from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.sets.budgets.top_k import TopK
 from adaprox.geometry.terms import Constraint, Constraints, Penalty
-from adaprox.metrics.matrix.spectral import Spectral
 
 
 class ProximalStepState(NamedTuple):
@@ -34,7 +35,7 @@ class ProximalStepState(NamedTuple):
 
 
 class CenteredState(NamedTuple):
-    center: PyTree  # the weights given to `init`
+    center: PyTree  # the weights before the first step
     inner: Any
 
 
@@ -63,8 +64,8 @@ def weighted(
 def proximal_step(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
     """Add a penalty to the step, weighted as the rule says and solved in the chain's metric.
 
-    A strength that follows a schedule is paid round by round, as `η_t λ_t`. In a chain with
-    a moving average or momentum, a leaf that has had no gradient is spared for up to ten steps.
+    A strength that follows a schedule is paid round by round, as `η_t λ_t`. Under Adam's
+    metric or AdaGrad's, it does not erase the weights that have had no gradient.
 
     Args:
         penalty: for example `adaprox.l1(1e-4)`. None adds nothing.
@@ -107,12 +108,7 @@ def _penalize(penalty: Penalties) -> optax.GradientTransformationExtraArgs:
         totals = tuple(map(RunningTotal.add, past, now))
         scheduled = now if share is None else [share * total.value for total in totals]
         terms = weighted(penalty, rates.penalty_weight, scheduled)
-        # A full matrix lends an idle leaf a metric, and needs one strength for all the leaves.
-        if proposal.history is not None and not isinstance(proposal.metric, Spectral):
-            history = merge(proposal.history, proposal.point)  # a metric may skip some leaves
-            terms = tuple(sparing_idle_layers(term, history, rates.count) for term in terms)
-        geometry = proposal.geometry.including(terms)
-        return replace(proposal, geometry=geometry), ProximalStepState(totals)
+        return with_penalties(proposal, terms, params), ProximalStepState(totals)
 
     return on_trained_leaves(init, update)
 
@@ -160,6 +156,8 @@ def _confine(sets: tuple[Constraint, ...]) -> optax.GradientTransformationExtraA
         if rates.latent is None and rates.history_share is None:
             refuse_frozen_weights(sets)
         now = tuple(for_weights(each.at_step(rates.count), stored) for each in sets)
+        for budget in (each for each in now if isinstance(each, TopK)):  # its layers compete
+            proposal = replace(proposal, metric=with_fair_start(proposal, budget, params))
         return replace(proposal, geometry=proposal.geometry.including(None, now)), state
 
     return on_trained_leaves(init, update)
@@ -184,8 +182,10 @@ def _centered(
         return CenteredState(center, piece_about(center).init(params))
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
-        proposal, inner = piece_about(state.center).update(updates, state.inner, params, **extra)
-        return proposal, CenteredState(state.center, inner)
+        is_first = unsolved(updates, "a centred term").rates.count == 0
+        center = if_first(is_first, lambda: widen(params), state.center)
+        proposal, inner = piece_about(center).update(updates, state.inner, params, **extra)
+        return proposal, CenteredState(center, inner)
 
     return on_trained_leaves(init, update)
 

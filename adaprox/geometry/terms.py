@@ -199,6 +199,7 @@ class Penalty(Term, ABC):
     """
 
     numbers = ("strength",)
+    _spared: PyTree = None  # weights that it leaves alone, where no strength can say so
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ import optax
 from adaprox.algorithms.recipe import Recipe
 from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, RunningTotal, divide, real_dtype
+from adaprox.geometry.idle_weights import sparing
 from adaprox.geometry.joint_step import JointStep
 from adaprox.lazy.row_optimizer import HeldState, RowOptimizer, RowsAndRest, holding_weights
 from adaprox.metrics.accumulator import IdleRowBehavior
@@ -102,13 +103,15 @@ class CatchUp:
         ridge, penalty = self.terms.ridge, self.terms.penalty
         h = jnp.ones((), metric.dtype) if self.uniform else metric
         like = RowsAndRest(rows)
+        spared = self.recipe.accumulator.idle(Diagonal(RowsAndRest(metric)))
         if ridge and dose is not None and ridge.select(like, like).rows is not None:
             l2 = 1 if callable(ridge.strength) else ridge.spread(ridge.strength, like).rows
             if decay is None:
                 rate = self.recipe.rule.rate(jnp.int32(0), rows)
                 each_round = jnp.log1p(divide(rate * l2, h, jnp.where(l2 > 0, jnp.inf, 0)))
                 decay = jnp.where(dose > 0, divide(dose, rate) * each_round, 0)
-            rows = rows * jnp.exp(-decay).astype(rows.dtype)
+            decayed = rows * jnp.exp(-decay).astype(rows.dtype)
+            rows = decayed if spared is None else jnp.where(spared.rows, rows, decayed)
             # Earlier rounds' ℓ1 shrinkage has decayed too. In float32, only expm1 sees by how much.
             dose = divide(-jnp.expm1(-decay), l2, by_zero=dose)
             h = jnp.where(l2 > 0, 1, h)
@@ -116,6 +119,7 @@ class CatchUp:
             strength = 1 if callable(penalty.strength) else penalty.strength
             spread = penalty.spread(strength, like).rows
             penalty = penalty.map_numbers(lambda _: 0 if spread is None else spread * dose)
+            penalty = penalty if spared is None else sparing(penalty, spared, like)
         rest = JointStep(penalty=penalty, constraint=self.terms.constraint)
         return rest.solve(RowsAndRest(rows), RowsAndRest(h)).rows
 

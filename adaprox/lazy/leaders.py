@@ -7,6 +7,7 @@ import optax
 from adaprox.algorithms.recipe import Recipe
 from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import solve_exactly
+from adaprox.geometry.idle_weights import sparing
 from adaprox.geometry.proximal_step import weighted
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, first_rows_and_rest
 from adaprox.rules.rule import Leader
@@ -21,6 +22,8 @@ def lazy_leader(recipe: Recipe, rule: Leader) -> RowOptimizer:
         point, share = rule.point(leader.memory, metric), rule.share(leader)
         scheduled = [share * total.value for total in penalised.scheduled_totals]
         penalty = weighted(recipe.penalty, share * leader.rate_sum.value, scheduled)
+        if (idle := recipe.accumulator.idle(metric)) is not None:
+            penalty = tuple(sparing(term, idle, point) for term in penalty)
         solution = solve_exactly(point, metric, Geometry().including(penalty, recipe.constraint))
         # Before the first round the weights are the user's, feasible or not.
         return optax.tree.where(leader.count > 0, solution, point)

@@ -14,7 +14,6 @@ from adaprox.core.precision import PyTree, all_finite, working_dtype
 from adaprox.core.sharding import REPLICATED, is_on_one_cpu, resharded, spec_of, with_out_sharding
 from adaprox.core.validation import require_size
 from adaprox.lazy.chunks import in_chunks, is_large, merge_in_chunks, read_in_chunks
-from adaprox.lazy.erasure_warning import warn_if_erased
 from adaprox.lazy.from_dense import row_optimizer, steps_rows_apart
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeated_indices import merge_repeats
@@ -55,7 +54,6 @@ class LazyOptimizer:
                 "table must hold floats in the shape (d,) or (d, k), "
                 f"got {table.dtype} in the shape {table.shape}"
             )
-        warn_if_erased(self._dense, table)
         lines, shared = pack(row_optimizer(self._dense, table.shape).init(RowsAndRest(table)))
         if lines is table:  # a donated state would take the caller's array with it
             lines = jnp.copy(lines)

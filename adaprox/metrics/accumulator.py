@@ -59,6 +59,13 @@ class Accumulator(ABC, Generic[State]):
         """Arrays that are 0 until a weight's first gradient, so that penalties wait. Optional."""
         return None
 
+    def idle(self, metric: Metric) -> PyTree:
+        """For a metric that never shrinks: which weights it does not hold yet. Optional.
+
+        A penalty spares each of them, where with a `history` it spares only whole layers.
+        """
+        return None
+
     def recomputed_metric(self, state: State, admitted: PyTree) -> Metric | None:
         """The next metric once more, from the admitted gradients, if that is cheap. Optional.
 
@@ -100,6 +107,7 @@ class Accumulator(ABC, Generic[State]):
             metrics = self.metric(new_state, direction), self.metric(state, direction)
             twin = self.recomputed_metric(state, direction)
             history, twins = self.history(new_state), None if twin is None else (metrics[0], twin)
-            return Measured(updates, direction, *metrics, history, twins), new_state
+            idle = self.idle(metrics[0])
+            return Measured(updates, direction, *metrics, history, twins, idle), new_state
 
         return on_trained_leaves(init, update, mixes_leaves=self.mixes_leaves)

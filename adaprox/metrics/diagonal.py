@@ -15,6 +15,7 @@ from adaprox.core.validation import require_non_negative, require_single_number
 from adaprox.metrics.accumulator import Accumulator, IdleRowBehavior
 
 SharedAxes: TypeAlias = int | tuple[int, ...] | Literal["all"] | None
+NEGLIGIBLE = 1e-6  # for δ: libraries default to between 1e-10 and 1e-7
 
 
 class SquaredGradientsState(NamedTuple):
@@ -87,6 +88,14 @@ class SquaredGradients(Accumulator[SquaredGradientsState]):
         roots = jax.tree.map(root, state.sum_of_squares)
         undamped = Diagonal.uniform(roots, like) if self.is_global else Diagonal(roots)
         return undamped.shift(self.delta)
+
+    def idle(self, metric: Any) -> PyTree:
+        """Those with no gradient so far, where `δ` only guards against a division by 0."""
+
+        def is_idle(h: jax.Array) -> jax.Array:
+            return h <= jnp.minimum(jnp.asarray(self.delta, h.dtype), NEGLIGIBLE)
+
+        return jax.tree.map(is_idle, metric.entries)
 
     def recomputed_metric(self, state: SquaredGradientsState, admitted: PyTree) -> Diagonal | None:
         is_shared = self.shared_axes is not None

@@ -1,5 +1,6 @@
 """A copy of the weights that remembers the part of each step that the set took away."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from adaprox.core.validation import known_numbers, require_single_number
 from adaprox.geometry.proximal_step import unsolved
 
 FADE = 0.2  # chosen on validation data, as docs/comparisons.md shows
+LEEWAY = 3  # ⟨z, x⟩/⟨x, x⟩ is near 1 after any rounding, and near 0 for unrelated weights
 
 
 class LatentState(NamedTuple):
@@ -34,7 +36,8 @@ def keep_latent_copy(
         z_{t+1} = x_t + latent·(z_t − x_t) + u_t        W_t = η_t + latent·W_{t−1}
 
     `u_t` is the rule's step. The penalty's weight `W` adds up as the steps do, so that a strength
-    keeps its meaning. After changing the weights from outside, call `rebase`.
+    keeps its meaning. A leaf that is replaced from outside takes its copy along. After a smaller
+    edit, which looks like the set's own doing, call `rebase`.
 
     Args:
         latent: from 0 to 1, or a schedule. 1 is the straight-through estimator, and with a little
@@ -60,6 +63,19 @@ def keep_latent_copy(
     """
     if latent is not None:
         require_latent(latent)
+    return latent_copy(latent, mask, only_rounds=False)
+
+
+def latent_copy(
+    latent: optax.ScalarOrSchedule | None, mask: Mask, only_rounds: bool
+) -> optax.GradientTransformationExtraArgs:
+    """With `only_rounds`, it is known that the step drops or rounds weights, and shrinks none."""
+
+    def gap_of(is_first: jax.Array, copy: jax.Array, weights: jax.Array) -> jax.Array:
+        """`z − x`, or 0 if the weights point elsewhere than any step from their copy would."""
+        along, own = inner(copy, weights), inner(weights, weights)
+        is_replaced = (along < own / LEEWAY) | (only_rounds & (along > own * LEEWAY))
+        return jnp.where(is_first | is_replaced, 0, copy - weights)
 
     def init(params: PyTree) -> LatentState:
         chosen = select(mask, widen(params), params, "the latent copy")
@@ -76,7 +92,8 @@ def keep_latent_copy(
         own_step = restricted(proposal.step, copy)
         given = _fading(own_step, weights) if latent is None else latent
         share = jnp.clip(value_at(given, rates.count, state.penalty_weight.dtype), 0, 1)
-        step = optax.tree.add(own_step, scale(share, optax.tree.sub(copy, weights)))
+        gap = jax.tree.map(functools.partial(gap_of, rates.count == 0), copy, weights)
+        step = optax.tree.add(own_step, scale(share, gap))
         weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * state.penalty_weight
         new = LatentState(optax.tree.add(weights, step), weight)
         return replace(

@@ -1,7 +1,9 @@
 """Dual averaging and FTRL-Proximal: minimise over all the rounds so far."""
 
+import jax
 import optax
 
+from adaprox.core.first_step import if_first
 from adaprox.core.handoff import Measured
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree
@@ -13,6 +15,9 @@ class DualAveraging(Leader):
 
     def start(self, params: PyTree) -> GradientSum:
         return GradientSum(params, optax.tree.zeros_like(params))
+
+    def started(self, memory: GradientSum, params: PyTree, is_first: jax.Array) -> GradientSum:
+        return memory._replace(start=if_first(is_first, lambda: params, memory.start))
 
     def remember(
         self, memory: GradientSum, pull: PyTree, measured: Measured, params: PyTree

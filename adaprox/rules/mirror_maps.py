@@ -26,10 +26,12 @@ class MirrorState(NamedTuple):
     dual: PyTree  # ∇h(x_t). The weights cannot give it back once a small one has rounded to 0.
 
     def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "MirrorState":
-        """A state does not know its map, so the next step works the dual out."""
-        return MirrorState(
-            jax.tree.map(lambda x: jnp.full_like(x, _unknown(x)), weights_like(self.dual))
-        )
+        return _yet_unknown(weights_like(self.dual))
+
+
+def _yet_unknown(like: PyTree) -> MirrorState:
+    """A state from which the next step works the dual out, at the weights that it is given."""
+    return MirrorState(jax.tree.map(lambda x: jnp.full_like(x, _unknown(x)), like))
 
 
 def _unknown(dual: jax.Array) -> float:
@@ -58,7 +60,7 @@ class MirrorMap(ABC):
         """Ends a chain, after a uniform metric: `∇h(y) = ∇h(x_t) − 2g_t/H_t`, then projection."""
 
         def init(params: PyTree) -> MirrorState:
-            return MirrorState(self.to_dual(widen(params)))
+            return _yet_unknown(self.to_dual(widen(params)))
 
         def update(
             updates: PyTree, state: Any, params: PyTree = None, **extra: Any

@@ -1,6 +1,5 @@
 """Any Optax optimiser as a rule: the step aims at where that would go."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +12,15 @@ from adaprox.core.trained_leaves import merge, nodes_of, numbers_of, restricted,
 from adaprox.core.validation import require_non_negative, require_optimizer, require_single_number
 from adaprox.rules.rule import proposal_for
 
-CAUTIONS = {
-    optax.MultiStepsState: "a penalty, a ramp and a latent copy advance on each of MultiSteps' "
-    "micro-steps; put MultiSteps round proximal, and not inside it",
+MISPLACED = {
+    optax.MultiStepsState: "put optax.MultiSteps round proximal, and not inside it, where a "
+    "penalty, a ramp and a latent copy would advance on each of its micro-steps",
     optax.contrib.ScheduleFreeState: "a schedule-free optimiser is evaluated at other weights than "
-    "its iterates, and those are not in the set",
+    "its iterates, and those are not in the set; use one with a schedule",
+    optax.ScaleByLBFGSState: "a proximal step after L-BFGS is not in its metric, and does not lead "
+    "to the optimum; use optax.sgd with a line search, or adaprox.full_matrix_adagrad",
 }
+LINE_SEARCHES = optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState
 
 
 class ProposeWithState(NamedTuple):
@@ -58,9 +60,9 @@ def propose_with(
 
     def init(params: PyTree) -> ProposeWithState:
         inner = wrapped.init(widen(numbers_of(params)))
-        for kind, caution in CAUTIONS.items():
+        for kind, cause in MISPLACED.items():
             if nodes_of(inner, kind):
-                warnings.warn(caution, stacklevel=2)
+                raise TypeError(cause)
         return ProposeWithState(jnp.zeros((), jnp.int32), inner)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
@@ -70,6 +72,7 @@ def propose_with(
         weights = restricted(numbers, measured.direction)
         gradients = merge(measured.direction, optax.tree.zeros_like(numbers))
         steps, inner = wrapped.update(gradients, state.optimizer_state, numbers, **extra)
+        inner = jax.tree.map(_without_value, inner, is_leaf=lambda x: isinstance(x, LINE_SEARCHES))
         step = cast_like(restricted(steps, weights), weights)
         rate = value_at(learning_rate, state.steps, real_dtype(weights))
         rates = StepRates(state.steps, rate, rate)
@@ -77,3 +80,9 @@ def propose_with(
         return proposal, ProposeWithState(jnp.asarray(optax.safe_increment(state.steps)), inner)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _without_value(node: Any) -> Any:
+    """A search's loss is of the point before the proximal step, so it must not be used again."""
+    is_search = isinstance(node, LINE_SEARCHES)
+    return node._replace(value=jnp.full_like(node.value, jnp.inf)) if is_search else node

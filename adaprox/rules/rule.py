@@ -30,7 +30,7 @@ def proposal_for(measured: Measured, point: PyTree, step: PyTree, rates: StepRat
         [ 2. -3.]
     """
     gradients, metric, history = measured.gradients, measured.metric, measured.history
-    return Proposal(gradients, point, step, metric, rates, Geometry(), history)
+    return Proposal(gradients, point, step, metric, rates, Geometry(), history, measured.idle)
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,10 @@ class Leader(Rule):
     def start(self, params: PyTree) -> Any:
         """The memory before the first round."""
 
+    def started(self, memory: Any, params: PyTree, is_first: jax.Array) -> Any:
+        """The memory before a round. The first starts from the weights that it is given."""
+        return optax.tree.where(is_first, self.start(params), memory)
+
     @abstractmethod
     def remember(self, memory: Any, pull: PyTree, measured: Measured, params: PyTree) -> Any:
         """The memory after a round with `pull = η_t g_t`."""
@@ -147,11 +151,12 @@ class Leader(Rule):
     def propose(
         self, state: LeaderState, measured: Measured, params: PyTree, rate: jax.Array
     ) -> tuple[Proposal, LeaderState]:
+        memory = self.started(state.memory, params, state.count == 0)
         new = LeaderState(
             count=jnp.asarray(optax.safe_increment(state.count)),
             rate_sum=state.rate_sum.add(rate),
             rounds=None if state.rounds is None else state.rounds.add(1),
-            memory=self.remember(state.memory, scale(rate, measured.direction), measured, params),
+            memory=self.remember(memory, scale(rate, measured.direction), measured, params),
         )
         point, share = self.point(new.memory, measured.metric), self.share(new)
         rates = StepRates(state.count, rate, share * new.rate_sum.value, share)

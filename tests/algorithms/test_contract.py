@@ -299,7 +299,6 @@ def test_a_checkpoint_resumes_bit_for_bit(subject, tmp_path):
         chex.assert_trees_all_equal(resumed, subject.end, strict=True)
 
 
-@pytest.mark.filterwarnings("ignore:.* will erase this table")
 @pytest.mark.parametrize("row", [(), (2,)])
 @pytest.mark.parametrize("name", sorted({*filter(str.islower, adaprox.lazy.__all__)} - {"migrate"}))
 def test_a_lazy_checkpoint_resumes_bit_for_bit(name, row, tmp_path):

@@ -171,12 +171,6 @@ def test_a_network_learns_behind_a_head_that_starts_at_zero(optimizer):
     assert loss(last(train(optimizer, start, lambda p, _: jax.grad(loss)(p), 400))) < 1e-3
 
 
-def test_a_leaf_that_never_gets_a_gradient_is_spared_for_ten_steps_only():
-    optimizer = adaprox.adam(1e-2, penalty=adaprox.l1(1e-3))
-    path = train(optimizer, jnp.ones(2), lambda x, _: 0 * x, 12)
-    assert path[:, 0].tolist() == [1] * 10 + [0] * 2
-
-
 @pytest.mark.parametrize("wrap", [lambda optimizer: optimizer, adaprox.with_master_weights])
 @pytest.mark.parametrize("factory", [adaprox.adamw, adaprox.ftrl_proximal])
 def test_half_precision_gradients_of_float32_weights_leave_exact_zeros(factory, wrap):

@@ -248,15 +248,55 @@ def test_an_injected_latent_may_be_0():
 
 @pytest.mark.integration
 @pytest.mark.parametrize(
-    ("optimizer", "caution"),
+    ("optimizer", "cause"),
     [
         (optax.MultiSteps(optax.sgd(0.1), 2).gradient_transformation(), "round proximal"),
         (optax.contrib.schedule_free_adamw(0.1), "not in the set"),
+        (optax.lbfgs(), "L-BFGS"),
     ],
 )
-def test_an_optimiser_that_belongs_elsewhere_gets_a_warning(optimizer, caution):
-    with pytest.warns(UserWarning, match=caution):
+def test_an_optimiser_that_belongs_elsewhere_is_refused(optimizer, cause):
+    with pytest.raises(TypeError, match=cause):
         adaprox.proximal(optimizer, constraint=adaprox.top_k(4)).init(START)
+
+
+@pytest.mark.integration
+def test_a_line_search_gives_the_loss_of_the_projected_weights():
+    def loss(x):
+        return ((x - jnp.array([3.0, 0.1])) ** 2).sum()
+
+    search = optax.scale_by_backtracking_linesearch(5, store_grad=True)
+    optimizer = adaprox.proximal(
+        optax.chain(optax.sgd(0.25), search), constraint=adaprox.box(-1, 1)
+    )
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return (x + updates, state), value
+
+    x = jnp.zeros(2)
+    assert jax.lax.scan(step, (x, optimizer.init(x)), length=30)[1][-1] == pytest.approx(4)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("metric", ["euclidean", "adam"])
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.partition(
+            {"t": optax.adam(0.1), "f": optax.set_to_zero()}, {"body": "f", "head": "t"}
+        ),
+        optax.chain(optax.sgd(0.1), optax.freeze({"body": True, "head": False})),
+    ],
+)
+def test_a_leaf_that_is_frozen_inside_stays_as_it_is(inner, metric):
+    terms = {"penalty": adaprox.l1(0.1), "constraint": adaprox.box(-0.5, 0.5)}
+    optimizer = adaprox.proximal(inner, learning_rate=0.1, metric=metric, **terms)
+    start = {"body": jnp.ones(1), "head": jnp.ones(1)}
+    path, _ = run(optimizer, start, jax.tree.map(lambda _: np.ones((20, 1), "f"), start))
+    assert (path["body"][-1], path["head"][-1]) == (1, -0.5)
 
 
 SGD, L1, BITS = optax.sgd(0.1), adaprox.l1(0.1), adaprox.quantized(4)

@@ -13,7 +13,7 @@ import adaprox
 from adaprox import box, elastic_net, group_l2, group_linf, l1, l2_squared
 from tests.reference import run
 
-pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:.* will erase this table")]
+pytestmark = pytest.mark.quick
 
 ROWS, STEPS, TOUCHED = 9, 12, 3
 FIVE = ["adagrad", "adagrad_da", "ftrl_proximal", "ogd", "rda"]

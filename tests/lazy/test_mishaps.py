@@ -15,17 +15,14 @@ pytestmark = pytest.mark.quick
 TINY = adaprox.l1(1e-8)
 
 
-def test_a_penalty_that_would_erase_rows_warns_and_names_the_remedy():
-    def other_rows(optimizer):
-        state = optimizer.update(optimizer.init(jnp.full(3, 0.5)), np.array([0]), np.ones(1))
-        return optimizer.materialize(state)[1:]
-
-    with pytest.warns(UserWarning, match="l1 will erase .* initial_accumulator_value"):
-        assert not other_rows(adaprox.lazy.ftrl_proximal(0.1, penalty=TINY)).any()
-    for remedy in {"initial_accumulator_value": 0.1}, {"delta": 0.1}:
-        assert_allclose(other_rows(adaprox.lazy.ftrl_proximal(0.1, penalty=TINY, **remedy)), 0.5)
-    assert_allclose(other_rows(adaprox.lazy.ftrl_proximal(0.1, penalty=adaprox.l1(0))), 0.5)
-    adaprox.lazy.ftrl_proximal(0.1, penalty=TINY).init(jnp.zeros(3))
+@pytest.mark.parametrize("name", ["adagrad", "adagrad_da", "ftrl_proximal"])
+@pytest.mark.parametrize(
+    "penalty", [TINY, adaprox.elastic_net(1e-8, 1e-8), adaprox.group_linf(1e-8)]
+)
+def test_a_penalty_spares_the_rows_that_have_had_no_gradient(name, penalty):
+    optimizer = getattr(adaprox.lazy, name)(0.1, penalty=penalty)
+    state = optimizer.update(optimizer.init(jnp.full((3, 2), 0.5)), np.array([0]), np.eye(2)[:1])
+    assert_allclose(optimizer.materialize(state), [[0.4, 0.5], [0.5, 0.5], [0.5, 0.5]], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["adagrad", "ftrl_proximal", "ogd"])

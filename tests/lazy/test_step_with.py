@@ -11,7 +11,7 @@ import pytest
 
 import adaprox
 
-pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:.* will erase this table")]
+pytestmark = pytest.mark.quick
 
 _rng = np.random.default_rng(0)
 TABLE, HEAD = _rng.normal(size=(9, 2)), {"kernel": _rng.normal(size=2)}

@@ -19,7 +19,6 @@ from adaprox._pickled_names import MOVED
 from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES
 
 LIBRARIES = ("adaprox", "ml_dtypes", "numpy", "optax", "scipy")
-pytestmark = pytest.mark.filterwarnings("ignore:.* will erase this table")
 
 
 class FixtureReader(pickle.Unpickler):

@@ -9,6 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adaprox.algorithms.recipe import Algorithm
+from adaprox.core.first_step import if_first
 from adaprox.core.precision import PyTree, RunningTotal, cast_like, real_dtype, widen
 from adaprox.core.trained_leaves import completed, merge, numbers_of, restricted, trained
 from adaprox.core.validation import require_constant, require_params, require_positive
@@ -66,13 +67,15 @@ def doubling_trick(
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         require_params(params, updates)
-        optimizer = for_horizon(state.horizon)
+        is_first = (state.elapsed.high == 0) & (state.horizon == first_horizon)
+        start = if_first(is_first, lambda: widen(numbers_of(params)), state.restart_point)
+        state, optimizer = state._replace(restart_point=start), for_horizon(state.horizon)
         onward, optimizer_state = optax.with_extra_args_support(optimizer).update(
             updates, state.optimizer_state, params, **extra
         )
         going_on = state._replace(optimizer_state=optimizer_state, elapsed=state.elapsed.add(1))
 
-        start, doubled = state.restart_point, 2 * state.horizon
+        doubled = 2 * state.horizon
         sets = optimizer.recipe.geometry.constraints if isinstance(optimizer, Algorithm) else ()
         gradients, weights = trained(updates, params)
         home = restricted(start, weights)

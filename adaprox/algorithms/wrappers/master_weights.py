@@ -14,6 +14,8 @@ from adaprox.core.validation import require_optimizer, require_params
 from adaprox.geometry.terms import Constraint
 from adaprox.geometry.to_updates import updates_to
 
+LAST_PLACES = 4  # by which a weight may be rounded, and then nudged into its set
+
 
 class MasterWeightsState(NamedTuple):
     master: PyTree  # read only for the leaves in half precision
@@ -31,7 +33,7 @@ def with_master_weights(
     In half precision a step below half a last place is lost, every time. Here steps add up in the
     copy, and the weights follow it. They round towards the inside of the optimiser's set, so zeros
     and bounds hold. For bounds, any wrapper between this one and the set must pass keyword
-    arguments on, as Optax's do. After changing the weights from outside, call `rebase`.
+    arguments on, as Optax's do. The copy follows a weight that is changed from outside.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -55,7 +57,8 @@ def with_master_weights(
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         require_params(params, updates)
         gradients, weights = trained(updates, params)
-        wide = merge(restricted(state.master, _halves(params)), params)
+        halves = _halves(params)
+        wide = merge(jax.tree.map(_following, halves, restricted(state.master, halves)), params)
         sets: list[tuple[Constraint, PyTree]] = []
         extra["stored_as"] = by_name(weights)
         # A Partial is a pytree, and so passes through an update that is itself under `jit`.
@@ -71,6 +74,13 @@ def with_master_weights(
         return completed(steps, updates, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _following(weight: jax.Array, master: jax.Array) -> jax.Array:
+    """`master`, unless `weight` is further from it than rounding could have taken it."""
+    narrow, wide = jnp.finfo(weight.dtype), weight.astype(master.dtype)
+    last_place = float(narrow.eps) * jnp.maximum(abs(master), float(narrow.tiny))
+    return jnp.where(abs(wide - master) > LAST_PLACES * last_place, wide, master)
 
 
 def _halves(params: PyTree) -> PyTree:

@@ -69,6 +69,11 @@ class KroneckerMetric(NamedTuple):
     def shift(self, amount: ArrayLike) -> "KroneckerMetric":
         return self._replace(entries=Diagonal(self.entries).shift(amount).entries)
 
+    def at_least(self, tree: PyTree) -> "KroneckerMetric":
+        """With each entry raised to the size of that coordinate of `tree`."""
+        coordinates = self._forth(self._stacks.stacked(merge(tree, self.whole)))
+        return self._replace(entries=list(map(jnp.maximum, self.entries, map(abs, coordinates))))
+
     def within(self, zeros: PyTree) -> "KroneckerMetric":
         return self._replace(whole=zeros)
 
