@@ -6,30 +6,27 @@ never get a gradient either.
 """
 
 import copy
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.tree_util import KeyPath
 
 from adaprox.core.handoff import Proposal
 from adaprox.core.masks import map_selected
 from adaprox.core.metric import Diagonal, Uniform
 from adaprox.core.precision import PyTree, divide, scale, squared_modulus, widen
-from adaprox.core.sharding import is_on_one_device
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import offsets
 from adaprox.geometry.combined_terms import Geometry, selected_by
-from adaprox.geometry.terms import Constraint, Penalty, Term
+from adaprox.geometry.layers import Layers
+from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.metrics.matrix.kronecker_basis import KroneckerMetric
 from adaprox.metrics.matrix.spectral import Spectral
-from adaprox.solvers.reductions import MAX, reduce_together
 
-SAMPLES_ALONG_AN_AXIS = 4
+FOR_A_GLANCE, FOR_A_MEAN = 16, 2048  # entries that are sampled from each layer
 LONGEST_STEP = 4  # of Adam, in learning rates: it is about 3 on a sudden gradient
 
 
@@ -37,13 +34,13 @@ def with_penalties(
     proposal: Proposal[Geometry], terms: tuple[Penalty, ...], params: PyTree
 ) -> Proposal[Geometry]:
     """The proposal with these terms, which spare what has had no gradient."""
-    metric, history = proposal.metric, proposal.history
+    metric, history, params = proposal.metric, proposal.history, widen(params)
     if proposal.idle is not None:
         terms = tuple(sparing(term, proposal.idle, params) for term in terms)
     elif history is not None and terms and not isinstance(metric, Spectral):
         history = merge(history, proposal.point)  # a metric may skip some leaves
-        terms = tuple(sparing(term, _idle_layers(term, history), params) for term in terms)
-        metric = _steadied(proposal, terms, widen(params))
+        terms = tuple(sparing(term, _idle_layers(term, history, params), params) for term in terms)
+        metric = _steadied(proposal, terms, params)
     return replace(proposal, metric=metric, geometry=proposal.geometry.including(terms))
 
 
@@ -102,77 +99,43 @@ def with_fair_start(proposal: Proposal[Geometry], budget: Constraint, params: Py
         history = jax.tree.map(jnp.logical_not, proposal.idle)
     if history is None or isinstance(metric, Uniform) or not isinstance(metric, Diagonal):
         return metric
-    history = budget.select(merge(history, point), point)
+    layers = Layers(budget, point)
 
-    def totals(path: KeyPath, x: jax.Array, v: jax.Array, h: jax.Array) -> jax.Array:
-        return _totals_of_kept(x, v, h, _layer_axes(budget, x.shape, path))
-
-    def lent(idle: PyTree) -> PyTree:
+    def lent(is_idle: jax.Array) -> jax.Array:
         before, after = (offsets(budget, x) for x in (widen(params), point))
-        sums = map_selected(totals, before, after, metric.entries)
-        of_begun = jax.tree.map(lambda s, flags: (s * ~flags).reshape(3, -1).sum(1), sums, idle)
-        count, _, saliency = sum(jax.tree.leaves(of_begun), jnp.zeros(3))
+        x, v, h = (layers.sample(tree, FOR_A_MEAN) for tree in (before, after, metric.entries))
+        # The means are over the weights kept. A head that starts at 0 has none, and then all count.
+        counts, squares = jnp.where(x == 0, 1e-9, 1), squared_modulus(v)
+        begun = counts * ~is_idle[:, None]
+        saliency = divide(jnp.sum(begun * h * squares), begun.sum())
+        return is_idle * divide(saliency * counts.sum(1), jnp.sum(counts * squares, 1))
 
-        def for_leaf(flags: jax.Array, own: jax.Array) -> jax.Array:
-            return flags * divide(divide(saliency, count).astype(own.dtype) * own[0], own[1])
-
-        return jax.tree.map(for_leaf, idle, sums)
-
-    amounts = _if_any_is_idle(budget, history, point, lent)
-    raised = map_selected(lambda _, amount, h: h + amount, amounts, metric.entries)
+    amounts = _if_any_is_idle(layers, merge(history, point), lent)
+    raised = map_selected(lambda _, x, h: h + x.astype(h.dtype), amounts, metric.entries)
     return Diagonal(merge(raised, metric.entries))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _totals_of_kept(x: jax.Array, v: jax.Array, h: jax.Array, layer: tuple[int, ...]) -> jax.Array:
-    """Of 1, `v²` and `h·v²`. A head that starts at 0 has kept nothing, and then all of it counts."""
-    squares = squared_modulus(v)
-    counts = jnp.where(x == 0, 1e-9, 1).astype(squares.dtype)
-    terms = jnp.stack([counts, counts * squares, counts * h * squares])
-    return terms.sum(tuple(axis + 1 for axis in layer), keepdims=True)
-
-
-def _idle_layers(penalty: Penalty, history: PyTree) -> PyTree:
-    idle = _if_any_is_idle(penalty, penalty.select(history, history), history, lambda x: x)
-    return merge(idle, jax.tree.map(lambda _: jnp.array(False), history))
+def _idle_layers(penalty: Penalty, history: PyTree, params: PyTree) -> PyTree:
+    idle = _if_any_is_idle(Layers(penalty, params), history, lambda is_idle: is_idle)
+    return merge(idle, jax.tree.map(lambda _: jnp.array(False), params))
 
 
 def _if_any_is_idle(
-    term: Term, history: PyTree, like: PyTree, function: Callable[[PyTree], PyTree]
+    layers: Layers, history: PyTree, function: Callable[[jax.Array], jax.Array]
 ) -> PyTree:
-    """`function` of whether each layer's `history` is all zeros, or zeros if no layer's is.
+    """`function` of whether each layer's `history` is all zeros; or zeros, if no layer's is.
 
     A few entries of each layer mostly show that, so a step need not read the whole history.
     """
+    if not layers.forms:
+        return layers.like
 
-    def is_idle(path: KeyPath, past: jax.Array, x: jax.Array, is_sampled: bool) -> jax.Array:
-        past, layer = jnp.broadcast_to(past, x.shape), _layer_axes(term, x.shape, path)
-        if is_sampled:
-            strides = {axis: max(x.shape[axis] // SAMPLES_ALONG_AN_AXIS, 1) for axis in layer}
-            past = past[tuple(slice(None, None, strides.get(axis)) for axis in range(x.ndim))]
-        found = ~_holds_a_non_zero(past, layer) & (x.size > 0)
-        return found if len(layer) < x.ndim else found.reshape(())
+    def look() -> jax.Array:
+        return function(layers.are_zero(history))
 
-    def look() -> PyTree:
-        return function(map_selected(functools.partial(is_idle, is_sampled=False), history, like))
-
-    if not is_on_one_device(history):  # a sample would cross the shards
-        return look()
-    doubts = jax.tree.leaves(
-        map_selected(functools.partial(is_idle, is_sampled=True), history, like)
-    )
-    is_in_doubt = jnp.any(jnp.array(list(map(jnp.any, doubts))))
-    return jax.lax.cond(is_in_doubt, look, lambda: optax.tree.zeros_like(jax.eval_shape(look)))
-
-
-def _layer_axes(term: Term, shape: tuple[int, ...], path: KeyPath) -> tuple[int, ...]:
-    return tuple(axis for axis in range(len(shape)) if axis not in term.stack_in(shape, path))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _holds_a_non_zero(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """As `jnp.any`, in one kernel for its three."""
-    return reduce_together([(x != 0).astype(jnp.int32)], [MAX._replace(neutral=0)], axes)[0] > 0
+    is_in_doubt = jnp.all(layers.sample(history, FOR_A_GLANCE) == 0, axis=1).any()
+    found = jax.lax.cond(is_in_doubt, look, lambda: jnp.zeros_like(jax.eval_shape(look)))
+    return layers.spread(found)
 
 
 @jax.jit
