@@ -89,6 +89,7 @@ def dense_run(loss, params, batches, table, skip_nonfinite, clip_norm, accumulat
     return carry[0], values
 
 
+@pytest.mark.optimized  # XLA's older code generator gets the case of int8 ids wrong
 @pytest.mark.parametrize("seed", range(8))
 def test_a_generated_model_ends_with_the_dense_run_s_weights(seed):
     rng, dtype = np.random.default_rng(seed), DTYPES[seed]

@@ -83,6 +83,7 @@ def through_orbax(state, blank, folder):
         return checkpointer.restore(folder / "state", blank)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tables", "lazy"), [(LAZY, ("users", "items")), ({"items": LAZY}, ("items",))]
 )

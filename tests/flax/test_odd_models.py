@@ -41,6 +41,7 @@ def assert_as_dense(loss, params, batches, **keys):
     return state
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(("rows", "dtype"), [(256, np.uint8), (200, np.int8), (2**16, np.uint16)])
 @pytest.mark.parametrize("mode", ["clip", "fill"])
 def test_narrow_ids_train_their_rows(rows, dtype, mode):
