@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -122,6 +123,11 @@ def unpack(packed: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
         >>> print(adaprox.unpack(adaprox.pack(params, adaprox.top_k(1)), like=params)["w"])
         [0. 2. 0. 0.]
     """
+    if isinstance(packed, str | os.PathLike):
+        raise TypeError(
+            f"unpack takes the arrays, and not the path {os.fspath(packed)!r}: open it first, with "
+            "np.load or safetensors.numpy.load_file"
+        )
     leaves = named_arrays(like)
     entries = _entries(packed, some_of(name for name, _ in leaves[:1]))
     if extra := entries.keys() - dict(leaves).keys():
@@ -153,10 +159,16 @@ def _leaf(packed: Mapping[str, np.ndarray], entries: dict[str, Entry], name: str
         raise ValueError(f"the packed weights lack the leaf {name!r}")
     plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
     entry, wanted = entries[name], (list(plain.shape), plain.dtype.name)
+
+    def part(key: str) -> np.ndarray:
+        if (full := f"{name}:{key}") not in packed:
+            raise ValueError(f"its array {full!r} is missing")
+        return np.asarray(packed[full])
+
     try:
         stored = entry["shape"], entry["dtype"]
         if stored == wanted:
-            x = unpack_leaf(entry, lambda key: np.asarray(packed[f"{name}:{key}"]), plain.dtype)
+            x = unpack_leaf(entry, part, plain.dtype)
     except DAMAGE as error:
         raise ValueError(f"the packed leaf {name!r} is damaged: {error}") from error
     if stored != wanted:

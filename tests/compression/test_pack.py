@@ -170,6 +170,16 @@ def test_a_newer_file_or_another_tree_is_refused():
 
 
 @pytest.mark.quick
+def test_a_path_or_a_missing_array_is_named(tmp_path):
+    params = {"w": np.ones(2, "f")}
+    for path in "model.npz", tmp_path / "model.npz":
+        with pytest.raises(TypeError, match=r"not the path .*model\.npz.*np\.load"):
+            adaprox.unpack(path, like=params)
+    with pytest.raises(ValueError, match="its array 'w:values' is missing"):
+        adaprox.unpack({"adaprox.packed": adaprox.pack(params)["adaprox.packed"]}, like=params)
+
+
+@pytest.mark.quick
 def test_the_bytes_are_those_that_the_manual_describes():
     flags = np.isin(np.arange(64), [3, 41])
     assert bit_fields.to_places(flags[:8]).tolist() == [0b00001000]
