@@ -1,6 +1,5 @@
 """Trains an unchanged Flax model, with its embedding tables on the lazy path."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from adaprox.core.precision import PyTree, cast_like
 from adaprox.core.validation import require_positive, require_size
 from adaprox.flax.accumulation import Accumulation
-from adaprox.flax.dense_optimizer import check_dense, has_skipped
+from adaprox.flax.dense_optimizer import check_dense, has_skipped, refuse_clipping
 from adaprox.flax.lookups import Lookup, Misuse
 from adaprox.flax.model_graph import ModelGraph, graph_of, merge, split
 from adaprox.flax.sparse_gradient import Rows, SparseGradient
@@ -95,7 +94,9 @@ class LazyTraining:
         rest = jax.tree.map(jnp.array, with_leaves(weights, dict.fromkeys(ids)))
         tables = {name: self._lazy(name).init(named[name]) for name in ids}
         opt_state = self._dense.init(rest)
-        check_dense(opt_state, self._slots > 1)
+        check_dense(opt_state, self._slots > 1, self._skip_nonfinite)
+        if self._clip_norm is None:
+            refuse_clipping(self._dense, opt_state, rest)
         if self._slots > 1:
             opt_state = Accumulation.empty(rest, opt_state, tables, ids, self._slots)
         # Arrays that share a buffer, as those of `optax.lbfgs` do, cannot be donated.
@@ -143,14 +144,15 @@ class LazyTraining:
         for name, use in misused.items():
             if name in ids or use.may_hide_lookups:
                 _refuse(name, use)
-        misused |= {k: Misuse("a stack of tables") for k, x in wanted.items() if jnp.ndim(x) > 2}
+        if stacks := [name for name, x in wanted.items() if jnp.ndim(x) > 2]:
+            raise ValueError(
+                f"{stacks[0]} is a stack of tables, which has no lazy form. {_TO_LEAVE_DENSE}"
+            )
         causes = [f"{name} is {use.description}" for name, use in misused.items()]
         missing = [name for name in matrices if name not in ids]
         if not ids or (isinstance(self._tables, Mapping) and missing):
             subject = f"the loss looks up no rows of {', '.join(missing) or 'any Embed'}"
             raise ValueError("; ".join([subject, *causes]))
-        for cause in causes:
-            warnings.warn(f"{cause}, so `dense` trains it. {_TO_LEAVE_DENSE}", stacklevel=3)
         return ids
 
     def _differentiated(
@@ -269,7 +271,8 @@ def lazy_training(
         tables: a lazy optimiser for every `Embed` that `loss` calls. Or a mapping from paths, such
             as `"encoder/words"` or its end `"words"`, to lazy optimisers; other tables stay dense.
         dense: any Optax optimiser, for the other weights. It sees None in the tables' places,
-            and is offered `value`, `grad` and `value_fn`.
+            and is offered `value`, `grad` and `value_fn`. Clipping, accumulating and `zero_nans` in
+            it would miss the tables, and are refused in favour of the arguments below.
         has_aux: whether `loss` returns a pair, as in `jax.value_and_grad`.
         skip_nonfinite: drop a batch whose loss or gradients are not finite. It then changes
             nothing but each table's count `skipped`.

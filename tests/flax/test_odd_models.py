@@ -107,9 +107,33 @@ def test_an_optimiser_that_reads_the_loss_gets_its_mean_over_the_micro_batches()
     chex.assert_trees_all_close(found, trained(fit, PARAMS, [(IDS,)], **keys)[0], atol=1e-6)
 
 
-def test_a_dense_optimiser_that_accumulates_alone_is_named():
-    with pytest.warns(UserWarning, match="optax.MultiSteps, but the tables step.*accumulate="):
-        trained(fit, PARAMS, [(IDS,)], dense=optax.MultiSteps(SGD, 2))
+CLIPPED = optax.chain(optax.clip_by_global_norm(1.0), SGD)
+
+
+@pytest.mark.parametrize(
+    ("dense", "remedy"),
+    [
+        (optax.MultiSteps(SGD, 2), "optax.MultiSteps, .* accumulate="),
+        (optax.chain(optax.apply_every(2), SGD), "optax.apply_every, .* accumulate="),
+        (optax.chain(optax.zero_nans(), SGD), "optax.zero_nans, .* skip_nonfinite="),
+        (CLIPPED, "optax.clip_by_global_norm, .* clip_norm="),
+        (optax.apply_if_finite(CLIPPED, 1), "clip_norm="),
+        (optax.inject_hyperparams(lambda most: optax.clip(most))(1.0), "optax.clip, "),
+        (optax.chain(optax.adaptive_grad_clip(0.1), SGD), "optax.adaptive_grad_clip, "),
+    ],
+)
+def test_what_dense_would_do_without_the_tables_is_refused(dense, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        jax.eval_shape(lazy_training(fit, tables=LAZY, dense=dense).init, PARAMS, IDS)
+
+
+def test_clipping_is_refused_with_no_other_weights_and_allowed_beside_clip_norm():
+    table = {"embedding": PARAMS["embedding"]}
+    with pytest.raises(ValueError, match="clip_norm="):
+        trained(lambda p, ids: p["embedding"][ids].sum(), table, [(IDS,)], dense=CLIPPED)
+    found, _ = trained(fit, PARAMS, [(IDS,)], dense=CLIPPED, clip_norm=1.0)
+    step, _ = CLIPPED.update(jax.grad(fit)(PARAMS, IDS), CLIPPED.init(PARAMS))
+    chex.assert_trees_all_close(found, optax.apply_updates(PARAMS, step), atol=1e-6)
 
 
 def test_a_line_search_sees_the_loss_of_the_other_weights():
@@ -128,11 +152,19 @@ class Fields(nn.Module):
         return (stack(5, 2, name="fields")(ids) * nn.Embed(5, 2)(ids) * places).sum()
 
 
-def test_an_embed_that_stays_dense_is_named():
-    with pytest.warns(UserWarning) as caught:
-        assert_as_dense(Fields().apply, Fields().init(jax.random.key(0), IDS), [(IDS,)])
-    assert re.match(r"params.places.embedding is read by \w*slice", str(caught[0].message))
-    assert "params.fields.embedding is a stack of tables, so `dense`" in str(caught[1].message)
+def test_a_stack_of_tables_is_refused_until_it_is_left_dense():
+    params = Fields().init(jax.random.key(0), IDS)
+    with pytest.raises(ValueError, match=r"fields\.embedding is a stack of tables.* a mapping"):
+        trained(Fields().apply, params, [(IDS,)])
+    assert_as_dense(Fields().apply, params, [(IDS,)], tables={"Embed_0": LAZY})
+
+
+def test_an_embed_that_is_only_sliced_trains_with_the_other_weights():
+    def loss(params, ids):
+        return fit(params, ids, params["places"]["embedding"][: len(ids)])
+
+    state = assert_as_dense(loss, PARAMS | {"places": {"embedding": jnp.ones((9, 2))}}, [(IDS,)])
+    assert list(state.tables) == ["embedding"]
 
 
 class Passing(nnx.Module):
