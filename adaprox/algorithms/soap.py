@@ -25,6 +25,7 @@ def soap(
     eps: ArrayLike = 1e-8,
     *,
     layout: Layout | None = None,
+    axis: int | None = None,
     sides: SidesName = "both",
     refresh_every: ArrayLike = 10,
     nesterov: bool = False,
@@ -46,7 +47,9 @@ def soap(
         b2: the decay of the factors, and of the squares in their bases.
         eps: added outside the root.
         layout: from `adaprox.layout`. Each layer of each kernel then has factors over its true
-            inputs and outputs. Without it, a leaf's last axis is its outputs, and the rest inputs.
+            inputs and outputs.
+        axis: in place of a layout, the axis of each leaf's outputs. The others are its inputs. With
+            neither it is the last, and a leaf is refused if that would cost its inputs a factor.
         sides: `"inputs"` leaves the units apart.
         refresh_every: find new eigenvectors after step 1, and after each multiple of this.
         nesterov: look one step ahead, as in `adam`.
@@ -81,6 +84,7 @@ def soap(
             refresh_every=refresh_every,
             max_size=max_size,
             layout=layout,
+            axis=axis,
         ),
         momentum(b1, nesterov=nesterov),
         precondition(learning_rate),

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -25,6 +24,7 @@ from adaprox.metrics.matrix.layer_stacks import LayerStacks
 from adaprox.metrics.matrix.spectral import EXACT, in_any_lane, require_real
 
 SidesName: TypeAlias = Literal["both", "inputs"]
+MAX_SIZE = 2048
 
 
 class Stacks(NamedTuple):
@@ -48,7 +48,7 @@ class KroneckerFactors(Accumulator[KroneckerState]):
     sides: SidesName
     refresh_every: ArrayLike
     max_size: int
-    layout: Layout | None
+    axes: Layout | int | None  # a layout, or the axis of the outputs; None if neither was given
 
     @property
     def mixes_leaves(self) -> bool:
@@ -68,8 +68,8 @@ class KroneckerFactors(Accumulator[KroneckerState]):
             return jax.tree.map(lambda eye: jnp.tile(eye, (len(stack), 1, 1)), FactorPair(*eyes))
 
         require_real(params)
-        if self.layout is None:
-            _warn_of_lost_sides(params, self.max_size)
+        if self.axes is None:
+            _refuse_lost_sides(params, self.max_size)
         weights = self._stacked(params)
         bases = list(map(identities, weights))
         stacks = Stacks(optax.tree.zeros_like(bases), bases, self.diagonal.init(weights))
@@ -99,23 +99,27 @@ class KroneckerFactors(Accumulator[KroneckerState]):
 
     def metric(self, state: KroneckerState, like: PyTree) -> KroneckerMetric:
         if not jax.tree.leaves(like):
-            return KroneckerMetric([], [], like, self.layout)
+            return KroneckerMetric([], [], like, self.axes)
         _, bases, squares = state.stacks
         entries = self.diagonal.metric(squares, like).entries
-        return KroneckerMetric(bases, list(map(_above_rounding, bases, entries)), like, self.layout)
+        return KroneckerMetric(bases, list(map(_above_rounding, bases, entries)), like, self.axes)
 
     def _stacked(self, tree: PyTree) -> list[jax.Array]:
-        return LayerStacks(tree, self.layout).stacked(tree)
+        return LayerStacks(tree, self.axes).stacked(tree)
 
 
-def _warn_of_lost_sides(params: PyTree, max_size: int) -> None:
+def loses_a_side(shape: tuple[int, ...], max_size: int) -> bool:
+    """Whether its inputs get no factor only because several axes are taken for them."""
+    return len(shape) > 2 and max(shape[:-1]) <= max_size < math.prod(shape[:-1])
+
+
+def _refuse_lost_sides(params: PyTree, max_size: int) -> None:
     for path, x in jax.tree.leaves_with_path(params):
-        if x.ndim > 2 and max(x.shape[:-1]) <= max_size < math.prod(x.shape[:-1]):
-            warnings.warn(
-                f"all axes but the last of {the_leaf(path, x.shape)} are taken as its inputs, "
-                f"which are then past max_size={max_size} and get no factor. If some of them "
-                "count layers or heads, give layout=",
-                stacklevel=2,
+        if loses_a_side(x.shape, max_size):
+            raise ValueError(
+                f"if all axes but the last of {the_leaf(path, x.shape)} are its inputs, they are "
+                f"past max_size={max_size} and get no factor, but some may count layers or heads; "
+                "give layout=adaprox.layout(apply, params, *inputs), or axis=-1 if none does"
             )
 
 
@@ -165,14 +169,14 @@ def accumulate_kronecker_factors(
     delta: ArrayLike = 1e-8,
     sides: SidesName = "both",
     refresh_every: ArrayLike = 10,
-    max_size: int = 2048,
+    max_size: int = MAX_SIZE,
     layout: Layout | None = None,
+    axis: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The preconditioner `H[X] = P((δ + √N) ⊙ PᵀXQ)Qᵀ`, on each leaf as inputs by units.
 
     `P` and `Q` are the eigenvectors of the moving averages of `GGᵀ` and `GᵀG`, and `N` is the
-    debiased one of `(PᵀGQ)²`. With no layout, the units are a leaf's last axis. Use it with mirror
-    descent.
+    debiased one of `(PᵀGQ)²`. Use it with mirror descent.
 
     Args:
         decay: the share of each average that a round keeps.
@@ -181,6 +185,8 @@ def accumulate_kronecker_factors(
         refresh_every: find new eigenvectors after step 1, and after each multiple of this.
         max_size: a longer side keeps the identity, as vectors do.
         layout: from `adaprox.layout`: factors for each layer, over its true inputs and outputs.
+        axis: in place of a layout, the axis of each leaf's units. The others are its inputs. With
+            neither it is the last, and a leaf is refused if that would cost its inputs a factor.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp, optax
@@ -194,9 +200,11 @@ def accumulate_kronecker_factors(
     require_non_negative(delta=delta)
     require_size(max_size=max_size)
     require_layout(layout, "the Kronecker metric")
+    if axis is not None and (layout or not isinstance(axis, int)):
+        raise ValueError(f"the Kronecker metric takes one integer axis= or layout=, got {axis=}")
     if not isinstance(refresh_every, jax.Array):
         require_size(refresh_every=refresh_every)
     if sides not in ("both", "inputs"):
         raise ValueError(f'sides must be "both" or "inputs", got {sides!r}')
     diagonal = AverageOfSquares(decay, delta, debias=True)
-    return KroneckerFactors(diagonal, sides, refresh_every, max_size, layout).piece()
+    return KroneckerFactors(diagonal, sides, refresh_every, max_size, layout or axis).piece()

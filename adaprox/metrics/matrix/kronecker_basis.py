@@ -58,7 +58,7 @@ class KroneckerMetric(NamedTuple):
     bases: list[FactorPair]
     entries: list[jax.Array]
     whole: PyTree  # stands in for the leaves that a tree lacks
-    layout: Layout | None
+    axes: Layout | int | None
 
     def apply(self, tree: PyTree) -> PyTree:
         return self._through(tree, self._forth, Diagonal(self.entries).apply, self._back)
@@ -89,7 +89,7 @@ class KroneckerMetric(NamedTuple):
 
     @property
     def _stacks(self) -> LayerStacks:
-        return LayerStacks(self.whole, self.layout)
+        return LayerStacks(self.whole, self.axes)
 
     def _forth(self, stacks: list[jax.Array]) -> list[jax.Array]:
         return list(map(FactorPair.around, self.bases, stacks))

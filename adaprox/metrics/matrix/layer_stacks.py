@@ -26,10 +26,18 @@ class Folding(NamedTuple):
     merged: tuple[Axes, ...]  # for each axis of the stack, the leaf's axes that make it
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], leaf: LeafLayout | None) -> "Folding":
-        axes = tuple(range(len(shape)))
-        if leaf is None:
-            return cls(shape, ((), *((axis,) for axis in axes)))
+    def along(cls, shape: tuple[int, ...], outputs: int) -> "Folding":
+        """One layer, whose other axes are all its inputs."""
+        axes = list(range(len(shape)))
+        if len(shape) > 1:
+            if not -len(shape) <= outputs < len(shape):
+                raise ValueError(f"a leaf of shape {shape} has no axis={outputs}")
+            axes.append(axes.pop(outputs))
+        return cls(shape, ((), *((axis,) for axis in axes)))
+
+    @classmethod
+    def of(cls, leaf: LeafLayout) -> "Folding":
+        shape, axes = leaf.shape, tuple(range(len(leaf.shape)))
         is_matrix = leaf.inputs and leaf.outputs
         return cls(shape, (leaf.stack, leaf.inputs, leaf.outputs) if is_matrix else ((), axes))
 
@@ -58,10 +66,14 @@ class Folding(NamedTuple):
 class LayerStacks:
     """Which stack each leaf of `like` goes into."""
 
-    def __init__(self, like: PyTree, layout: Layout | None) -> None:
+    def __init__(self, like: PyTree, axes: Layout | int | None) -> None:
+        """`axes` is a layout, or the axis of each leaf's outputs, by default the last."""
         self.leaves, self.structure = jax.tree.flatten(like)
-        entries = jax.tree.leaves(layout.like(like)) if layout else [None] * len(self.leaves)
-        self.foldings = list(map(Folding.of, (x.shape for x in self.leaves), entries))
+        if isinstance(axes, Layout):
+            self.foldings = list(map(Folding.of, jax.tree.leaves(axes.like(like))))
+        else:
+            outputs = -1 if axes is None else axes
+            self.foldings = [Folding.along(x.shape, outputs) for x in self.leaves]
         members: dict[Any, list[int]] = defaultdict(list)
         for i, (x, folding) in enumerate(zip(self.leaves, self.foldings, strict=True)):
             layer = folding.folded_shape[1:]
