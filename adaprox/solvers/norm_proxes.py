@@ -57,6 +57,7 @@ def project_l2_ball(group: Group, radius: jax.Array) -> Formula:
 
     free, spent, decline, floor = group.reduce(survey, SUM, SUM, SUM, MAX)
     inside = (free + spent <= radius**2) & (radius > 0)
+    aim = jnp.where(inside, 1, aim)  # or an infinite radius would make the derivative NaN
     outside = ~inside & (radius > 0) & (spent > aim**2)
     guess = divide(spent, decline) * (divide(root(spent), aim) - 1)  # Newton's step from 0
     guess = jnp.where(jnp.isfinite(guess), jnp.maximum(guess, floor), floor)
@@ -103,6 +104,7 @@ def project_l1_ball(group: Group, radius: jax.Array) -> Formula:
     total, *spending = _costs(group, jnp.abs)
     inside = (total <= radius) & (radius > 0)
     aim = radius * (1 - ROUNDINGS_SHORT * jnp.finfo(radius.dtype).eps)
+    aim = jnp.where(jnp.isinf(aim), 1, aim)  # all is inside, and the derivative must not be NaN
     moved = _weightless_first(group, aim, spending, lambda v: v, onto_sphere)
     return lambda v, h: jnp.where(inside, v, moved(v, h))
 
