@@ -1,7 +1,6 @@
 """Choosing leaves of the parameters, and naming them in errors."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -70,31 +69,27 @@ def _matches(pattern: Any, like: PyTree, owner: str) -> PyTree:
             f"a mask is a regular expression, such as kernel$, and {pattern!r} is none: {error}"
         ) from None
     flags = jax.tree.map_with_path(lambda path, _: bool(search(leaf_name(path))), like)
-    if _chooses_nothing(flags):
+    if chooses_nothing(flags):
         raise ValueError(
             f"the mask {pattern!r} of {owner} matches none of the leaves: {some_of(by_name(like))}"
         )
     return flags
 
 
-def _chooses_nothing(flags: PyTree) -> bool:
+def chooses_nothing(flags: PyTree) -> bool:
     """A tree with no leaves, as `optax.masked` may give, has none to choose."""
     leaves = jax.tree.leaves(flags)
     return bool(leaves) and not any(leaves)
 
 
-def chosen(flags: PyTree, tree: PyTree, owner: str) -> PyTree:
+def chosen(flags: PyTree, tree: PyTree) -> PyTree:
     """`tree`, with None for each leaf whose flag is False."""
-    if _chooses_nothing(flags):
-        warnings.warn(
-            f"{owner} applies to none of the leaves: {some_of(by_name(flags))}", stacklevel=2
-        )
     return jax.tree.map(lambda keep, x: x if keep else None, flags, tree)
 
 
 def select(mask: Mask, tree: PyTree, like: PyTree, owner: str) -> PyTree:
     """`tree`, with None for each leaf of the parameters `like` that the mask leaves out."""
-    return tree if mask is None else chosen(flags_of(mask, like, owner), tree, owner)
+    return tree if mask is None else chosen(flags_of(mask, like, owner), tree)
 
 
 def map_selected(function: Callable[..., Any], selected: PyTree, *rest: PyTree) -> PyTree:

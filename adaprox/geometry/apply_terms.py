@@ -2,7 +2,7 @@
 
 from typing import TypeVar
 
-from adaprox.core.precision import PyTree, narrowest_dtype
+from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import about_center
 from adaprox.geometry.terms import Constraint, Penalty
@@ -21,8 +21,8 @@ def fitted(constraint: Set, point: PyTree) -> Set:
 
 
 def for_weights(constraint: Set, stored: PyTree) -> Set:
-    """`constraint`, for the narrowest dtype that its own leaves are stored in."""
-    return constraint.for_dtype(narrowest_dtype(constraint.select(stored, stored)))
+    """`constraint`, for the dtypes that its own leaves are stored in."""
+    return constraint.for_leaves(constraint.select(stored, stored))
 
 
 def confine(constraint: Constraint, point: PyTree, metric: PyTree) -> PyTree:

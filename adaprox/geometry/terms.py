@@ -13,15 +13,17 @@ from jax.tree_util import KeyPath
 from adaprox.core.layout import Layout, LeafLayout, require_layout
 from adaprox.core.masks import (
     Mask,
+    by_name,
+    chooses_nothing,
     chosen,
     flags_of,
     is_pattern,
     map_selected,
-    select,
+    some_of,
     the_leaf,
     to_leaves,
 )
-from adaprox.core.precision import PyTree, real_dtype
+from adaprox.core.precision import PyTree, narrowest_dtype, real_dtype
 from adaprox.core.validation import require_non_negative
 from adaprox.geometry.solve_groups import Grouping
 from adaprox.solvers.reductions import Axis
@@ -37,6 +39,7 @@ class Term:
     sees_only_lengths = False  # rotating one of its groups changes nothing
     axis: Axis = None  # the axes of its groups; None if it has none, and () if a layout gives them
     spares_heads = False  # under a layout, it leaves the kernels of the model's own outputs alone
+    spares_vectors = False  # with no layout, it leaves biases and scales beside matrices alone
     numbers: tuple[str, ...] = ()  # the attributes that may be arrays or pytrees
     # Private, since a user's subclass may have a `center` that it applies by itself.
     _center: Center = None
@@ -86,7 +89,7 @@ class Term:
     def with_fixed_mask(self, like: PyTree) -> Self:
         """A copy whose mask is the bools that it gives for the parameters `like`."""
         twin = copy.copy(self)
-        if self.mask is not None:
+        if not isinstance(self.mask, bool | None):
             twin.mask = flags_of(self.mask, like, self.name)
         return twin
 
@@ -97,9 +100,9 @@ class Term:
             twin._layout, twin.axis = layout, None if self.axis is None else ()
         return twin
 
-    def suits(self, leaf: LeafLayout) -> bool:
-        """Whether, under a layout, it applies to this leaf."""
-        return leaf.role == "kernel" and not (leaf.is_head and self.spares_heads)
+    def obstacle_in(self, leaf: LeafLayout) -> str | None:
+        """Why it cannot apply to this kernel. None if it can."""
+        return "gives the model's own outputs" if leaf.is_head and self.spares_heads else None
 
     def axes_of(self, leaf: LeafLayout) -> tuple[int, ...]:
         """The axes of its groups in a kernel. By default a group is the inputs of one output."""
@@ -107,11 +110,33 @@ class Term:
 
     def select(self, tree: PyTree, like: PyTree) -> PyTree:
         """`tree`, with None for each leaf of the parameters `like` that it does not apply to."""
-        if self._layout is None:
-            return select(self.mask, tree, like, self.name)
-        flags, leaves = flags_of(self.mask, like, self.name), self._layout.like(like)
-        suited = jax.tree.map(lambda flag, leaf: flag and self.suits(leaf), flags, leaves)
-        return chosen(suited, tree, self.name)
+        if self.mask is None and self._layout is None and not self.spares_vectors:
+            return tree
+        flags = flags_of(self.mask, like, self.name)
+        if self._layout:
+            flags = jax.tree.map_with_path(self._takes, flags, self._layout.like(like))
+        elif self.spares_vectors:
+            matrices = jax.tree.map(lambda flag, x: flag and jnp.ndim(x) > 1, flags, like)
+            flags = flags if chooses_nothing(matrices) else matrices
+        if chooses_nothing(flags) and self.mask is not False:
+            advice = "print the layout, to see its kernels" if self._layout else "check its mask"
+            raise ValueError(
+                f"{self.name} applies to none of the leaves: {some_of(by_name(flags))}; {advice}"
+            )
+        return chosen(flags, tree)
+
+    def _takes(self, path: KeyPath, is_chosen: bool, leaf: LeafLayout) -> bool:
+        """Under a layout. A mask may take in a layer's vectors, but no matrix that would stay."""
+        if not is_chosen or leaf.role not in ("kernel", "table"):
+            return False
+        obstacle = "is a table" if leaf.role == "table" else self.obstacle_in(leaf)
+        if obstacle and self.mask is not None:
+            raise ValueError(
+                f"the mask of {self.name} chooses {the_leaf(path, leaf.shape)}, which {obstacle}, "
+                f"and so would stay as it is. Leave it out of the mask, or give it a {self.name} "
+                "of its own with no layout"
+            )
+        return not obstacle
 
     def check_fit(self, params: PyTree) -> None:
         """Raises now what a pattern or a layout would raise in the first step."""
@@ -269,6 +294,10 @@ class Constraint(Term, ABC):
     def for_dtype(self, dtype: np.dtype) -> Self:
         """The set for weights that are stored in `dtype`, if that matters to it. Optional."""
         return self
+
+    def for_leaves(self, stored: PyTree) -> Self:
+        """The set for these weights, which are its own. By default, that of the narrowest dtype."""
+        return self.for_dtype(narrowest_dtype(stored))
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         """Whether it is solved exactly with this penalty. Optional; `l2_squared` always is."""

@@ -18,6 +18,7 @@ from adaprox.core.npz_arrays import from_stored, to_stored
 from adaprox.core.scoring import Scoring
 from adaprox.core.storage import Arrays
 from adaprox.tasks.config_keys import TaskKeys
+from adaprox.tasks.default_layout import with_needed_layout
 from adaprox.tasks.evaluation import Evaluator
 from adaprox.tasks.learner import Learner
 from adaprox.tasks.objective import Objective
@@ -126,7 +127,8 @@ class ModelTask:
             seen += length
 
     def trainer(self, family: Family) -> VmappedTrainer:
-        learner = Learner(self.objective, self.builder, family)
+        weights, _ = self.objective.apart(self._first)
+        learner = Learner(self.objective, self.builder, with_needed_layout(family, weights))
         in_turn = jax.default_backend() == "cpu" and "conv_general_dilated" in learner.primitives
         kind = SequentialTrainer if in_turn else VmappedTrainer
         return kind(learner, self.initial, self.evaluator)

@@ -58,12 +58,12 @@ def test_a_share_leaves_a_single_group_alone():
         ((4, 8, 32), scanned, normal(1, 8), 1),
     ],
 )
-def test_runs_lie_along_the_inputs_or_a_warning_says_how(shape, apply, x, inputs):
+def test_runs_lie_along_the_inputs_or_a_refusal_says_how(shape, apply, x, inputs):
     w = normal(*shape)
     budget = adaprox.n_of_m(2, 4, layout=adaprox.layout(apply, w, x))
     zeros = np.moveaxis(adaprox.prox(w, 1.0, constraint=budget) == 0, inputs, -1)
     assert (zeros.reshape(-1, 4).sum(1) == 2).all()
-    with pytest.warns(UserWarning, match="layout=.*axis="):
+    with pytest.raises(ValueError, match=r"layout=.*axis="):
         jax.eval_shape(lambda: adaprox.prox(w, 1.0, constraint=adaprox.n_of_m(2, 4)))
     jax.eval_shape(lambda: adaprox.prox(w, 1.0, constraint=adaprox.n_of_m(2, 4, axis=0)))
 
@@ -101,14 +101,27 @@ def test_each_layer_of_a_stack_has_its_own_budget():
         ((768, 12, 64), lambda w, x: jnp.einsum("bd,dhs", x, w), [(1, 768, 768)] * 2),
     ],
 )
-def test_soap_has_each_layer_s_factors_or_warns(shape, apply, factors):
+def test_soap_has_each_layer_s_factors_or_refuses(shape, apply, factors):
     w = jax.ShapeDtypeStruct(shape, np.float32)
     state = jax.eval_shape(
         adaprox.soap(1e-3, layout=adaprox.layout(apply, w, normal(1, 768))).init, w
     )
     assert [x.shape for x in jax.tree.leaves(state[0].stacks.factors)] == factors
-    with pytest.warns(UserWarning, match="max_size=2048.*layout="):
+    with pytest.raises(ValueError, match=r"max_size=2048.*layout=.*axis=-1"):
         jax.eval_shape(adaprox.soap(1e-3).init, w)
+    state = jax.eval_shape(adaprox.soap(1e-3, axis=-1).init, w)
+    assert state[0].stacks.factors[0].inputs is None
+
+
+def test_soap_takes_the_outputs_from_the_axis_that_is_named():
+    w, gradients = normal(5, 2, 2), jnp.asarray(normal(4, 5, 2, 2))
+    first = train(adaprox.soap(0.1, axis=0), w, lambda _, t: gradients[t], 4)
+    moved = train(
+        adaprox.soap(0.1), w.transpose(1, 2, 0), lambda _, t: gradients[t].transpose(1, 2, 0), 4
+    )
+    np.testing.assert_allclose(first.transpose(0, 2, 3, 1), moved, atol=1e-6)
+    with pytest.raises(ValueError, match="has no axis=3"):
+        adaprox.soap(0.1, axis=3).init(w)
 
 
 def test_the_mask_of_kernels_takes_attention_s_and_leaves_its_biases_and_the_table():
@@ -130,8 +143,9 @@ def test_a_mask_that_chooses_nothing():
         step(adaprox.adamw(0.1, mask="weight"))
     with pytest.raises(ValueError, match="regular expression"):
         adaprox.sparsity(params, mask="*kernel")
-    with pytest.warns(UserWarning, match="l1 applies to none of the leaves"):
+    with pytest.raises(ValueError, match="l1 applies to none of the leaves"):
         step(adaprox.adam(0.1, penalty=adaprox.l1(0.1, mask=lambda _: False)))
+    step(adaprox.adamw(0.1, mask=lambda _: False))  # as in Optax
     step(
         optax.masked(
             adaprox.adam(0.1, penalty=adaprox.l1(0.1, mask="weight")),

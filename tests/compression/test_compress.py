@@ -310,6 +310,15 @@ def test_bad_input_is_named_before_any_step(arguments, message, capsys):
     assert not capsys.readouterr().err
 
 
+def test_float16_weights_stay_finite_and_pack():
+    w = jnp.asarray(np.array([[6e4, 1e-6], [5e4, -3e-6], [-6.5e4, 2e-6], [1, 5e-6]]), jnp.float16)
+    twins = np.float32(RNG(0).normal(size=(32, 2))).repeat(2, axis=1)
+    for constraint in adaprox.quantized(4), adaprox.top_k(2):
+        found = compress(lambda w, x: (x @ w).mean(), w, [twins], constraint, quick=True)
+        assert np.isfinite(found).all() and abs(found).max() > 6e4
+        assert_array_equal(adaprox.unpack(adaprox.pack(found, constraint), like=w), found)
+
+
 def test_a_kernel_too_wide_for_memory_is_named():
     wide = np.ones((1, 2**21), "f")
     with pytest.raises(ValueError, match="kernel 'wide' has 2,097,152 inputs"):

@@ -84,15 +84,15 @@ def test_the_metric_chooses_the_scale():
 
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_odd_groups(symmetric):
-    v, h = problem(8, 6)
+    v, h = problem(8, 7)
     v[:, 0], h[:, 1], v[:, 2], h[:, 3], v[0, 5] = 0, 0, 1e-25 * v[:, 2], 1e18, np.nan
-    v[:, 4] = abs(v[:, 4]) * 1e20
+    v[:, 4], v[0, 6] = abs(v[:, 4]) * 1e20, np.inf
     quantized = adaprox.quantized(4, symmetric=symmetric)
     x = step(v, h, quantized)
     assert is_on_a_grid(x[:, :5], 16 - symmetric, symmetric) and not x[:, 0].any()
     assert (abs(x - v)[:, 1:5].max(0) < abs(v[:, 1:5]).max(0) / 5).all()
     assert_array_equal(x[:, 1], step(v, np.ones_like(h), quantized)[:, 1])
-    assert np.isnan(x[0, 5])
+    assert np.isnan(x[0, 5:]).all()
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
@@ -102,6 +102,32 @@ def test_half_precision_holds_the_levels_exactly(dtype, bits):
     x = step(v.astype(dtype), h, adaprox.quantized(bits))
     assert x.dtype == dtype and is_on_a_grid(x.astype(float), 2**bits - 1)
     assert np.linalg.norm(x.astype(float) - v) < 3 * 2.0**-bits * np.linalg.norm(v)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize(("levels", "symmetric"), [(15, True), (2, True), (16, False)])
+def test_half_precision_holds_the_levels_to_both_ends_of_its_range(dtype, levels, symmetric):
+    form, unit = jnp.finfo(dtype), np.float64(problem(16, 40)[0])
+    sizes = np.geomspace(float(form.tiny) / 2**10, float(form.max), 40)
+    v = (unit / abs(unit).max(0) * sizes).astype(dtype)
+    grid = adaprox.quantized(levels=levels, symmetric=symmetric)
+    x = step(v, 1.0, grid)
+    assert adaprox.unpack(adaprox.pack(x, grid), like=x).tobytes() == x.tobytes()
+    errors, lengths = (
+        np.linalg.norm(each, axis=0) for each in (np.float64(x) - np.float64(v), np.float64(v))
+    )
+    is_near = errors < (0.9 if levels == 2 else 0.2) * lengths
+    assert is_near[sizes > 64 * float(form.tiny)].all()
+
+
+def test_each_leaf_keeps_to_its_own_dtype_s_range():
+    v = problem(16, 4)[0] * np.float32([1e-9, 1e-4, 1, 1e7])
+    tree = {"float32": v, "bfloat16": v.astype(jnp.bfloat16)}
+    tree["float16"] = np.float16(v.clip(-65504, 65504))
+    found, grid = step(tree, 1.0, adaprox.quantized(4)), adaprox.quantized(4)
+    assert adaprox.pack(found, grid)
+    for name in "bfloat16", "float32":
+        assert (abs(np.float32(found[name]) - v).max(0) < abs(v).max(0) / 5).all()
 
 
 @pytest.mark.parametrize("wrap", [adaprox.with_master_weights, lambda optimizer: optimizer])
@@ -184,6 +210,6 @@ def test_an_error_says_what_to_pass(build, remedy):
 
 
 @pytest.mark.parametrize("constraint", [adaprox.quantized(4), adaprox.spectral_ball(1)])
-def test_a_leaf_of_three_axes_with_no_layout_gets_a_warning(constraint):
-    with pytest.warns(UserWarning, match="heads or layers.*give layout="):
+def test_a_leaf_of_three_axes_with_no_layout_is_refused(constraint):
+    with pytest.raises(ValueError, match=r"heads or layers.*give layout="):
         jax.eval_shape(lambda x: adaprox.prox(x, 1.0, constraint=constraint), jnp.ones((2, 2, 2)))

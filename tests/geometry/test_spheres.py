@@ -1,6 +1,7 @@
 """The sphere, the spectral ball, and Optax's projections as sets."""
 
 import functools
+import itertools
 
 import cvxpy as cp
 import jax
@@ -73,6 +74,41 @@ def test_the_spectral_ball_is_cvxpys(x64):
     found = adaprox.prox(v, 3.0, penalty=adaprox.l2_squared(0.5), constraint=ball)
     assert_allclose(found, x.value, atol=CVXPY_TOLERANCE)
     assert_array_equal(adaprox.prox(v / 10, 1.0, constraint=ball), v / 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
+def test_the_spectral_ball_s_derivative_holds_where_singular_values_tie(x64, shape):
+    def clipped(v, radius):
+        u, values, vt = np.linalg.svd(v, full_matrices=False)
+        return u * np.minimum(values, radius) @ vt
+
+    def ours(v, radius):
+        return adaprox.prox(v, 1.0, constraint=adaprox.spectral_ball(radius))
+
+    u, _, vt = np.linalg.svd(RNG.normal(size=shape), full_matrices=False)
+    change, jacobian = RNG.normal(size=shape), jax.jit(jax.jacrev(ours, (0, 1)))
+    for values in [0, 0, 0], [0.5, 0.5, 0.5], [2, 2, 2], [3, 3, 0.5], [3, 0, 0], [3, 2, 0.2]:
+        v = u * values @ vt
+        ahead, behind = (clipped(v + t * change, 1 + t) for t in (1e-6, -1e-6))
+        by_point, by_radius = jacobian(v, 1.0)
+        assert_allclose(
+            np.tensordot(by_point, change) + by_radius, (ahead - behind) / 2e-6, atol=1e-7
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ball", [adaprox.spectral_ball, adaprox.l2_ball, adaprox.l1_ball])
+def test_inside_a_ball_the_derivative_is_the_identity(ball):
+    def weighed(v, h, radius):
+        return (adaprox.prox(v, h, constraint=ball(radius)) * weights).sum()
+
+    weights = np.float32([[1, 2], [3, 4]])
+    gradient = jax.jit(jax.grad(weighed, (0, 1, 2)))
+    for v, h, radius in itertools.product([0 * weights, np.eye(2)], [0.0, 1.0], [3.0, np.inf]):
+        by_point, *others = gradient(v, h, radius)
+        assert_array_equal(by_point, weights)
+        assert_array_equal(others, 0)
 
 
 def test_each_layer_of_a_stack_of_heads_has_its_own_spectral_ball():

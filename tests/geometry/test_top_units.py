@@ -117,9 +117,10 @@ def test_a_frozen_bias_is_left_but_a_frozen_reader_is_refused():
 
 
 def test_bad_arguments_are_named():
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(ValueError, match=r"chooses 'out', but none of its units can be cut"):
         adaprox.prox(drawn(0), 1.0, constraint=adaprox.top_units(0.5, LAYOUT, mask="out"))
-    assert "top_units applies to no units" in str(caught[0].message)
+    with pytest.raises(ValueError, match="top_units applies to no units"):
+        adaprox.prox(drawn(0), 1.0, constraint=adaprox.top_units(0.5, LAYOUT, mask="biases"))
     with pytest.raises(TypeError, match=r"needs adaprox\.layout"):
         adaprox.top_units(0.5, None)
     with pytest.raises(ValueError, match="keep of top_units"):

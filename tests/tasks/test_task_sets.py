@@ -3,12 +3,13 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import adaprox
-from adaprox.runner import InputError, run
+from adaprox.runner import InputError, Task, run
 from tests.membership import is_on_a_grid
 from tests.tasks.networks import MLP, TRAIN, assert_close, by_hand, config
 
@@ -56,6 +57,38 @@ def test_a_quantiser_beside_a_budget(ramp, average):
     for layer in results.model.values():
         kernel = np.asarray(layer["kernel"])
         assert is_on_a_grid(kernel, 3) and kernel.any() and not (kernel[::2] * kernel[1::2]).any()
+
+
+def heads_loss(params, batch):
+    heads = jnp.einsum("bi,hsi->bhs", params["words"][batch], params["query"])
+    return jnp.mean((heads - 1) ** 2)
+
+
+def heads_init(key):
+    return {"words": jax.random.normal(key, (8, 4)), "query": jax.random.normal(key, (3, 3, 4))}
+
+
+HEADS = Task(heads_init, heads_loss, np.arange(32) % 8, np.arange(8))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"name": "adam", "constraint": {"n_of_m": {"n": 2, "m": 4}}}, {"name": "soap", "max_size": 4}],
+    ids=["n_of_m", "soap"],
+)
+def test_a_kernel_of_three_axes_gets_the_layout_by_default(keys):
+    found = run(config(keys | {"learning_rate": 0.1}), HEADS).model
+    assert heads_loss(found, np.arange(8)) < heads_loss(heads_init(jax.random.key(0)), np.arange(8))
+    assert ((found["query"] == 0).sum(2) == 2 * ("constraint" in keys)).all() and found[
+        "words"
+    ].all()
+
+
+@pytest.mark.parametrize("term", [{"penalty": {"l1": 0.1}}, {"constraint": {"top_k": 0.5}}])
+def test_a_mask_that_chooses_a_table_beside_a_layout_is_refused(term):
+    placed = {key: value | {"layout": True, "mask": "words|query"} for key, value in term.items()}
+    with pytest.raises(InputError, match=r"chooses the \w+ 'words'"):
+        run(config({"name": "adam", "learning_rate": 0.1, **placed}), HEADS)
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,11 @@ class OptimizerBuilder:
             if "layout" in inspect.signature(factory).parameters:
                 options["layout"] = layout
             else:
+                if tables := [k for k in chosen or () if chosen[k] and layout.tables[k]]:
+                    raise ValueError(
+                        f"the mask chooses the table {tables[0]!r}, and layout: true only kernels; "
+                        "leave it out of the mask, or drop the layout"
+                    )
                 kernels = layout.kernels.items()
                 options["mask"] = {
                     k: is_kernel and (not chosen or chosen[k]) for k, is_kernel in kernels

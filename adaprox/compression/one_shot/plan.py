@@ -1,5 +1,6 @@
 """Which sets apply to which kernel, and the step for one of its matrices."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -50,6 +51,7 @@ class Plan:
         self._counts: dict[Any, Any] = {}  # by kernel, or by matrix where they share a budget
         self._importance: dict[Matrix, Any] = {}
         self._units: dict[Budget, UnitChoices] = {}
+        self._dtypes: dict[str, Any] = {}
         self._params = params
         for each in sets:
             self._add(each.with_fixed_mask(params), params)
@@ -67,7 +69,7 @@ class Plan:
                     f"{slots[name].name} and {constraint.name} both apply to the kernel {name!r}; "
                     "keep them on different leaves with mask="
                 )
-            self.kernels[name], slots[name] = leaf, constraint.for_dtype(x.dtype)
+            self.kernels[name], self._dtypes[name], slots[name] = leaf, x.dtype, constraint
             if isinstance(constraint, Quantized):
                 constraint.inputs_in(x.shape, path)
         if isinstance(constraint, TopUnits):
@@ -98,9 +100,12 @@ class Plan:
         if budget := self._budgets.get(name):
             problem = problem._replace(target=self._within(budget, matrix, problem, effort))
         if not (grid := self._grids.get(name)):
-            return problem.target
+            # Making up for the weights that go can take one that stays past a float16's range.
+            largest = float(jnp.finfo(self._dtypes[name]).max)
+            return jnp.clip(problem.target, -largest, largest)
         members = int(grid.group_size or matrix.kernel.sides[0])
-        return matrix_steps.on_grid(problem, effort, grid.quantizer, members, bool(budget))
+        quantizer = dataclasses.replace(grid.quantizer, dtype=self._dtypes[name])
+        return matrix_steps.on_grid(problem, effort, quantizer, members, bool(budget))
 
     def _within(
         self, budget: Budget, matrix: Matrix, problem: LayerProblem, effort: Effort

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import math
-import warnings
 from numbers import Integral
 from typing import Self
 
@@ -14,7 +13,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from adaprox.core.layout import Axes, Layout, LeafLayout
-from adaprox.core.masks import Mask, the_leaf
+from adaprox.core.masks import Mask, by_name, leaf_name, the_leaf
 from adaprox.core.precision import PyTree, squared_modulus
 from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.core.validation import require_size
@@ -22,6 +21,7 @@ from adaprox.geometry.apply_terms import confine
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.penalties import L1
 from adaprox.geometry.sets.budgets.budget import Budget
+from adaprox.geometry.sets.unknown_axes import require_at_most_a_matrix
 from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.solvers.coordinate_group import Leaf
@@ -44,18 +44,25 @@ class Quantized(Constraint):
     ) -> None:
         super().__init__(mask=mask, layout=layout)
         self.quantizer, self.group_size, self.axis = quantizer, group_size, axis
+        self._dtypes: dict[str, np.dtype] = {}  # that the leaves are stored in
 
-    def for_dtype(self, dtype: np.dtype) -> Self:
+    def for_leaves(self, stored: PyTree) -> Self:
         twin = copy.copy(self)
-        twin.quantizer = dataclasses.replace(self.quantizer, digits=jnp.finfo(dtype).nmant + 1)
+        twin._dtypes = {name: jnp.result_type(x) for name, x in by_name(stored).items()}
         return twin
+
+    def _quantizer_of(self, name: str) -> Quantizer:
+        return dataclasses.replace(self.quantizer, dtype=self._dtypes.get(name))
 
     def axes_of(self, leaf: LeafLayout) -> Axes:
         return leaf.ordered_inputs
 
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
-        axes = [self.inputs_in(x.shape, path) for path, x in jax.tree.leaves_with_path(point)]
-        return solve_leaves(self._step, (point, metric), self.spread(0, point), axes)
+        forms = [
+            (self.inputs_in(x.shape, path), self._quantizer_of(leaf_name(path)))
+            for path, x in jax.tree.leaves_with_path(point)
+        ]
+        return solve_leaves(self._step, (point, metric), self.spread(0, point), forms)
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         """On one side of a level at 0 the ℓ1 norm is linear, so it only moves the point."""
@@ -73,6 +80,8 @@ class Quantized(Constraint):
         return budget.keep_best(confine(self, point, of_kept), costs)
 
     def inputs_in(self, shape: tuple[int, ...], path: KeyPath) -> Axes:
+        if isinstance(self.axis, DefaultAxis):
+            require_at_most_a_matrix(self.name, shape, path, "name them with axis=")
         axes = self.axes_in(shape, path)
         inputs = math.prod(shape[axis] for axis in axes)
         if self.group_size and inputs % self.group_size:
@@ -81,19 +90,15 @@ class Quantized(Constraint):
                 f"inputs of {the_leaf(path, shape)}; give one that does, such as "
                 f"{math.gcd(inputs, self.group_size)}, or leave that leaf out with mask="
             )
-        if len(shape) > 2 and isinstance(self.axis, DefaultAxis):
-            warnings.warn(
-                f"quantized has its groups along axis 0 of {the_leaf(path, shape)}, which may "
-                "count taps, heads or layers; give layout=, or name the inputs with axis=",
-                stacklevel=2,
-            )
         return tuple(axes)
 
-    def _step(self, leaf: Leaf, _: jax.Array, inputs: Axes) -> jax.Array:
-        in_groups = functools.partial(self._in_groups, inputs=inputs)
+    def _step(self, leaf: Leaf, _: jax.Array, form: tuple[Axes, Quantizer]) -> jax.Array:
+        in_groups = functools.partial(self._in_groups, *form)
         return with_out_sharding(spec_of(leaf[0]), in_groups, *leaf)  # a group may span devices
 
-    def _in_groups(self, v: jax.Array, h: jax.Array, inputs: Axes) -> jax.Array:
+    def _in_groups(
+        self, inputs: Axes, quantizer: Quantizer, v: jax.Array, h: jax.Array
+    ) -> jax.Array:
         if not v.size:
             return v
         before = range(min(inputs))
@@ -101,7 +106,7 @@ class Quantized(Constraint):
         order = [*before, *inputs, *after]
         members = self.group_size or math.prod(v.shape[axis] for axis in inputs)
         groups = -1, members, math.prod(v.shape[axis] for axis in after)
-        found = self.quantizer(*(x.transpose(order).reshape(groups) for x in (v, h)))
+        found = quantizer(*(x.transpose(order).reshape(groups) for x in (v, h)))
         return found.reshape([v.shape[axis] for axis in order]).transpose(np.argsort(order))
 
 
@@ -119,14 +124,14 @@ def quantized(
 
     Given `s`, the step rounds. `s` comes from a search for the least `Σ h·(v − x)²`
     that is never worse than the scale that covers the group's range, rounded as all scales are: to
-    8 significant bits, or fewer for half-precision weights, so that each weight is exact. Updates
-    are in at least float32; `optax.apply_updates` casts the sum back.
+    8 significant bits, or fewer for half-precision weights, so that each weight is exact and
+    within its dtype's range. Updates are in at least float32; `optax.apply_updates` casts the sum
+    back.
 
     One group's scale can be further from the best than the total is, and a second search can move
     weights that are quantised already. The first step, from arbitrary weights, can miss a level by
-    a rounding error. The narrowest dtype among the leaves counts for all of them. Beside a budget,
-    the scales are fitted to the weights that the budget would keep. A convolution's groups run
-    along its channels, tap by tap.
+    a rounding error. Beside a budget, the scales are fitted to the weights that the budget would
+    keep. A convolution's groups run along its channels, tap by tap.
 
     Args:
         bits: from 2 to 8. The whole numbers lie within `±(2^(bits−1) − 1)`, so 2 is ternary.
@@ -135,7 +140,7 @@ def quantized(
             of one output.
         symmetric: if False, the weights are `s·(q − q₀)`, with `q` and the group's `q₀` in
             `0 … 2^bits − 1`.
-        axis: the axes of each leaf's inputs.
+        axis: the axes of each leaf's inputs. A leaf of three axes or more needs it, or a layout.
         layout: from `adaprox.layout`, in place of `axis`. Only kernels are then quantised.
         mask: which leaves to quantise, as in `l1`.
 

@@ -3,7 +3,6 @@
 import copy
 import functools
 import math
-import warnings
 from typing import Self
 
 import jax
@@ -12,19 +11,22 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from adaprox.core.layout import Axes, Layout
-from adaprox.core.masks import Mask, the_leaf
+from adaprox.core.masks import Mask
 from adaprox.core.precision import PyTree
 from adaprox.core.sharding import spec_of, with_out_sharding
 from adaprox.core.validation import refuse_schedule, require_non_negative
+from adaprox.geometry.sets.unknown_axes import require_at_most_a_matrix
 from adaprox.geometry.solve_groups import solve_leaves
 from adaprox.geometry.terms import Constraint
 from adaprox.solvers.coordinate_group import Leaf
+from adaprox.solvers.singular_values import clip_singular_values
 
 
 class SpectralBall(Constraint):
     name = "spectral_ball"
     needs_euclidean_metric = True
     couples_leaves = False
+    spares_vectors = True
     numbers = ("radius",)
     rounding = 0.0  # of the stored weights, relative to their size
 
@@ -46,36 +48,24 @@ class SpectralBall(Constraint):
         if self._layout:
             leaf = self._layout.of(path, shape)
             return leaf.stack, leaf.inputs, leaf.outputs
-        if len(shape) > 2:
-            warnings.warn(
-                f"spectral_ball takes the last axis of {the_leaf(path, shape)} for its outputs, "
-                "and the others, which may count heads or layers, for its inputs; give layout=",
-                stacklevel=2,
-            )
+        require_at_most_a_matrix(self.name, shape, path, "leave that leaf out with mask=")
         axes = tuple(range(len(shape)))
         return (), axes[:-1], axes[-1:]
 
     def _step(self, leaf: Leaf, radius: jax.Array, axes: tuple[Axes, Axes, Axes]) -> jax.Array:
         # Aim short by what the decomposition and the stored weights may round.
         aim = radius * (1 - max(self.rounding, 128 * float(jnp.finfo(radius.dtype).eps)))
-        clip = functools.partial(_clip_singular_values, axes=axes)
+        clip = functools.partial(_clip_as_matrices, axes=axes)
         return with_out_sharding(spec_of(leaf[0]), clip, leaf[0], aim)
 
 
-def _clip_singular_values(
-    x: jax.Array, limit: jax.Array, axes: tuple[Axes, Axes, Axes]
-) -> jax.Array:
+def _clip_as_matrices(x: jax.Array, limit: jax.Array, axes: tuple[Axes, Axes, Axes]) -> jax.Array:
     if not x.size:
         return x
     order = [axis for side in axes for axis in side]
     ordered = x.transpose(order)
     matrices = ordered.reshape([math.prod(x.shape[axis] for axis in side) for side in axes])
-    left, values, right = jnp.linalg.svd(matrices, full_matrices=False)
-    clipped = jnp.einsum(
-        "lik,lk,lkj->lij", left, jnp.minimum(values, limit), right, precision="highest"
-    )
-    is_inside = values[:, :1, None] <= limit
-    found = jnp.where(is_inside, matrices, clipped)
+    found = clip_singular_values(matrices, limit)
     return found.reshape(ordered.shape).transpose(np.argsort(order))
 
 
@@ -88,7 +78,8 @@ def spectral_ball(radius: PyTree, *, layout: Layout | None = None, mask: Mask = 
     Args:
         radius: a number, or a pytree with one for each leaf.
         layout: from `adaprox.layout`. Each layer of each kernel is then a matrix of its inputs by
-            its outputs. Without it, a leaf's last axis is its outputs, and a vector is one row.
+            its outputs. Without it, a leaf of three axes or more is refused, and vectors are
+            bounded, each as one row, only if no matrix is.
         mask: which leaves to constrain, as in `l1`.
 
     Examples:

@@ -1,7 +1,6 @@
 """A budget for each run of weights, such as the 2:4 that sparse tensor cores take."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from adaprox.geometry.sets.budgets.budget_counts import (
     Ramp,
     count_of,
 )
+from adaprox.geometry.sets.unknown_axes import require_at_most_a_matrix
 from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Center, Constraint
 from adaprox.solvers.coordinate_group import Leaf
@@ -28,30 +28,27 @@ from adaprox.solvers.top_k import keep_in_runs, keep_more, merit_of
 
 class NOfM(LeafBudget):
     name = "n_of_m"
+    spares_vectors = True
 
     def __init__(self, run: int, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.run = run
 
-    def suits(self, leaf: LeafLayout) -> bool:
-        return leaf.has_runs_of(self.run)
+    def obstacle_in(self, leaf: LeafLayout) -> str | None:
+        return None if leaf.has_runs_of(self.run) else f"has inputs that {self.run} does not divide"
 
     def axes_of(self, leaf: LeafLayout) -> tuple[int, ...]:
         return tuple(jax.tree.leaves(leaf.run_axis))
 
     def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
+        if isinstance(self.axis, DefaultAxis):
+            require_at_most_a_matrix(self.name, leaf.shape, path, "name them with axis=")
         [axis] = self.axes_in(leaf.shape, path)
-        where = f"axis {self.axis} of {the_leaf(path, leaf.shape)}"
-        remedy = "give layout=, which finds each kernel's inputs, or name them with axis="
         if leaf.shape[axis] % self.run:
             raise ValueError(
-                f"n_of_m has runs of {self.run}, which do not divide {where}; {remedy}, or leave "
-                "that leaf out with mask="
-            )
-        if leaf.ndim > 2 and isinstance(self.axis, DefaultAxis):
-            warnings.warn(
-                f"n_of_m runs along {where}, which may count taps, heads or layers; {remedy}",
-                stacklevel=2,
+                f"n_of_m has runs of {self.run}, which do not divide axis {self.axis} of "
+                f"{the_leaf(path, leaf.shape)}; give layout=, which finds each kernel's inputs, or "
+                "name them with axis=, or leave that leaf out with mask="
             )
         return count_of(keep, self.run)
 
@@ -94,14 +91,15 @@ def n_of_m(
     """At most `n` non-zeros in each run of `m` along `axis`: those with the largest `h·v²`.
 
     On its ramp it keeps the best `n` of each run, and a falling number of each layer's other
-    weights.
+    weights. Vectors, such as biases and scales, are pruned only if no matrix is.
 
     Args:
         n: a count, or a share of `m` or its schedule, as `keep` in `top_k`.
         m: the length of a run. It must divide the axis.
-        axis: the one that the runs lie along, in every leaf.
+        axis: the one that the runs lie along. A leaf of three axes or more needs it, or a layout.
         layout: from `adaprox.layout`, in place of `axis`. Runs then lie along each kernel's own
-            inputs. A kernel whose inputs `m` does not divide is left dense.
+            inputs. A kernel whose inputs `m` does not divide is left dense, or refused if the
+            mask chooses it.
         ramp: as in `top_k`.
         mask: as in `top_k`.
         center: as in `top_k`.

@@ -64,7 +64,7 @@ def top_groups(
         axis: the axes that a group runs along.
         layout: from `adaprox.layout`, in place of `axis`. A group is then all the inputs of one of
             a kernel's outputs, and each layer of a stack has its own budget. The kernels that give
-            the model's own outputs are left alone.
+            the model's own outputs are left alone, and the mask must not choose them.
         ramp: as in `top_k`.
         mask: as in `top_k`.
         center: as in `top_k`.

@@ -61,7 +61,8 @@ def top_k(
         ramp: a number of steps, or the steps `(first, last)`, counted from 0. Between them the
             budget falls from dense to `keep` on a cubic. Without it, the first batch chooses most
             of the weights that stay. `prox` takes no notice of it.
-        mask: which leaves to prune, as in `l1`. With a layout, it chooses among the kernels.
+        mask: which leaves to prune, as in `l1`. With a layout, it chooses among the kernels, and
+            is refused if it chooses a table.
         per_leaf: give each leaf its own budget, and with a layout each layer of a stack. By
             default the chosen leaves share one.
         center: as in `l1`. At most `keep` weights then differ from it.

@@ -1,7 +1,6 @@
 """A budget of whole units, each with its slices of every leaf that is tied to it."""
 
 import functools
-import warnings
 from collections import defaultdict
 from typing import Any
 
@@ -36,20 +35,32 @@ class TopUnits(Budget):
 
     def select(self, tree: PyTree, like: PyTree) -> PyTree:
         names, classes = by_name(self._layout.like(like)), self.classes_in(like)
+        tied = {slices.leaf for each in classes for slices in each.slices}
+        if self.mask is not None:
+            for name, is_chosen in by_name(flags_of(self.mask, like, self.name)).items():
+                if is_chosen and names[name].role in ("kernel", "table") and name not in tied:
+                    raise ValueError(
+                        f"the mask of top_units chooses {name!r}, but {self._why_whole(name)}"
+                    )
         if names and not classes:
-            warnings.warn(
+            raise ValueError(
                 "top_units applies to no units: print the layout for the classes that can be cut, "
-                "and see that the mask chooses all the kernels that make one",
-                stacklevel=2,
+                "and see that the mask chooses all the kernels that make one"
             )
         if absent := [name for each in classes for name in each.readers if name not in names]:
             raise ValueError(
                 f"top_units must zero the weights that read a unit, but is not given "
                 f"{some_of(absent)}. Train those too, or give layout(..., exclude=) their names"
             )
-        tied = {slices.leaf for each in classes for slices in each.slices}
         chosen = jax.tree.map_with_path(lambda path, _: leaf_name(path) in tied, like)
         return jax.tree.map(lambda is_tied, x: x if is_tied else None, chosen, tree)
+
+    def _why_whole(self, name: str) -> str:
+        made = [each for each in self._layout.units if name in each.writers]
+        if others := [x for each in made if each.can_be_cut for x in each.writers if x != name]:
+            return f"not all of {some_of(others)}, which make the same units. Choose those too"
+        cause = f"their class {made[0].left_whole}" if made else "it makes none"
+        return f"none of its units can be cut, as {cause}. Leave it out of the mask"
 
     def spread(self, value: PyTree, like: PyTree) -> PyTree:
         """The count for each class. A share above 0 leaves a layer at least one unit."""
@@ -117,6 +128,7 @@ def top_units(keep: Any, layout: Layout, *, mask: Mask = None, ramp: Ramp = None
             down, but not to 0.
         layout: from `adaprox.layout`. It lists the classes of units, and those that are left whole.
         mask: as in `l1`. A class is pruned if the mask chooses all the kernels that make it.
+            A mask that chooses a kernel or a table which would stay whole is refused.
         ramp: as in `top_k`.
 
     Examples:
