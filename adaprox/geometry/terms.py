@@ -100,7 +100,11 @@ class Term:
             twin._layout, twin.axis = layout, None if self.axis is None else ()
         return twin
 
-    def obstacle_in(self, leaf: LeafLayout) -> str | None:
+    def suits(self, leaf: LeafLayout) -> bool:
+        """Whether, under a layout, it applies to this leaf."""
+        return leaf.role == "kernel" and not self._obstacle_in(leaf)
+
+    def _obstacle_in(self, leaf: LeafLayout) -> str | None:
         """Why it cannot apply to this kernel. None if it can."""
         return "gives the model's own outputs" if leaf.is_head and self.spares_heads else None
 
@@ -127,16 +131,16 @@ class Term:
 
     def _takes(self, path: KeyPath, is_chosen: bool, leaf: LeafLayout) -> bool:
         """Under a layout. A mask may take in a layer's vectors, but no matrix that would stay."""
-        if not is_chosen or leaf.role not in ("kernel", "table"):
-            return False
-        obstacle = "is a table" if leaf.role == "table" else self.obstacle_in(leaf)
-        if obstacle and self.mask is not None:
+        is_suited = self.suits(leaf)
+        is_named = is_chosen and self.mask is not None
+        if is_named and not is_suited and leaf.role in ("kernel", "table"):
+            obstacle = "is a table" if leaf.role == "table" else self._obstacle_in(leaf)
             raise ValueError(
-                f"the mask of {self.name} chooses {the_leaf(path, leaf.shape)}, which {obstacle}, "
-                f"and so would stay as it is. Leave it out of the mask, or give it a {self.name} "
-                "of its own with no layout"
+                f"the mask of {self.name} chooses {the_leaf(path, leaf.shape)}, which "
+                f"{obstacle or 'does not suit it'}, and so would stay as it is. Leave it out of "
+                f"the mask, or give it its own {self.name} with no layout"
             )
-        return not obstacle
+        return is_chosen and is_suited
 
     def check_fit(self, params: PyTree) -> None:
         """Raises now what a pattern or a layout would raise in the first step."""

@@ -34,7 +34,7 @@ class NOfM(LeafBudget):
         super().__init__(*arguments)
         self.run = run
 
-    def obstacle_in(self, leaf: LeafLayout) -> str | None:
+    def _obstacle_in(self, leaf: LeafLayout) -> str | None:
         return None if leaf.has_runs_of(self.run) else f"has inputs that {self.run} does not divide"
 
     def axes_of(self, leaf: LeafLayout) -> tuple[int, ...]:
