@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import KeyPath
 
 from adaprox.core.masks import map_selected
-from adaprox.core.precision import PyTree, narrowest_dtype
+from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import about_center
 from adaprox.geometry.terms import Constraint, Penalty
@@ -40,8 +40,8 @@ def fitted(constraint: Set, point: PyTree) -> Set:
 
 
 def for_weights(constraint: Set, stored: PyTree) -> Set:
-    """`constraint`, for the narrowest dtype that its own leaves are stored in."""
-    return constraint.for_dtype(narrowest_dtype(constraint.select(stored, stored)))
+    """`constraint`, for the dtypes that its own leaves are stored in."""
+    return constraint.for_leaves(constraint.select(stored, stored))
 
 
 def confine(constraint: Constraint, point: PyTree, metric: PyTree) -> PyTree:
