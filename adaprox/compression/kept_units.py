@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from adaprox.compression.weight_samples import SAMPLES_KEY
 from adaprox.core.layout import Placement, UnitClass
 from adaprox.tracing.traced_model import TracedModel
 from adaprox.tracing.units.cut import Cut
@@ -42,15 +43,20 @@ def _by_leaf(cut: Cut, model: TracedModel, tied: TiedModel) -> dict[str, np.ndar
     }
 
 
-def checked(kept: Kept, model: TracedModel) -> dict[str, np.ndarray]:
+def checked(kept: Kept, model: TracedModel, tied: TiedModel) -> dict[str, np.ndarray]:
     """A copy of stored flags, which must be those of this model's leaves."""
+    if not isinstance(kept, Mapping):
+        raise TypeError(
+            f"kept= takes a shrunk model's `kept`, a dict of arrays, but got a "
+            f"{type(kept).__name__}. For a file, give np.load(path)"
+        )
     flags = {key: np.asarray(kept[key]) for key in kept}
     if FORMAT_KEY not in flags:
         raise ValueError(f"kept= takes a shrunk model's `kept`, but this has no {FORMAT_KEY!r}")
     if (version := flags[FORMAT_KEY].tolist()) != [FORMAT]:
         raise ValueError(f"the kept units have format {version}, not {FORMAT}: upgrade adaprox")
     shapes = {f"{name}:{a}": x.shape for name, x in model.leaves for a in range(x.ndim)}
-    for key in flags.keys() - {FORMAT_KEY}:
+    for key in flags.keys() - {FORMAT_KEY, SAMPLES_KEY}:
         given, shape = flags[key], shapes.get(key, ())
         fits = given.ndim == len(shape) and all(map(lambda n, m: n in (1, m), given.shape, shape))
         if not (shape and fits and given.dtype == bool):
@@ -58,7 +64,21 @@ def checked(kept: Kept, model: TracedModel) -> dict[str, np.ndarray]:
                 f"the kept units do not fit the leaf {key.rpartition(':')[0]!r}: give shrink the "
                 "whole model's parameters, or their shapes"
             )
+    for each in tied.classes:
+        places = {f"{x.leaf}:{x.place.axis}": x.place for x in each.found.slices}
+        cut = [key for key, place in places.items() if _cuts(flags.get(key), place)]
+        if cut and each.found.can_be_cut and (missing := [x for x in places if x not in flags]):
+            raise ValueError(
+                f"the kept units lack {missing[0]!r}, which has the same units as {cut[0]!r}: they "
+                "are incomplete, or of another model"
+            )
     return flags
+
+
+def _cuts(flags: np.ndarray | None, place: Placement) -> bool:
+    """Whether one of a class's own units goes. The axis may hold those of other classes too."""
+    owned = np.array(place.owners) >= 0
+    return flags is not None and bool(np.any(owned & ~np.moveaxis(flags, place.axis, -1)))
 
 
 def cut_of(kept: Kept, model: TracedModel, tied: TiedModel) -> Cut:
@@ -73,7 +93,7 @@ def cut_of(kept: Kept, model: TracedModel, tied: TiedModel) -> Cut:
                 chosen.append((each, flags))
     cut = Cut(tied, chosen)
     found, ties = _by_leaf(cut, model, tied), tied.ties
-    used = {ties.root(axis) for operand in ties.operands for axis in operand.axes}
+    used = ties.roots(axis for x in (*ties.operands, *tied.program.outputs) for axis in x.axes)
     for (name, _), leaf in zip(model.leaves, tied.inputs, strict=False):
         for along, axis in enumerate(leaf.axes):
             differs = kept.get(key := f"{name}:{along}", True) != found.get(key, True)

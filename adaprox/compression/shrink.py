@@ -11,10 +11,19 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from adaprox.compression.kept_units import Kept, checked, cut_of, live_units
+from adaprox.compression.same_outputs import has_values, require_same_outputs
+from adaprox.compression.weight_samples import require_sampled, with_sample
 from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
-from adaprox.core.sharding import REPLICATED
-from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, is_array, trace_model
+from adaprox.core.sharding import evenly
+from adaprox.tracing.traced_model import (
+    Skeleton,
+    TracedModel,
+    Variables,
+    arrays_of,
+    is_array,
+    trace_model,
+)
 from adaprox.tracing.units.cut import Cut
 from adaprox.tracing.units.shortened import evaluate
 from adaprox.tracing.units.tied_model import TiedModel, tie_model
@@ -27,19 +36,32 @@ class SmallApply:
     """`apply`, for the small parameters. It is traced and compiled once for each shape of input."""
 
     def __init__(
-        self, apply: Callable[..., Any], kept: Kept, shapes: dict[str, tuple[Shape, Shape]]
+        self,
+        apply: Callable[..., Any],
+        kept: Kept,
+        shapes: dict[str, tuple[Shape, Shape]],
+        is_loaded: bool,
     ) -> None:
         """`shapes` has the small and the whole shape of each argument that was cut, by its path."""
         self.kept, self._apply, self._shapes = kept, apply, shapes
         self._compiled = jax.jit(self._run)
+        self._is_unchecked = is_loaded
 
     def __call__(self, params: PyTree, *inputs: Any, **options: Any) -> Any:
         arguments = Variables.of(params), (*inputs, options)
         arrays, skeleton = self._compiled(arrays_of(arguments), Skeleton.of(arguments))
+        if self._is_unchecked and has_values(arguments[0].params):
+            require_sampled(self.kept, arguments[0].params)
+            self._is_unchecked = False  # training may take them anywhere from here
         result, changed = skeleton.filled(arrays)
         if changed:
             sys.modules["flax.nnx"].update(params, changed)
         return result
+
+    def flat_outputs(self, variables: Variables, inputs: tuple[Any, ...]) -> list[Any]:
+        """The arrays of its result and of an NNX model's new state, which is not written back."""
+        arguments = variables, (*inputs, dict[str, Any]())
+        return self._compiled(arrays_of(arguments), Skeleton.of(arguments))[0]
 
     def _run(self, arrays: list[jax.Array], skeleton: Skeleton) -> tuple[list[Any], Skeleton]:
         def apply(params: PyTree, *inputs: Any) -> Any:
@@ -71,6 +93,9 @@ def shrink(
     rounding, for inputs of any shape that `apply` takes. It can be jitted and differentiated. Units
     that cannot be cut exactly stay, and `adaprox.layout` says why. If none go, there is a warning.
 
+    If `params` and `inputs` have values, it runs both models on them, and raises an error if their
+    outputs differ by more than rounding.
+
     `small_apply` traces `apply` at the whole shapes, and runs that program on the shorter axes. So
     constants such as attention's `1/√size` stay as they were. It takes keyword arguments, and
     raises an error if other inputs make the model mix units that were cut. Each class keeps at
@@ -81,12 +106,14 @@ def shrink(
     out small.
 
     Under `"LEAF:AXIS"`, `small_apply.kept` has a bool for each place along that axis of the whole
-    leaf, shaped to broadcast against it. `"adaprox.kept"` holds its format, which is 1.
+    leaf, shaped to broadcast against it. `"adaprox.kept"` holds its format, which is 1. If the
+    model has values for its units outside `params`, `"adaprox.samples"` holds a few of the small
+    weights, by which a loaded model refuses those of another run.
 
     Args:
         apply: the model, as in `adaprox.layout`.
         params: its weights, or an NNX or Equinox model.
-        *inputs: what it is applied to. Shapes will do.
+        *inputs: what it is applied to. Shapes will do, and nothing is then run.
         kept: the `small_apply.kept` of an earlier call, a flat dict of NumPy arrays. Those units
             are then kept whatever `params` holds, and it may hold shapes alone. This is how a
             stored model is loaded.
@@ -110,7 +137,7 @@ def shrink(
     tied = tie_model(model)
     if kept is None:
         _require_values(model.leaves)
-    flags = live_units(model, tied) if kept is None else checked(kept, model)
+    flags = live_units(model, tied) if kept is None else checked(kept, model, tied)
     cut = cut_of(flags, model, tied)
 
     shapes, small = {}, []
@@ -122,23 +149,45 @@ def shrink(
     if not shapes:
         warnings.warn(f"shrink found nothing to remove: {_why_nothing(tied)}", stacklevel=2)
     variables, _ = Skeleton.of(arguments).filled(small)
-    return SmallApply(apply, flags, shapes), variables.merged()
+    if _cuts_what_is_not_stored(cut, model, tied) and has_values(variables.params):
+        flags = with_sample(flags, variables.params)
+    small_apply = SmallApply(apply, flags, shapes, is_loaded=kept is not None)
+    if shapes and has_values(arguments):
+        whole = arguments if kept is None else _with_unread_units(cut, tied, arguments)
+        require_same_outputs(
+            apply, whole, lambda: small_apply.flat_outputs(variables, inputs), cut, tied
+        )
+    return small_apply, variables.merged()
+
+
+def _cuts_what_is_not_stored(cut: Cut, model: TracedModel, tied: TiedModel) -> bool:
+    """If it does not, any weights of the small shapes run rightly, whichever units they were."""
+    inputs = tied.inputs[len(arrays_of((model.params, model.state))) :]
+    return cut.shortens([*tied.ties.constants, *(axis for x in inputs for axis in x.axes)])
+
+
+def _with_unread_units(cut: Cut, tied: TiedModel, arguments: PyTree) -> PyTree:
+    """With zeros for the weights that read the units that go."""
+    arrays = arrays_of(arguments)
+    for leaf, along in tied.ties.readers:
+        if cut.shortens([(axes := tied.inputs[leaf].axes)[along]]):
+            arrays[leaf] = arrays[leaf] * cut.flags(axes, along)
+    return Skeleton.of(arguments).filled(arrays)
 
 
 def _shortened(cut: Cut, x: Any, axes: tuple[Axis, ...]) -> Any:
-    """It lies on the devices that `x` does, and is split as `x` is if its lengths allow that."""
+    """It lies on the devices that `x` does, and is split as `x` is as far as its units allow."""
     if not (cut.shortens(axes) and isinstance(x, jax.Array)) or isinstance(x, jax.core.Tracer):
         return cut.shorten(x, axes)
     small, sharding = cut.shorten(np.asarray(x), axes), x.sharding
-    parts = np.floor_divide(x.shape, sharding.shard_shape(x.shape))
-    if isinstance(sharding, NamedSharding) and np.any(small.shape % parts):
-        sharding = NamedSharding(sharding.mesh, REPLICATED)
+    if isinstance(sharding, NamedSharding):
+        sharding = evenly(evenly(sharding, cut.shares(axes)), small.shape)
     return jax.device_put(small, sharding if x.committed else None)
 
 
 def _require_values(leaves: list[tuple[str, Any]]) -> None:
     for name, x in leaves:
-        if isinstance(x, jax.core.Tracer | jax.ShapeDtypeStruct):
+        if not has_values(x):
             raise TypeError(
                 f"shrink looks for zeros, but the leaf {name!r} has no values: call it on the "
                 "trained weights, outside jit, or give kept="

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath
 
-from adaprox.core.masks import leaf_name, some_of, the_leaf
+from adaprox.core.masks import by_name, leaf_name, some_of, the_leaf
 from adaprox.core.precision import PyTree
 from adaprox.core.system.console_text import text_table
 
-Role: TypeAlias = Literal["kernel", "table", "vector", "unused", "excluded"]
+Role: TypeAlias = Literal["kernel", "table", "vector", "unknown", "unused", "excluded"]
 Axes: TypeAlias = tuple[int, ...]
 
 
@@ -27,6 +27,7 @@ class LeafLayout:
         stack: the axes that count layers or experts.
         run_axis: the one of a kernel's inputs that the runs of `n_of_m` lie along.
         is_head: whether a kernel's outputs reach the model's own, past no other kernel.
+        read_by: for the role "unknown", the operation that reads it.
     """
 
     role: Role
@@ -36,6 +37,7 @@ class LeafLayout:
     stack: Axes = ()
     run_axis: int | None = None
     is_head: bool = False
+    read_by: str | None = None
 
     @property
     def ordered_inputs(self) -> Axes:
@@ -141,6 +143,7 @@ class Layout:
     @property
     def kernels(self) -> PyTree:
         """A mask of the leaves that the model multiplies its activations by."""
+        self.require_known(self._mask("unknown"), "layout.kernels")
         return self._mask("kernel")
 
     @property
@@ -157,6 +160,16 @@ class Layout:
         chosen = {name for name, leaf in self.leaves.items() if leaf.role == role}
         blank = jax.tree.unflatten(self.structure, [False] * self.structure.num_leaves)
         return jax.tree.map_with_path(lambda path, _: leaf_name(path) in chosen, blank)
+
+    def require_known(self, flags: PyTree, owner: str) -> None:
+        """Refuses the flagged leaves that may be kernels, since they would be skipped unseen."""
+        for name, is_flagged in by_name(flags).items():
+            if is_flagged and name in self.leaves and (reader := self.leaves[name].read_by):
+                raise ValueError(
+                    f"{owner} cannot tell whether the leaf {name!r} is a kernel, as it is read by "
+                    f"{reader}, which is not understood. Leave it out with layout(..., exclude=) "
+                    "or with the set's mask=. A set with mask= and axis= needs no layout"
+                )
 
     def of(self, path: KeyPath, shape: tuple[int, ...]) -> LeafLayout:
         """The entry for a leaf of the parameters, or an error if they are another model's."""
@@ -199,7 +212,7 @@ class Layout:
         for name, leaf in self.leaves.items():
             runs = () if leaf.run_axis is None else (leaf.run_axis,)
             axes = (",".join(map(str, x)) for x in (leaf.inputs, leaf.outputs, leaf.stack, runs))
-            role = leaf.role + ", head" * leaf.is_head
+            role = leaf.role + ", head" * leaf.is_head + f", in {leaf.read_by}" * bool(leaf.read_by)
             rows.append([name, "×".join(map(str, leaf.shape)), role, *axes])
         return rows
 

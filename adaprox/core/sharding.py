@@ -1,6 +1,7 @@
 """Operations whose result's sharding JAX will not guess under explicit mesh axes."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +15,19 @@ REPLICATED = PartitionSpec()  # every device has all of it
 def spec_of(x: Any) -> PartitionSpec:
     """How `x` is split over explicit axes. Automatic ones do not show."""
     return jax.typeof(x).sharding.spec
+
+
+def evenly(sharding: NamedSharding, counts: Sequence[Any]) -> NamedSharding:
+    """It, without the splits that do not divide these counts, of which each axis has one."""
+    sizes, spec = sharding.mesh.shape, sharding.spec
+    parts = (math.prod(sizes[name] for name in jax.tree.leaves(names)) for names in spec)
+    splits = zip(spec, parts, counts, strict=False)
+    return sharding.update(spec=PartitionSpec(*(None if n % k else x for x, k, n in splits)))
+
+
+def even_spec(x: Any, shape: Sequence[Any]) -> PartitionSpec:
+    """How an array of this other shape is split like `x`, as far as its lengths allow."""
+    return evenly(jax.typeof(x).sharding, shape).spec
 
 
 def with_out_sharding(spec: PyTree, function: Callable[..., PyTree], *operands: PyTree) -> Any:

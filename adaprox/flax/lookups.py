@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 
 from adaprox.core.sharding import resharded
 from adaprox.lazy.table import PADDING
-from adaprox.tracing.unread_operands import CALLS, passed_along
-from adaprox.tracing.walker import Program, bind, called_by, shape_of, walk
+from adaprox.tracing.control_flow import flow_of, passed_along, remade
+from adaprox.tracing.primitives import rule_of
+from adaprox.tracing.walker import Program, bind, name_of, shape_of, walk
 
 
 class Misuse(NamedTuple):
@@ -40,8 +40,6 @@ Read: TypeAlias = Callable[[Lookup, jax.Array], jax.Array]  # gives the rows of 
 OnMisuse: TypeAlias = Callable[[str, Misuse], None]  # (a table's name, what was done with it)
 
 _ROWS = "adaprox_rows"
-_LAYOUT_ONLY = ("copy", "copy_p", "sharding_constraint", "reshard")
-_OPAQUE = ("scan", "while", "cond", "shard_map", "custom_jvp_call", "custom_vjp_call")
 
 
 @jax.tree_util.register_static
@@ -63,19 +61,22 @@ def interpret(
     found: Found = []
 
     def run(equation: JaxprEqn, given: list[Any]) -> list[Any]:
-        name, number = equation.primitive.name, earlier + len(found)
+        kind, number = rule_of(equation).kind, earlier + len(found)
         tables = [x if isinstance(x, TablePlaceholder) else None for x in given]
         if not any(tables):
             return bind(equation, given)
-        if name in CALLS:
-            inner: Any = called_by(equation)
-            call = _remade(equation, lambda given: interpret(inner, given, read, on_misuse, number))
-            outputs, lookups = call(given)
+        if (flow := flow_of(equation)) and flow.kind == "call":
+            inner = partial(interpret, read=read, on_misuse=on_misuse, earlier=number)
+            body = partial(inner, flow.bodies[0].program)
+            outputs, lookups = remade(equation, body, _saving_rows)(given)
             found.extend(lookups)
             return outputs
-        if tables[0] and (changed := _changed(equation, tables[0])):
-            return [changed]
-        if tables[0] and name == "gather" and _takes_rows(equation):
+        if kind == "identity":
+            return given
+        if tables[0] and kind == "cast":
+            unsharded = {"sharding": None} if "sharding" in equation.params else {}
+            return [tables[0].then(lambda rows: bind(equation, [rows], **unsharded)[0])]
+        if tables[0] and name_of(equation) == "gather" and _takes_rows(equation):
             lookup = Lookup(tables[0].name, number)
             rows, trained = _gather(equation, tables[0], given[1], partial(read, lookup))
             found.append((lookup, trained))
@@ -83,33 +84,27 @@ def interpret(
         returned = passed_along(equation, tables)
         report = on_misuse if returned is None else lambda table, use: None
         operands = zip(given, equation.invars, strict=True)
-        arrays = [as_array(x, atom.aval, _misuse_by(name), report) for x, atom in operands]
+        arrays = [as_array(x, atom.aval, _misuse_by(equation), report) for x, atom in operands]
         outputs = bind(equation, arrays)
         return [table or x for x, table in zip_longest(outputs, returned or ())]
 
     return walk(traced, inputs, run, lambda constant: constant), found
 
 
-def _remade(equation: JaxprEqn, body: Callable[..., Any]) -> Callable[..., Any]:
-    """`body`, under `remat` if the call was one."""
-    if "prevent_cse" not in equation.params:
-        return body
-    prevent_cse = bool(np.any(equation.params["prevent_cse"]))
-    # To look rows up again in the backward pass, XLA would copy the table.
+def _saving_rows(policy: Any) -> Any:
+    """To look rows up again in the backward pass, XLA would copy the table."""
     policies = jax.checkpoint_policies
-    policy = policies.save_from_both_policies(
-        policies.save_only_these_names(_ROWS),
-        equation.params["policy"] or policies.nothing_saveable,
-    )
-    return jax.checkpoint(body, policy=policy, prevent_cse=prevent_cse)
+    rows = policies.save_only_these_names(_ROWS)
+    return policies.save_from_both_policies(rows, policy) if policy else rows
 
 
-def _misuse_by(primitive: str) -> Misuse:
-    if primitive in ("dot_general", "transpose"):
+def _misuse_by(equation: JaxprEqn) -> Misuse:
+    name = name_of(equation)
+    if name in ("dot_general", "transpose"):
         return Misuse("multiplied, as by `attend`")
-    if primitive in _OPAQUE:
-        return Misuse(f"used inside {primitive}", may_hide_lookups=True)
-    return Misuse(f"read by {primitive}")
+    if flow_of(equation):
+        return Misuse(f"used inside {name}", may_hide_lookups=True)
+    return Misuse(f"read by {name}")
 
 
 def as_array(value: Any, like: Any, use: Misuse, on_misuse: OnMisuse) -> Any:
@@ -117,16 +112,6 @@ def as_array(value: Any, like: Any, use: Misuse, on_misuse: OnMisuse) -> Any:
         return value
     on_misuse(value.name, use)
     return resharded(like.sharding.spec, jnp.zeros(like.shape, like.dtype))
-
-
-def _changed(equation: JaxprEqn, table: TablePlaceholder) -> TablePlaceholder | None:
-    """The table after an operation that can wait until its rows are looked up."""
-    name = equation.primitive.name
-    if name == "stop_gradient":
-        return table.then(jax.lax.stop_gradient)
-    if name == "convert_element_type":
-        return table.then(lambda rows: rows.astype(equation.params["new_dtype"]))
-    return table if name in _LAYOUT_ONLY else None
 
 
 def _takes_rows(gather: JaxprEqn) -> bool:

@@ -110,6 +110,7 @@ class Term:
         if self._layout is None:
             return select(self.mask, tree, like, self.name)
         flags, leaves = flags_of(self.mask, like, self.name), self._layout.like(like)
+        self._layout.require_known(flags, self.name)
         suited = jax.tree.map(lambda flag, leaf: flag and self.suits(leaf), flags, leaves)
         return chosen(suited, tree, self.name)
 

@@ -14,7 +14,7 @@ from adaprox.core.precision import PyTree
 from adaprox.core.system.device_memory import COPIES_IN_A_STEP, tree_bytes
 from adaprox.tasks.named_arrays import Named
 from adaprox.tasks.objective import Changes, Objective
-from adaprox.tracing.walker import primitives_in
+from adaprox.tracing.walker import equations_in, name_of
 
 
 class Lane(NamedTuple):
@@ -32,7 +32,8 @@ class Learner:
         arrays, batch, key = objective.example
         numbers = dict.fromkeys(family.number_keys, np.float32(1))
         lane = jax.eval_shape(self.start, numbers, arrays)
-        self.primitives = set(primitives_in(self.step.trace(lane, numbers, batch, key).jaxpr))
+        program = self.step.trace(lane, numbers, batch, key).jaxpr
+        self.primitives = set(map(name_of, equations_in(program)))
         self.peak_bytes = COPIES_IN_A_STEP * tree_bytes(lane) + objective.bytes_in_a_step
 
     def _optimizer(self, numbers: dict[str, Any]) -> optax.GradientTransformationExtraArgs:

@@ -1,13 +1,19 @@
 """Walks jaxprs, to find layouts, units and kernels.
 
-`dataflow.py` walks a model's jaxpr. For each array it knows whether it depends on the inputs, and
-which leaves it still is, with where their axes lie (`leaf_views.py`). A product or a lookup then
-tells what those axes are for (`leaf_uses.py`).
+Every pass reads one table of primitives (`primitives.py`, where a new one goes) and one view of
+calls, branches and loops (`control_flow.py`). What is in neither is left whole or refused, by name.
 
-`units/` gives each axis a number, and joins those that a primitive keeps apart (`axis_maps.py`,
-where a new primitive goes). `places.py` takes the connected places as units, and `shortened.py`
-binds each equation again with the new lengths.
+Here is `tanh(x @ up) @ down`, with what three passes know of each array:
 
-`kernels/taps.py` taps each product with a kernel, for `compress`. `stages.py` cuts the program at
-each kernel, so that the batches advance together.
+    jaxpr                              dataflow.py       units/   kernels/
+    up:f32[3,8] down:f32[8,2]          views of leaves   A,B C,D  kernel views
+    x:f32[5,3]                         an activation     E,F
+    a:f32[5,8] = dot_general x up      `up` is a kernel  E,B F=A  x is tapped for `up`
+    b:f32[5,8] = tanh a                an activation     E,B
+    c:f32[5,2] = dot_general b down    `down` is a head  E,D B=C  b is tapped for `down`
+
+`dataflow.py` follows the leaves' axes (`leaf_views.py`) to a product or a lookup (`leaf_uses.py`).
+`units/` numbers the axes and joins them. One kernel writes B and another reads it, so its 8 places
+are units (`places.py`), and `shortened.py` can bind each equation again with fewer of them.
+`kernels/taps.py` serves `compress`, and `stages.py` cuts the program at each kernel.
 """

@@ -1,6 +1,6 @@
 """Finds what each leaf of a model is for, from how the traced model uses it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,15 +15,16 @@ from adaprox.tracing.dataflow import Dataflow, Origin, mixed
 from adaprox.tracing.leaf_uses import LeafUse
 from adaprox.tracing.leaf_views import LeafView
 from adaprox.tracing.traced_model import Variables, arrays_of, trace_model
-from adaprox.tracing.units.tied_model import tie_model
+from adaprox.tracing.units.tied_model import TiedModel, tie_model
 
 
 def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mask = None) -> Layout:
     """What each leaf of `params` is for, found by tracing `apply(params, *inputs)`.
 
     A *kernel* is multiplied with, or convolved with, something that depends on the inputs. A
-    *table* has its rows looked up. Any other leaf that the model reads is a *vector*. No name is
-    looked at and nothing is computed, so `jax.ShapeDtypeStruct` will do for any array.
+    *table* has its rows looked up. A matrix that only an operation such as Pallas code reads is
+    *unknown*, and sets refuse it. Any other leaf that the model reads is a *vector*. No leaf's name
+    is looked at and nothing is computed, so `jax.ShapeDtypeStruct` will do for any array.
 
     The layout also finds the classes of *units*, such as a layer's channels or heads, and says why
     any of them cannot be cut.
@@ -65,7 +66,7 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
         *(Origin(is_activation=not is_key(x)) for x in arrays_of(model.inputs)),
     ]
     ends = flow.follow(model.program, origins)
-    read, heads = mixed(ends).leaves, mixed(ends[: model.own_outputs]).last_kernels
+    read, heads = mixed(ends).leaves | flow.escaped, mixed(ends[: model.own_outputs]).last_kernels
     uses = defaultdict(list)
     for use in flow.uses:
         uses[use.leaf].append(use)
@@ -76,6 +77,8 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
             return LeafLayout("excluded", shape)
         if not read >> i & 1:
             return LeafLayout("unused", shape)
+        if not uses[i] and i in flow.unknown:
+            return LeafLayout("unknown", shape, read_by=flow.unknown[i])
         if not uses[i]:
             stack = tuple(axis for axis in range(len(shape)) if (i, axis) in flow.scanned)
             return LeafLayout("vector", shape, stack=stack)
@@ -85,7 +88,22 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
     entries = {name: entry(i, name, x.shape) for i, (name, x) in enumerate(leaves) if not is_key(x)}
     tied = tie_model(model, [name for name, is_excluded in excluded.items() if is_excluded])
     units = tuple(each.found for each in tied.classes)
-    return Layout(entries, jax.tree.structure(model.params), units)
+    return Layout(_with_experts(entries, tied), jax.tree.structure(model.params), units)
+
+
+def _with_experts(leaves: dict[str, LeafLayout], tied: TiedModel) -> dict[str, LeafLayout]:
+    """Experts that read one array lead a kernel's outputs, and a router or a later kernel has them.
+
+    So may attention's heads, but within each of those, activations are multiplied together.
+    """
+    kernels = {name: leaf for name, leaf in leaves.items() if leaf.role == "kernel"}
+    counts = Counter(root for name in kernels for root in set(tied.roots[name]))
+    experts = {root for root, n in counts.items() if n > 1} - tied.ties.roots(tied.ties.heads)
+    for name, leaf in kernels.items():
+        first, others = leaf.outputs[:1], leaf.outputs[1:]
+        if others and first < leaf.inputs and tied.roots[name][first[0]] in experts:
+            kernels[name] = replace(leaf, outputs=others, stack=tuple(sorted(leaf.stack + first)))
+    return leaves | kernels
 
 
 def _origin_of_leaf(leaf: int, shape: tuple[int, ...]) -> Origin:

@@ -1,14 +1,12 @@
 """What a product, a convolution or a lookup says of the axes of a leaf that it reads."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from jax.extend.core import JaxprEqn
 
 from adaprox.core.layout import Axes, Role
 from adaprox.tracing.leaf_views import LeafView
-
-PRODUCTS = ("dot_general", "ragged_dot_general", "conv_general_dilated")
+from adaprox.tracing.primitives import sides_of
 
 
 class LeafUse(NamedTuple):
@@ -23,21 +21,15 @@ class LeafUse(NamedTuple):
 
 
 def as_kernel(view: LeafView, equation: JaxprEqn, side: int) -> LeafUse | None:
-    """The use of an operand of one of the `PRODUCTS`. None if the leaf merely scales a kernel."""
-    params = equation.params
-    if equation.primitive.name == "conv_general_dilated":
-        _, channels, *taps = params["dimension_numbers"].rhs_spec
-        return _use(view, [channels, *taps], [], view.leaf_axes([channels])) if side else None
-    ragged = params.get("ragged_dot_dimension_numbers")
-    summed, batch = ragged.dot_dimension_numbers if ragged else params["dimension_numbers"]
-    experts = ragged.rhs_group_dimensions if ragged and side else ()
-    return _use(view, summed[side], [*batch[side], *experts], view.leaf_axes(summed[side]))
-
-
-def _use(
-    view: LeafView, summed: Sequence[int], batch: Sequence[int], runs: list[int]
-) -> LeafUse | None:
-    free = [axis for axis in range(len(view.axes)) if axis not in (*summed, *batch)]
+    """The use of an operand of a product. None if the leaf merely scales a kernel."""
+    if equation.primitive.name != "conv_general_dilated":
+        summed, _, _, free = sides_of(equation)[side]
+        runs = view.leaf_axes(summed)
+    elif side:
+        output, *summed = equation.params["dimension_numbers"].rhs_spec
+        free, runs = [output], view.leaf_axes(summed[:1])
+    else:
+        return None
     inputs, outputs = (tuple(sorted(set(view.leaf_axes(axes)))) for axes in (summed, free))
     factors = (factor for axis in free for factor in view.axes[axis])
     is_broadcast = any(factor.leaf_axis is None and factor.length > 1 for factor in factors)

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 from jax.extend.core import JaxprEqn
 
-from adaprox.tracing.walker import shape_of
+from adaprox.tracing.primitives import MOVING, rule_of
+from adaprox.tracing.walker import name_of
 
 
 class Factor(NamedTuple):
@@ -33,6 +34,11 @@ class LeafView(NamedTuple):
     def whole(cls, leaf: int, shape: tuple[int, ...]) -> "LeafView":
         return cls(leaf, tuple((Factor(axis, Fraction(n)),) for axis, n in enumerate(shape)))
 
+    @property
+    def is_matrix(self) -> bool:
+        """Whether it has several of the leaf's axes, as a kernel or a table does."""
+        return len({f.leaf_axis for axis in self.axes for f in axis if f.length > 1} - {None}) > 1
+
     def leaf_axes(self, array_axes: Iterable[int]) -> list[int]:
         factors = (factor for axis in array_axes for factor in self.axes[axis])
         return [factor.leaf_axis for factor in factors if factor.leaf_axis is not None]
@@ -41,9 +47,6 @@ class LeafView(NamedTuple):
         """In an array of this shape, each of whose axes is one of ours, or a new one."""
         axes = (() if source is None else self.axes[source] for source in sources)
         return self._replace(axes=tuple(map(_resized, axes, shape)))
-
-    def resized(self, shape: tuple[int, ...]) -> "LeafView":
-        return self.placed(range(len(shape)), shape)
 
     def reshaped(self, shape: tuple[int, ...]) -> "LeafView":
         factors = list(itertools.chain(*self.axes))
@@ -74,37 +77,17 @@ def _resized(axis: Axis, length: int) -> Axis:
     return (Factor(major.leaf_axis, major.length * length / before), *minor)
 
 
-def through(view: LeafView, equation: JaxprEqn, shape: tuple[int, ...]) -> LeafView | None:
-    """The view in an equation's result of this shape. None if the leaf's axes do not survive."""
-    name, params, rank = equation.primitive.name, equation.params, len(view.axes)
-    if 0 in shape:
+def through(
+    view: LeafView, equation: JaxprEqn, operand: int, shape: tuple[int, ...]
+) -> LeafView | None:
+    """An operand's view in a result of this shape. None if the leaf's axes do not survive."""
+    rule, rank = rule_of(equation), len(view.axes)
+    if 0 in shape or not (rule.kind in MOVING or rank == len(shape)):
         return None
-    if name == "transpose":
-        return view.placed(params["permutation"], shape)
-    if name == "reshape":
-        order = params["dimensions"] or range(rank)
+    if name_of(equation) == "reshape":
+        order = equation.params["dimensions"] or range(rank)
         return view._replace(axes=tuple(view.axes[axis] for axis in order)).reshaped(shape)
-    if name in ("squeeze", "unstack"):
-        gone = params["dimensions"] if name == "squeeze" else [params["axis"]]
-        return view.placed([axis for axis in range(rank) if axis not in gone], shape)
-    if name == "broadcast_in_dim":
-        return _spread(view, params["broadcast_dimensions"], shape)
-    if name == "stack":
-        return _spread(view, [axis for axis in range(len(shape)) if axis != params["axis"]], shape)
-    if name == "gather":
-        return _gathered(view, equation, shape)
-    # What keeps the rank keeps the axes: casts, scalings, slices, joins and paddings.
-    return view.resized(shape) if rank == len(shape) else None
-
-
-def _spread(view: LeafView, places: Sequence[int], shape: tuple[int, ...]) -> LeafView:
-    sources = {place: axis for axis, place in enumerate(places)}
-    return view.placed([sources.get(axis) for axis in range(len(shape))], shape)
-
-
-def _gathered(view: LeafView, equation: JaxprEqn, shape: tuple[int, ...]) -> LeafView:
-    numbers = equation.params["dimension_numbers"]
-    gone = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    kept = (axis for axis in range(len(shape_of(equation.invars[0]))) if axis not in gone)
-    sources = dict(zip(numbers.offset_dims, kept, strict=True))
+    if (maps := rule.axes(equation)) is None:
+        return None
+    sources = {to: axis for axis, to in maps[operand].items()}
     return view.placed([sources.get(axis) for axis in range(len(shape))], shape)

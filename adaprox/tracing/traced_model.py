@@ -77,7 +77,8 @@ class TracedModel(NamedTuple):
     params: PyTree
     state: PyTree
     inputs: PyTree
-    own_outputs: int  # how many of the program's outputs come before any new state
+    own_outputs: int  # how many of the program's outputs come before what may be new state
+    later_outputs: list[str]  # the paths of the others
     result: Skeleton  # of what `apply` returns, and of the state that it changes in an NNX model
 
     @property
@@ -88,19 +89,20 @@ class TracedModel(NamedTuple):
 def trace_model(
     apply: Callable[..., Any], variables: Variables, inputs: tuple[Any, ...]
 ) -> TracedModel:
-    skeleton = Skeleton.of((variables, inputs))
+    skeleton, (params, state, _) = Skeleton.of((variables, inputs)), variables
 
-    def run(*arrays: jax.Array) -> tuple[list[jax.Array], list[jax.Array], Skeleton]:
+    def run(*arrays: jax.Array) -> tuple[PyTree, ...]:
         own, given = skeleton.filled(arrays)
         model = own.merged()
         result = apply(model, *given)
         changed = _changed_state(model, arrays) if own.graph else None
         outputs, new_state = result if _ends_with_state(result, inputs) else (result, None)
-        return arrays_of(outputs), arrays_of((new_state, changed)), Skeleton.of((result, changed))
+        return arrays_of(outputs), only_arrays((new_state, changed)), Skeleton.of((result, changed))
 
     traced = jax.make_jaxpr(run, return_shape=True)
-    program, (outputs, _, result) = traced(*arrays_of((variables, inputs)))
-    return TracedModel(program, variables.params, variables.state, inputs, len(outputs), result)
+    program, (outputs, later, result) = traced(*arrays_of((variables, inputs)))
+    names = [name for tree in later for name, _ in named_arrays(tree)]
+    return TracedModel(program, params, state, inputs, len(outputs), names, result)
 
 
 def _changed_state(model: Any, before: Iterable[jax.Array]) -> PyTree:

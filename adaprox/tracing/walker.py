@@ -40,28 +40,22 @@ def bind(equation: JaxprEqn, operands: Sequence[Any], **changed: Any) -> list[An
     return list(results) if primitive.multiple_results else [results]
 
 
-def called_by(equation: JaxprEqn) -> Program | None:
-    """What a call such as `jit`, `remat` or `custom_vjp` runs once on its operands."""
-    is_call = equation.primitive.name not in ("scan", "pallas_call")
-    return equation.params.get("jaxpr", equation.params.get("call_jaxpr")) if is_call else None
+def name_of(equation: JaxprEqn) -> str:
+    """JAX's newer primitives are objects, which one equation calls. They go by their class."""
+    called = equation.params.get("_prim")
+    return equation.primitive.name if called is None else type(called).__name__
 
 
-def primitives_in(program: Program) -> Iterator[str]:
+def params_of(equation: JaxprEqn) -> Any:
+    return getattr(equation.params.get("_prim"), "params", equation.params)
+
+
+def equations_in(program: Program) -> Iterator[JaxprEqn]:
     for equation in opened(program).eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from primitives_in(inner)
+        yield equation
+        for inner in jaxprs_in_params(params_of(equation)):
+            yield from equations_in(inner)
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())  # a token has none
-
-
-def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
-    """How many operands it takes whole, and how many of those, the last ones, it carries."""
-
-    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
-
-    body = opened(scan.params["jaxpr"])
-    return unsliced(scan.invars, body.invars), unsliced(scan.outvars, body.outvars)

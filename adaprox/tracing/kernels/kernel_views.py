@@ -12,16 +12,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.kernels.matrices import Coordinate, Kernel
+from adaprox.tracing.primitives import MOVING, rule_of
 from adaprox.tracing.walker import bind, shape_of
 
-MOVES = frozenset(
-    """broadcast_in_dim concatenate dynamic_slice gather pad reshape rev slice split squeeze stack
-    tile transpose unstack""".split()  # noqa: SIM905
-)
-IN_PLACE = frozenset(
-    """convert_element_type copy device_put name reduce_precision reshard sharding_constraint
-    stop_gradient""".split()  # noqa: SIM905
-)
 Indices = Callable[[Any], Any]  # what stands for an array of indices that the model computes
 
 
@@ -57,16 +50,12 @@ class Value(NamedTuple):
 
 def view_of_result(equation: JaxprEqn, operands: Sequence[Value], result: int) -> KernelView | None:
     """None if it is no kernel any more. It has no coordinates if the weights were transformed."""
-    name, views = equation.primitive.name, [x.view for x in operands if x.view]
-    if not views:
-        return None
-    if name in IN_PLACE:
-        return operands[result].view
-    if any(x.is_activation and not x.view and _is_float(x) for x in operands):
+    views = [x.view for x in operands if x.view]
+    if not views or any(x.is_activation and not x.view and _is_float(x) for x in operands):
         return None
     kernels = frozenset().union(*(view.kernels for view in views))
     if all(view.coordinates for view in views) and len({view.scale for view in views}) == 1:
-        if name in MOVES:
+        if rule_of(equation).kind in MOVING:
             return _moved(equation, operands, result, views[0]._replace(kernels=kernels))
         if len(views) == 1 and (view := _shifted_or_scaled(equation, operands, views[0])):
             return view

@@ -5,12 +5,13 @@ That is (groups, rows, inputs) times (groups, inputs, outputs), to give (groups,
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
+from adaprox.tracing.primitives import sides_of
 from adaprox.tracing.walker import shape_of
 
 
@@ -32,30 +33,30 @@ class Product(NamedTuple):
         if self.is_convolution:
             return self.side == 1 and self.equation.params["batch_group_count"] == 1
         if not self.is_ragged:
-            return True
+            return len(self.equation.invars) == 2  # any others are scales
         ranks = [len(shape_of(atom)) for atom in self.equation.invars]
-        numbers = self.equation.params["ragged_dot_dimension_numbers"]
-        return self.side == 1 and ranks == [2, 3, 1] and list(numbers.rhs_group_dimensions) == [0]
+        groups = list(sides_of(self.equation)[1].groups)
+        return self.side == 1 and ranks == [2, 3, 1] and groups == [0]
 
     def rows(self, x: jax.Array) -> jax.Array:
         if not self.is_convolution:
-            summed, batch = (axes[1 - self.side] for axes in self._dot_axes())
-            return _merged(x, batch, _others(x, batch, summed), summed)
+            axes = sides_of(self.equation)[1 - self.side]
+            return _merged(x, axes.batch, axes.free, axes.summed)
         params, kernel = self.equation.params, shape_of(self.equation.invars[1])
         patches = jax.lax.conv_general_dilated_patches(
             x,
             [kernel[axis] for axis in params["dimension_numbers"].rhs_spec[2:]],
             **{k: params[k] for k in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")},
-            dimension_numbers=params["dimension_numbers"],
+            # It lays out its own kernel rightly only if the taps' axes are in order.
+            dimension_numbers=params["dimension_numbers"]._replace(rhs_spec=tuple(range(x.ndim))),
             precision=jax.lax.Precision.HIGHEST,
         )
         return self.results(patches)
 
     def matrices(self, kernel: jax.Array) -> jax.Array:
         if not self.is_convolution:
-            summed, batch = (axes[self.side] for axes in self._dot_axes())
-            groups = (0,) if self.is_ragged else batch
-            return _merged(kernel, groups, summed, _others(kernel, groups, summed))
+            axes = sides_of(self.equation)[self.side]
+            return _merged(kernel, [*axes.batch, *axes.groups], axes.summed, axes.free)
         outputs, *inputs = self.equation.params["dimension_numbers"].rhs_spec
         return self._in_groups(_merged(kernel, inputs, [outputs]))
 
@@ -63,23 +64,13 @@ class Product(NamedTuple):
         if self.is_convolution:
             batch, channels, *places = self.equation.params["dimension_numbers"].out_spec
             return self._in_groups(_merged(y, [batch, *places], [channels]))
-        summed, batch = (axes[0] for axes in self._dot_axes())
-        middle = len(shape_of(self.equation.invars[0])) - len(summed)
+        _, batch, _, free = sides_of(self.equation)[0]
+        middle = len(batch) + len(free)
         left, right = range(len(batch), middle), range(middle, y.ndim)
         return _merged(y, range(len(batch)), *((left, right) if self.side else (right, left)))
 
     def _in_groups(self, x: jax.Array) -> jax.Array:
         return x.reshape(len(x), self.equation.params["feature_group_count"], -1).swapaxes(0, 1)
-
-    def _dot_axes(self) -> Any:
-        params = self.equation.params
-        if self.is_ragged:
-            return params["ragged_dot_dimension_numbers"].dot_dimension_numbers
-        return params["dimension_numbers"]
-
-
-def _others(x: jax.Array, *taken: Sequence[int]) -> list[int]:
-    return [axis for axis in range(x.ndim) if not any(axis in each for each in taken)]
 
 
 def _merged(x: jax.Array, *runs: Sequence[int]) -> jax.Array:

@@ -10,12 +10,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from adaprox.core.masks import some_of
-from adaprox.tracing.kernels.kernel_views import IN_PLACE, KernelView, Output, Value, view_of_result
+from adaprox.tracing.control_flow import Flow, flow_of, passed_along
+from adaprox.tracing.kernels.kernel_views import KernelView, Output, Value, view_of_result
 from adaprox.tracing.kernels.products import Product
-from adaprox.tracing.leaf_uses import PRODUCTS
-from adaprox.tracing.units.tied_program import CUSTOM_DERIVATIVES
-from adaprox.tracing.unread_operands import CALLS, passed_along
-from adaprox.tracing.walker import Program, bind, called_by, scan_counts, shape_of, walk
+from adaprox.tracing.primitives import PASSING, rule_of
+from adaprox.tracing.walker import Program, bind, name_of, shape_of, walk
 
 
 class Use(NamedTuple):
@@ -36,9 +35,8 @@ class Tap(NamedTuple):
     residual: Any = None  # (groups, rows, outputs): the activation that the result is added to
 
 
-OnResult = Callable[
-    [int, Use, jax.Array], jax.Array
-]  # what is to stand for a numbered use's result
+# What is to stand for a numbered use's result.
+OnResult = Callable[[int, Use, jax.Array], jax.Array]
 
 
 class Tapper:
@@ -53,26 +51,25 @@ class Tapper:
         return walk(program, inputs, self._results, Value)
 
     def _results(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        name, views = equation.primitive.name, [x.view for x in operands]
-        if any(views):
-            if name in (*CALLS, *CUSTOM_DERIVATIVES) and (called := called_by(equation)):
-                return self.run(called, operands)
-            if name == "scan":
-                return self._scan(equation, operands)
-            if name == "optimization_barrier":
-                return operands
-            if name in PRODUCTS and (side := _kernel_side(operands)) is not None:
-                return [self._product(Product(equation, side), operands)]
-            is_nested = called_by(equation) or name in ("cond", "while")
-            if is_nested and passed_along(equation, views) is None:
-                raise _out_of_reach(views, f"is used inside {name}")
+        rule, views = rule_of(equation), [x.view for x in operands]
+        flow = flow_of(equation) if any(views) else None
+        if flow and flow.kind in ("call", "custom"):
+            return self.run(flow.bodies[0].program, operands)
+        if flow and flow.kind == "scan":
+            return self._scan(equation, flow, operands)
+        if rule.kind == "product" and (side := _kernel_side(operands)) is not None:
+            return [self._product(Product(equation, side), operands)]
+        arrays = bind(equation, [x.array for x in operands])
+        if rule.kind in PASSING:
+            return [x._replace(array=array) for x, array in zip(operands, arrays, strict=True)]
+        made = (view_of_result(equation, operands, i) for i in range(len(arrays)))
+        if (found := passed_along(equation, views) if flow else made) is None:
+            raise _out_of_reach(views, f"is used inside {name_of(equation)}")
         is_activation = any(x.is_activation for x in operands)
         last_use = max((x.last_use for x in operands), default=-1)
         output = self._as_output(equation, operands)
-        return [
-            Value(array, is_activation, view_of_result(equation, operands, i), output, last_use)
-            for i, array in enumerate(bind(equation, [x.array for x in operands]))
-        ]
+        pairs = zip(arrays, found, strict=True)
+        return [Value(array, is_activation, view, output, last_use) for array, view in pairs]
 
     def _as_output(self, equation: JaxprEqn, operands: list[Value]) -> Output | None:
         """Follows a kernel's result as far as a residual sum, and taps the other term there."""
@@ -85,8 +82,6 @@ class Tapper:
             return Output(output.use, lambda x: output.as_result(x.transpose(back)))
         if name == "reshape" and not equation.params["dimensions"]:
             return Output(output.use, lambda x: output.as_result(x.reshape(shape)))
-        if name in IN_PLACE and len(operands) == 1:
-            return output
         if name != "add" or shape != shape_of(equation.outvars[0]):
             return None
         other = operands[1] if own is operands[0] else operands[0]
@@ -124,15 +119,14 @@ class Tapper:
             output=Output(number)
         )
 
-    def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        whole, carried = scan_counts(equation)
-        shared, carry = operands[: whole - carried], operands[whole - carried : whole]
+    def _scan(self, equation: JaxprEqn, flow: Flow, operands: list[Value]) -> list[Value]:
+        shared, carry, stacks = flow.split(operands)
         if any(x.view for x in carry):
             raise _out_of_reach([x.view for x in carry], "is carried by a scan")
         shared = [x._replace(output=None) for x in shared]
-        body = functools.partial(self._step, equation.params["jaxpr"], shared)
-        scan = self._unrolled if any(x.view for x in operands[whole:]) else self._rolled
-        ends = scan(body, [x.array for x in carry], operands[whole:], equation.params)
+        body = functools.partial(self._step, flow.bodies[0].program, shared)
+        scan = self._unrolled if any(x.view for x in stacks) else self._rolled
+        ends = scan(body, [x.array for x in carry], stacks, equation.params)
         return list(map(self._activation, ends))
 
     def _step(self, body: Program, shared: list[Value], carry: Any, slices: list[Value]) -> Any:

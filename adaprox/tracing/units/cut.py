@@ -1,6 +1,7 @@
 """Which places of a model's axes stay, and its arrays with the others taken out."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.core.sharding import spec_of, with_out_sharding
+from adaprox.core.sharding import even_spec, with_out_sharding
 from adaprox.tracing.units.tied_model import TiedClass, TiedModel, placement
 from adaprox.tracing.units.ties import Axis
 
@@ -41,6 +42,11 @@ class Cut:
 
     def shape(self, axes: Sequence[Axis]) -> tuple[int, ...]:
         return tuple(map(self.count_before, axes, self.whole_shape(axes)))
+
+    def shares(self, axes: Sequence[Axis]) -> list[int]:
+        """For each axis, the most devices that can hold equally many of its units. 0 for any."""
+        classes = (self._classes.get(self._ties.root(axis), ()) for axis in axes)
+        return [math.gcd(*(flags.sum(-1).max() for _, flags in each)) for each in classes]
 
     def flags(self, axes: Sequence[Axis], along: int) -> np.ndarray:
         """Whether each place along one of these axes stays, ready to broadcast against them."""
@@ -86,7 +92,8 @@ def resized(x: Any, shape: tuple[int, ...]) -> Any:
     if jnp.shape(x) == shape:
         return x
     ends = [(0, new - old, 0) for new, old in zip(shape, x.shape, strict=True)]
-    return with_out_sharding(spec_of(x), lambda x: jax.lax.pad(x, np.zeros((), x.dtype), ends), x)
+    spec = even_spec(x, shape)
+    return with_out_sharding(spec, lambda x: jax.lax.pad(x, np.zeros((), x.dtype), ends), x)
 
 
 def _take(x: Any, places: Any, along: int) -> Any:
@@ -95,4 +102,5 @@ def _take(x: Any, places: Any, along: int) -> Any:
     if isinstance(x, jax.ShapeDtypeStruct):
         return jax.eval_shape(lambda x: _take(x, places, along), x)
     take = functools.partial(jnp.take_along_axis, axis=along, mode="promise_in_bounds")
-    return with_out_sharding(spec_of(x), take, x, places)
+    shape = *x.shape[:along], places.shape[along], *x.shape[along + 1 :]
+    return with_out_sharding(even_spec(x, shape), take, x, places)

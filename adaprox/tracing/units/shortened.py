@@ -1,20 +1,22 @@
 """Evaluates a traced model with its axes cut."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
+from jax.sharding import NamedSharding
 
-from adaprox.tracing.units.axis_maps import ELEMENTWISE
+from adaprox.core.sharding import evenly
+from adaprox.tracing.control_flow import Flow, remade
+from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.units.cut import Cut, Steps, resized
 from adaprox.tracing.units.tied_array import TiedArray
-from adaprox.tracing.units.tied_program import CUSTOM_DERIVATIVES, TiedEquation, TiedProgram
-from adaprox.tracing.unread_operands import CALLS
-from adaprox.tracing.walker import bind, primitives_in, scan_counts, walk
+from adaprox.tracing.units.tied_program import TiedEquation, TiedProgram
+from adaprox.tracing.walker import bind, name_of, params_of, walk
 
 Arrays = Sequence[Any]
 
@@ -34,20 +36,27 @@ def evaluate(cut: Cut, tied: TiedProgram, inputs: Arrays, counters: Arrays = ())
         if not any(cut.shortens(x.axes) for x in (*own.operands, *own.results)):
             return bind(equation, operands)
         operands = shortened(operands, own.operands)
-        if equation.primitive.name in CUSTOM_DERIVATIVES:
-            return _with_own_derivative(cut, equation, own, operands, steps)
-        if own.inner:
-            return _run_inner(cut, equation, own, operands, counters)
-        return bind(equation, operands, **_lengths(cut, equation, own))
+        if own.flow and own.flow.kind == "custom":
+            return _with_own_derivative(cut, own, operands, steps)
+        if own.flow:
+            return _nested(cut, own, own.flow, operands, counters)
+        if name_of(equation) == "CheckpointName":  # it is bound to the whole shape
+            return [checkpoint_name(operands[0], params_of(equation)["name"])]
+        return bind(equation, operands, **_lengths(cut, own), **_shardings(cut, own))
 
     return shortened(walk(tied.program, inputs, on_equation, lambda x: x), tied.outputs)
 
 
-def _lengths(cut: Cut, equation: JaxprEqn, own: TiedEquation) -> dict[str, Any]:
+def _shardings(cut: Cut, own: TiedEquation) -> dict[str, Any]:
+    given = {key: x for key, x in own.equation.params.items() if isinstance(x, NamedSharding)}
+    return {key: evenly(x, cut.shares(own.results[0].axes)) for key, x in given.items()}
+
+
+def _lengths(cut: Cut, own: TiedEquation) -> dict[str, Any]:
     """Those of the equation's parameters that count places."""
-    params, made = equation.params, own.results[0].axes if own.results else ()
+    params, made = own.equation.params, own.results[0].axes if own.results else ()
     given = own.operands[0].axes if own.operands else ()
-    match equation.primitive.name:
+    match name_of(own.equation):
         case "broadcast_in_dim":
             return {"shape": cut.shape(made)}
         case "reshape":
@@ -57,8 +66,9 @@ def _lengths(cut: Cut, equation: JaxprEqn, own: TiedEquation) -> dict[str, Any]:
         case "slice":
             ends = ("start_indices", "limit_indices")
             return {end: tuple(map(cut.count_before, given, params[end])) for end in ends}
-        case "dynamic_slice" | "gather":
-            return {"slice_sizes": tuple(map(cut.count_before, given, params["slice_sizes"]))}
+        case "dynamic_slice" | "gather":  # along an axis that is cut, it takes all or is batched
+            sizes = zip(given, params["slice_sizes"], strict=True)
+            return {"slice_sizes": tuple(cut.count_before(a, n) if n != 1 else 1 for a, n in sizes)}
         case "pad":
             sides = zip(given, made, params["padding_config"], strict=True)
             return {"padding_config": tuple(_padding(cut, *each) for each in sides)}
@@ -77,48 +87,35 @@ def _padding(cut: Cut, given: int, made: int, padding: tuple[int, ...]) -> tuple
     return low, after - before - low, 0
 
 
-def _run_inner(
-    cut: Cut, equation: JaxprEqn, own: TiedEquation, operands: Arrays, counters: Arrays
-) -> Arrays:
-    name, params = equation.primitive.name, equation.params
-    if name == "scan":
-        return _scan(cut, equation, own.inner[0], operands, counters)
-    inner = [functools.partial(evaluate, cut, each, counters=counters) for each in own.inner]
-    if name == "cond":
-        return jax.lax.switch(operands[0], inner, operands[1:])
-    if name == "while":
-        first, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: inner[0]([*operands[:first], *carry])[0],
-            lambda carry: inner[1]([*operands[first:start], *carry]),
-            list(operands[start:]),
-        )
-    if "policy" in params:
-        remat = jax.checkpoint(inner[0], policy=params["policy"], prevent_cse=params["prevent_cse"])
-        return remat(operands)
-    return inner[0](operands)
+def _nested(cut: Cut, own: TiedEquation, flow: Flow, given: list[Any], counters: Arrays) -> Arrays:
+    (shared, carry, stacks), bodies = flow.split(given), [*flow.bodies, *flow.tests]
+
+    def run(i: int, rest: Arrays = (), *step: Any) -> list[Any]:
+        return evaluate(cut, own.inner[i], bodies[i].inputs([*shared, *rest]), [*counters, *step])
+
+    def step(carry: list[Any], sliced: tuple[Arrays, jax.Array]) -> tuple[list[Any], Arrays]:
+        ends = run(0, [*carry, *sliced[0]], sliced[1])
+        return ends[: flow.carried], ends[flow.carried :]
+
+    def iteration(carry: list[Any]) -> list[Any]:
+        """Under `vmap` there is a test for each example, and those that have ended stand still."""
+        [goes_on], ends = run(1, carry), run(0, carry)
+        flags = (jnp.expand_dims(goes_on, range(jnp.ndim(goes_on), jnp.ndim(x))) for x in carry)
+        return list(map(jnp.where, flags, ends, carry)) if jnp.ndim(goes_on) else ends
+
+    if flow.kind == "cond":
+        return jax.lax.switch(given[0], [functools.partial(run, i) for i in range(len(bodies))])
+    if flow.kind == "while":
+        return jax.lax.while_loop(lambda carry: jnp.any(run(1, carry)[0]), iteration, carry)
+    if flow.kind == "scan":
+        options = {key: own.equation.params[key] for key in ("length", "reverse", "unroll")}
+        sliced = stacks, jnp.arange(options["length"])
+        carry, stacked = jax.lax.scan(step, carry, sliced, **options)
+        return [*carry, *stacked]
+    return remade(own.equation, lambda: run(0))()
 
 
-def _scan(
-    cut: Cut, equation: JaxprEqn, body: TiedProgram, operands: Arrays, counters: Arrays
-) -> Arrays:
-    whole, carried = scan_counts(equation)
-
-    def step(carry: list[Any], sliced: tuple[jax.Array, Arrays]) -> tuple[list[Any], Arrays]:
-        counter, slices = sliced
-        inputs = [*operands[: whole - carried], *carry, *slices]
-        ends = evaluate(cut, body, inputs, [*counters, counter])
-        return ends[:carried], ends[carried:]
-
-    options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
-    stacks = jnp.arange(options["length"]), operands[whole:]
-    carry, stacked = jax.lax.scan(step, list(operands[whole - carried : whole]), stacks, **options)
-    return [*carry, *stacked]
-
-
-def _with_own_derivative(
-    cut: Cut, equation: JaxprEqn, own: TiedEquation, operands: Arrays, steps: Steps
-) -> Arrays:
+def _with_own_derivative(cut: Cut, own: TiedEquation, operands: Arrays, steps: Steps) -> Arrays:
     """A custom rule is bound to the whole shapes, so the derivative goes by way of those."""
     [inner], counters = own.inner, [counter for _, counter in steps]
     is_elementwise = _is_elementwise(inner)
@@ -139,7 +136,7 @@ def _with_own_derivative(
             short = cut.shape(like.axes)
             return resized(x, short) if is_elementwise else cut.shorten(x, like.axes, now)
 
-        results = bind(equation, list(map(lengthened, operands, own.operands)))
+        results = bind(own.equation, list(map(lengthened, operands, own.operands)))
         return list(map(shortened, results, own.results))
 
     @small.defjvp
@@ -151,10 +148,9 @@ def _with_own_derivative(
 
 
 def _is_elementwise(tied: TiedProgram) -> bool:
-    allowed = {*ELEMENTWISE, *CALLS, *CUSTOM_DERIVATIVES, "broadcast_in_dim"}
-    return set(primitives_in(tied.program)) <= allowed and not _has_constants(tied)
+    def holds(own: TiedEquation) -> bool:
+        if own.flow or name_of(own.equation) == "broadcast_in_dim":
+            return all(map(_is_elementwise, own.inner))
+        return rule_of(own.equation).kind in (*PASSING, "elementwise")
 
-
-def _has_constants(tied: TiedProgram) -> bool:
-    inner = itertools.chain.from_iterable(each.inner for each in tied.equations)
-    return bool(getattr(tied.program, "consts", ())) or any(map(_has_constants, inner))
+    return not getattr(tied.program, "consts", ()) and all(map(holds, tied.equations))

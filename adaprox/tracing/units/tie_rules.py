@@ -8,26 +8,28 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from adaprox.tracing.units.axis_maps import PARTITIONS, AxisMap, axis_maps, summed_axes
+from adaprox.tracing.primitives import PASSING, AxisMap, rule_of, sides_of
 from adaprox.tracing.units.tied_array import TiedArray, of_all, result_of
 from adaprox.tracing.units.ties import Axis, Ties
-from adaprox.tracing.walker import shape_of
+from adaprox.tracing.walker import name_of, shape_of
 
-MADE_WHOLE_THEN_CUT = ("bitcast_convert_type", "iota", "random_bits")  # as a dropout's mask is
 Tied = tuple[list[TiedArray], list[Axis]]  # the results, and the operands' axes that are mixed
 
 
 def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
-    name, params = equation.primitive.name, equation.params
+    name, params, rule = name_of(equation), equation.params, rule_of(equation)
+    if rule.kind in PASSING:
+        return operands, []
     results = [ties.new_axes(shape_of(atom)) for atom in equation.outvars]
     if name == "reshape" and params["dimensions"] is None and 0 not in params["new_sizes"]:
         return _reshape(ties, operands[0], results[0])
     if name == "conv_general_dilated" and params["batch_group_count"] == 1:
         return _convolution(ties, params, operands, results[0])
-    if (maps := axis_maps(equation)) is None:
+    if (maps := _kept_apart(equation)) is None:
         return _not_understood(ties, equation, operands, results)
 
-    linked = _partition(ties, equation, operands, results, maps[0]) if name in PARTITIONS else []
+    is_partition = rule.kind == "partition"
+    linked = _partition(ties, equation, operands, results, maps[0]) if is_partition else []
     mixed = []
     for operand, axis_map in zip(operands, maps, strict=True):
         for place, axis in enumerate(operand.axes):
@@ -37,24 +39,40 @@ def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
                 for result in results:
                     ties.join(axis, result[axis_map[place]])
     explained = [operand.axes[place] for operand in operands for place in linked if operand.axes]
-    if name.endswith("dot_general"):
+    if rule.kind == "product":
         explained += _product(ties, equation, operands, maps)
     reason = f"is mixed by {name}"
     ties.fix((axis for axis in mixed if axis not in explained), reason)
     if name != "broadcast_in_dim":
         reached = {place for axis_map in maps for place in axis_map.values()}
         ties.fix((a for axes in results for i, a in enumerate(axes) if i not in reached), reason)
-    return [result_of(name, operands, maps, axes) for axes in results], mixed
+    return [result_of(rule, operands, maps, axes) for axes in results], mixed
+
+
+def _kept_apart(equation: JaxprEqn) -> list[AxisMap] | None:
+    """The maps, without the axes that are mixed, or broadcast from a single place."""
+    rule = rule_of(equation)
+    if (maps := rule.axes(equation)) is None:
+        return None
+    mixed, shape = set(rule.mixes(equation)), shape_of(equation.outvars[0])
+
+    def is_kept(length: Any, to: int) -> bool:
+        return to not in mixed and (length == shape[to] or rule.kind == "partition")
+
+    pairs = zip(map(shape_of, equation.invars), maps, strict=True)
+    return [{a: to for a, to in each.items() if is_kept(given[a], to)} for given, each in pairs]
 
 
 def _not_understood(
     ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[tuple[Axis, ...]]
 ) -> Tied:
-    name, mixed = equation.primitive.name, [axis for operand in operands for axis in operand.axes]
+    name, mixed = name_of(equation), [axis for operand in operands for axis in operand.axes]
     reason = f"meets {name}, which is not understood"
     ties.fix(mixed, reason)
-    if name not in MADE_WHOLE_THEN_CUT:
+    if rule_of(equation).kind != "source":
         ties.fix(itertools.chain(*results), reason)
+    if name == "iota":
+        ties.constants.add(results[0][equation.params["dimension"]])
     is_activation = any(operand.is_activation for operand in operands)
     return [TiedArray.plain(axes, is_activation) for axes in results], mixed
 
@@ -80,7 +98,7 @@ def _partition(
     changed = [a for a in axis_map if ties.lengths[given[a]] != ties.lengths[made[a]]]
     for a in changed:
         if name == "pad":
-            low, high = ties.new_axes(params["padding_config"][a][:2])
+            low, high = ties.new_axes(map(int, params["padding_config"][a][:2]))
             ties.concatenate(made[a], [low, given[a], high])
         else:
             rest = params["start_indices"][a], ties.lengths[given[a]] - params["limit_indices"][a]
@@ -100,13 +118,15 @@ def _product(
     ties: Ties, equation: JaxprEqn, operands: list[TiedArray], maps: list[AxisMap]
 ) -> list[Axis]:
     """The axes that it sums over with a kernel."""
-    summed = summed_axes(equation)
+    left, right = sides_of(equation)
+    summed = left.summed, right.summed
     for a, b in zip(*summed, strict=True):
         ties.join(operands[0].axes[a], operands[1].axes[b])
     sides = [side for side in (1, 0) if operands[1 - side].is_activation]
     sides.sort(key=lambda side: operands[side].is_activation)  # a table's rows may be the input
     side = next((side for side in sides if any(operands[side].zeroed_by)), None)
     if side is None:
+        ties.heads |= {operands[0].axes[a] for a in left.batch if left.summed}
         return []
     kernel, read = operands[side], []
     for pair in zip(*summed, strict=True):

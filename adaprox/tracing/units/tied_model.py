@@ -3,11 +3,9 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import jax
-
 from adaprox.core.layout import Placement, UnitClass, UnitSlices
 from adaprox.core.npz_arrays import is_key
-from adaprox.tracing.traced_model import TracedModel, arrays_of, is_array
+from adaprox.tracing.traced_model import TracedModel, arrays_of, named_arrays
 from adaprox.tracing.units.places import Units, find_units
 from adaprox.tracing.units.tied_array import TiedArray
 from adaprox.tracing.units.tied_program import TiedProgram, follow
@@ -25,6 +23,7 @@ class TiedModel(NamedTuple):
     program: TiedProgram
     inputs: list[TiedArray]  # the program's
     classes: list[TiedClass]
+    roots: dict[str, list[Axis]]  # of each leaf's axes
 
 
 def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
@@ -37,37 +36,45 @@ def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
     given = [
         TiedArray.plain(ties.new_axes(x.shape), not is_key(x)) for x in arrays_of(model.inputs)
     ]
-    program = follow(ties, model.program, [*leaves, *state, *given])
-    _fix_ends(ties, model, leaves, given, program.outputs)
+    inputs = [*leaves, *state, *given]
+    program = follow(ties, model.program, inputs)
+    _fix_ends(ties, model, inputs, program.outputs)
     roots = {name: list(map(ties.root, x.axes)) for (name, _), x in zip(named, leaves, strict=True)}
     for name in excluded:
         ties.fix(roots.get(name, ()), "holds an excluded leaf")
-    classes = _classes(ties, roots)
-    return TiedModel(ties, program, [*leaves, *state, *given], classes)
+    return TiedModel(ties, program, inputs, _classes(ties, roots), roots)
 
 
 def _fix_ends(
-    ties: Ties,
-    model: TracedModel,
-    leaves: list[TiedArray],
-    inputs: list[TiedArray],
-    outputs: list[TiedArray],
+    ties: Ties, model: TracedModel, inputs: list[TiedArray], outputs: list[TiedArray]
 ) -> None:
     """Inputs and outputs stay whole, except for state such as a batch norm's running statistics.
 
-    That is told from data by its axes: each is also a leaf's, so none counts examples.
+    That is told from data by its axes: each is also a leaf's, so none counts examples. It comes in
+    a container, and goes out under the same name. Linen's may come from a closure.
     """
-    of_leaves = {ties.root(axis) for leaf in leaves for axis in leaf.axes}
-    paths = [path for path, x in jax.tree.leaves_with_path(model.inputs) if is_array(x)]
+    trees = model.params, model.state, *model.inputs
+    given = list(
+        zip((name for tree in trees for name, _ in named_arrays(tree)), inputs, strict=True)
+    )
+    of_leaves = ties.roots(axis for x in inputs[: len(model.leaves)] for axis in x.axes)
+
+    def is_renewed(name: str, x: TiedArray) -> bool:
+        collection, _, within = name.partition("/")
+        olds = (old for path, old in given if path and path in (name, within))
+        is_given = any(ties.roots(old.axes) == ties.roots(x.axes) for old in olds)
+        return is_given or collection == "batch_stats"
+
+    names = [""] * model.own_outputs + model.later_outputs
     ends = [
-        *((x, len(path) > 1, "inputs") for x, path in zip(inputs, paths, strict=True)),
-        *((x, i >= model.own_outputs, "outputs") for i, x in enumerate(outputs)),
+        *((x, bool(name), "inputs") for name, x in given[len(arrays_of(trees[:2])) :]),
+        *((x, is_renewed(name, x), "outputs") for name, x in zip(names, outputs, strict=True)),
     ]
     ties.fix_foremost(
         {
             axis: f"reaches the model's {end}"
             for x, may_be_state, end in ends
-            if not (may_be_state and set(map(ties.root, x.axes)) <= of_leaves)
+            if not (may_be_state and ties.roots(x.axes) <= of_leaves)
             for axis in x.axes
         }
     )
@@ -110,7 +117,7 @@ def _companions(ties: Ties, axes: set[Axis]) -> tuple[dict[Axis, set[Axis]], dic
         roots = list(map(ties.root, operand.axes))
         for axis in axes.intersection(roots):
             single = {root for root in roots if roots.count(root) == 1}
-            kept = single - set(map(ties.root, operand.mixed))
+            kept = single - ties.roots(operand.mixed)
             beside[axis] = beside.get(axis, single) & single
             apart[axis] = apart.get(axis, kept) & kept
     return beside, apart

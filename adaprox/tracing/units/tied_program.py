@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from adaprox.tracing.control_flow import Flow, flow_of
 from adaprox.tracing.units.tie_rules import tie
 from adaprox.tracing.units.tied_array import TiedArray
 from adaprox.tracing.units.ties import Axis, Operand, Ties
-from adaprox.tracing.unread_operands import CALLS
-from adaprox.tracing.walker import Program, called_by, scan_counts, walk
-
-CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-ONE_FOR_EACH = ("device_put", "optimization_barrier")  # each result is its operand
+from adaprox.tracing.walker import Program, walk
 
 
 class TiedEquation(NamedTuple):
+    equation: JaxprEqn
     operands: list[TiedArray]
     results: list[TiedArray]
-    inner: list["TiedProgram"]
+    flow: Flow | None = None
+    inner: Sequence["TiedProgram"] = ()  # its bodies, and then its tests
 
 
 class TiedProgram(NamedTuple):
@@ -29,78 +28,53 @@ class TiedProgram(NamedTuple):
     loops: tuple[Axis, ...]  # those of the scans that it runs in, from the outermost
 
 
-Followed = tuple[list[TiedArray], list[TiedProgram]]  # an equation's results, and what it runs
-
-
 def follow(
     ties: Ties, program: Program, inputs: Sequence[TiedArray], loops: tuple[Axis, ...] = ()
 ) -> TiedProgram:
     equations = []
 
     def on_equation(equation: JaxprEqn, operands: list[TiedArray]) -> list[TiedArray]:
-        equations.append(TiedEquation(operands, *_follow(ties, equation, operands, loops)))
+        if (flow := flow_of(equation)) and flow.kind != "sealed":
+            equations.append(_nested(ties, equation, flow, operands, loops))
+        else:
+            results, mixed = tie(ties, equation, operands)
+            ties.operands += (Operand((*loops, *x.axes), tuple(mixed)) for x in operands if x.axes)
+            equations.append(TiedEquation(equation, operands, results))
         return equations[-1].results
 
     def on_constant(value: Any) -> TiedArray:
-        return TiedArray.plain(ties.new_axes(np.shape(value)))
+        ties.constants.update(axes := ties.new_axes(np.shape(value)))
+        return TiedArray.plain(axes)
 
     return TiedProgram(program, equations, walk(program, inputs, on_equation, on_constant), loops)
 
 
-def _follow(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], loops: tuple[Axis, ...]
-) -> Followed:
-    name = equation.primitive.name
-    if name in (*CALLS, *CUSTOM_DERIVATIVES) and (called := called_by(equation)):
-        inner = follow(ties, called, operands, loops)
-        return inner.outputs, [inner]
-    if name in ONE_FOR_EACH:
-        return operands, []
-    if control := {"cond": _cond, "scan": _scan, "while": _while}.get(name):
-        return control(ties, equation, operands, loops)
-    results, mixed = tie(ties, equation, operands)
-    ties.operands += (Operand((*loops, *x.axes), tuple(mixed)) for x in operands if x.axes)
-    return results, []
-
-
-def _cond(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], loops: tuple[Axis, ...]
-) -> Followed:
-    branches = [follow(ties, each, operands[1:], loops) for each in equation.params["branches"]]
-    results = _as_activations(branches[0].outputs)
-    for branch in branches[1:]:
-        _join(ties, results, branch.outputs)
-    return results, branches
-
-
-def _while(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], loops: tuple[Axis, ...]
-) -> Followed:
-    params = equation.params
-    first, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    carry = _as_activations(operands[start:])
-    test = follow(ties, params["cond_jaxpr"], [*operands[:first], *carry], loops)
-    body = follow(ties, params["body_jaxpr"], [*operands[first:start], *carry], loops)
-    _join(ties, carry, body.outputs)
-    return carry, [test, body]
-
-
-def _scan(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], loops: tuple[Axis, ...]
-) -> Followed:
-    (whole, carried), loop = scan_counts(equation), ties.new_axis(equation.params["length"])
-    ties.fix([loop], "counts the steps of a scan")
-    # What the steps share, or hand on, has the same units in all of them.
-    ties.operands += (Operand((*loops, *x.axes), (loop,)) for x in operands[:whole])
-    for stacked in operands[whole:]:
-        ties.join(loop, stacked.axes[0])
-    carry = _as_activations(operands[whole - carried : whole])
-    slices = [TiedArray(x.axes[1:], x.zeroed_by[1:], x.is_activation) for x in operands[whole:]]
-    inputs = [*operands[: whole - carried], *carry, *slices]
-    body = follow(ties, equation.params["jaxpr"], inputs, (*loops, loop))
-    _join(ties, carry, body.outputs[:carried])
-    stacks = [TiedArray.plain((loop, *y.axes), True) for y in body.outputs[carried:]]
-    return carry + stacks, [body]
+def _nested(
+    ties: Ties, equation: JaxprEqn, flow: Flow, operands: list[TiedArray], loops: tuple[Axis, ...]
+) -> TiedEquation:
+    shared, carry, stacks = flow.split(operands)
+    if flow.kind == "scan":
+        loop = ties.new_axis(equation.params["length"])
+        ties.fix([loop], "counts the steps of a scan")
+        # What the steps share, or hand on, has the same units in all of them.
+        ties.operands += (Operand((*loops, *x.axes), (loop,)) for x in (*shared, *carry))
+        for stacked in stacks:
+            ties.join(loop, stacked.axes[0])
+        loops = *loops, loop
+    carry = _as_activations(carry)
+    slices = [TiedArray(x.axes[1:], x.zeroed_by[1:], x.is_activation) for x in stacks]
+    given = [*shared, *carry, *slices]
+    bodies = [follow(ties, each.program, each.inputs(given), loops) for each in flow.bodies]
+    tests = [follow(ties, each.program, each.inputs(given), loops) for each in flow.tests]
+    ends = bodies[0].outputs[flow.carried :]
+    for body in bodies:
+        _join(ties, carry + ends, body.outputs)
+    for test in tests:  # under `vmap` it has the carry's leading axes
+        _join(ties, carry, test.outputs * len(carry))
+    if flow.kind == "scan":
+        ends = [TiedArray.plain((loop, *y.axes), True) for y in ends]
+    results = _as_activations(ends) if flow.kind == "cond" else carry + ends
+    return TiedEquation(equation, operands, results, flow, bodies + tests)
 
 
 def _as_activations(arrays: list[TiedArray]) -> list[TiedArray]:
@@ -110,5 +84,5 @@ def _as_activations(arrays: list[TiedArray]) -> list[TiedArray]:
 
 def _join(ties: Ties, first: list[TiedArray], second: list[TiedArray]) -> None:
     for a, b in zip(first, second, strict=True):
-        for pair in zip(a.axes, b.axes, strict=True):
+        for pair in zip(a.axes, b.axes, strict=False):
             ties.join(*pair)

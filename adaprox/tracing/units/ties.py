@@ -42,6 +42,8 @@ class Ties:
         self.operands: list[Operand] = []
         self.writers: set[LeafAxis] = set()  # kernels' outputs
         self.readers: set[LeafAxis] = set()  # kernels' inputs
+        self.heads: set[Axis] = set()  # along these, activations are multiplied pair by pair
+        self.constants: set[Axis] = set()  # of arrays that are no leaves, and differ by place
         self._parents: list[Axis] = []
 
     def new_axis(self, length: Any) -> Axis:
@@ -62,6 +64,9 @@ class Ties:
             parents[axis] = parents[parents[axis]]
             axis = parents[axis]
         return axis
+
+    def roots(self, axes: Iterable[Axis]) -> set[Axis]:
+        return set(map(self.root, axes))
 
     def join(self, first: Axis, second: Axis) -> None:
         """Ties two axes place by place. One of length 1 is only broadcast along the other."""
