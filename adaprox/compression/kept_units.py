@@ -93,7 +93,8 @@ def cut_of(kept: Kept, model: TracedModel, tied: TiedModel) -> Cut:
                 chosen.append((each, flags))
     cut = Cut(tied, chosen)
     found, ties = _by_leaf(cut, model, tied), tied.ties
-    used = ties.roots(axis for x in (*ties.operands, *tied.program.outputs) for axis in x.axes)
+    used = ties.roots(axis for x in ties.operands for axis in x.axes)
+    used |= ties.roots(axis for x in tied.program.outputs for axis in x.axes)
     for (name, _), leaf in zip(model.leaves, tied.inputs, strict=False):
         for along, axis in enumerate(leaf.axes):
             differs = kept.get(key := f"{name}:{along}", True) != found.get(key, True)

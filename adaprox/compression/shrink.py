@@ -162,7 +162,7 @@ def shrink(
 
 def _cuts_what_is_not_stored(cut: Cut, model: TracedModel, tied: TiedModel) -> bool:
     """If it does not, any weights of the small shapes run rightly, whichever units they were."""
-    inputs = tied.inputs[len(arrays_of((model.params, model.state))) :]
+    inputs = tied.inputs[len(model.leaves) + len(model.state) :]
     return cut.shortens([*tied.ties.constants, *(axis for x in inputs for axis in x.axes)])
 
 

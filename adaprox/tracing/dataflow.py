@@ -88,9 +88,8 @@ class Dataflow:
         found = (as_kernel(view, equation, side) for side in sides for view in operands[side].views)
         uses = list(filter(None, found))
         self.uses += uses
-        return (
-            result._replace(last_kernels=sum({1 << use.leaf for use in uses})) if uses else result
-        )
+        kernels = sum({1 << use.leaf for use in uses})
+        return result._replace(last_kernels=kernels or result.last_kernels)
 
     def _look_up(self, view: LeafView, equation: JaxprEqn) -> LeafView:
         """What is looked up is laid out by the ids, so only its width is still the leaf's."""

@@ -1,6 +1,6 @@
 """Finds what each leaf of a model is for, from how the traced model uses it."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -62,14 +62,11 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
     flow = Dataflow()
     origins = [
         *(_origin_of_leaf(i, x.shape) for i, (_, x) in enumerate(leaves)),
-        *(Origin() for _ in arrays_of(model.state)),
-        *(Origin(is_activation=not is_key(x)) for x in arrays_of(model.inputs)),
+        *(Origin() for _ in model.state),
+        *(Origin(is_activation=not is_key(x)) for _, x in model.inputs),
     ]
     ends = flow.follow(model.program, origins)
     read, heads = mixed(ends).leaves | flow.escaped, mixed(ends[: model.own_outputs]).last_kernels
-    uses = defaultdict(list)
-    for use in flow.uses:
-        uses[use.leaf].append(use)
     excluded = {} if exclude is None else by_name(flags_of(exclude, model.params, "exclude"))
 
     def entry(i: int, name: str, shape: tuple[int, ...]) -> LeafLayout:
@@ -77,12 +74,13 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
             return LeafLayout("excluded", shape)
         if not read >> i & 1:
             return LeafLayout("unused", shape)
-        if not uses[i] and i in flow.unknown:
+        uses = [use for use in flow.uses if use.leaf == i]
+        if not uses and i in flow.unknown:
             return LeafLayout("unknown", shape, read_by=flow.unknown[i])
-        if not uses[i]:
+        if not uses:
             stack = tuple(axis for axis in range(len(shape)) if (i, axis) in flow.scanned)
             return LeafLayout("vector", shape, stack=stack)
-        found = _agreed(name, shape, uses[i])
+        found = _agreed(name, shape, uses)
         return replace(found, is_head=found.role == "kernel" and bool(heads >> i & 1))
 
     entries = {name: entry(i, name, x.shape) for i, (name, x) in enumerate(leaves) if not is_key(x)}
@@ -121,10 +119,8 @@ def _agreed(name: str, shape: tuple[int, ...], uses: list[LeafUse]) -> LeafLayou
     if shared := set(first.inputs) & set(first.outputs):
         fault = f"its axis {min(shared)} holds both inputs and outputs"
     elif other := next((x for x in others if _long_axes(x) != _long_axes(first)), None):
-        fault = " and once ".join(
-            f"with the inputs {x.inputs} and the outputs {x.outputs}" for x in (first, other)
-        )
-        fault = f"once {fault}"
+        ways = (f"with the inputs {x.inputs} and the outputs {x.outputs}" for x in (first, other))
+        fault = "once " + " and once ".join(ways)
     if fault:
         raise ValueError(
             f"the leaf {name!r} of shape {shape} is used as a kernel in two ways that disagree: "

@@ -61,9 +61,8 @@ class LeafView(NamedTuple):
 
 def _spans(lengths: Sequence[Fraction | int]) -> list[tuple[Fraction, Fraction]]:
     """Each length's running product, before it and after. A reshape keeps these places."""
-    return list(
-        itertools.pairwise(itertools.accumulate(lengths, operator.mul, initial=Fraction(1)))
-    )
+    products = itertools.accumulate(lengths, operator.mul, initial=Fraction(1))
+    return list(itertools.pairwise(products))
 
 
 def _resized(axis: Axis, length: int) -> Axis:

@@ -60,7 +60,7 @@ def _axes_of(atom: Any) -> range:
 
 
 def _without(axes: Iterable[int], others: Any) -> list[int]:
-    return [axis for axis in axes if axis not in np.ravel(others).tolist()]
+    return [axis for axis in axes if axis not in np.array(others, object)]
 
 
 def _in_order(axes: Iterable[int], start: int = 0) -> AxisMap:

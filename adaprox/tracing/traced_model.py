@@ -12,6 +12,8 @@ from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.tracing.walker import Program
 
+Named = tuple[str, Any]  # a path, and an array
+
 
 def is_array(x: object) -> bool:
     return isinstance(x, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
@@ -26,7 +28,7 @@ def only_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x if is_array(x) else None, tree)
 
 
-def named_arrays(tree: PyTree) -> list[tuple[str, Any]]:
+def named_arrays(tree: PyTree) -> list[Named]:
     return [(leaf_name(path), x) for path, x in jax.tree.leaves_with_path(tree) if is_array(x)]
 
 
@@ -75,21 +77,21 @@ class TracedModel(NamedTuple):
 
     program: Program
     params: PyTree
-    state: PyTree
-    inputs: PyTree
+    state: list[Named]
+    inputs: list[Named]  # each with its path within its own argument
     own_outputs: int  # how many of the program's outputs come before what may be new state
     later_outputs: list[str]  # the paths of the others
     result: Skeleton  # of what `apply` returns, and of the state that it changes in an NNX model
 
     @property
-    def leaves(self) -> list[tuple[str, Any]]:
+    def leaves(self) -> list[Named]:
         return named_arrays(self.params)
 
 
 def trace_model(
     apply: Callable[..., Any], variables: Variables, inputs: tuple[Any, ...]
 ) -> TracedModel:
-    skeleton, (params, state, _) = Skeleton.of((variables, inputs)), variables
+    skeleton = Skeleton.of((variables, inputs))
 
     def run(*arrays: jax.Array) -> tuple[PyTree, ...]:
         own, given = skeleton.filled(arrays)
@@ -101,8 +103,9 @@ def trace_model(
 
     traced = jax.make_jaxpr(run, return_shape=True)
     program, (outputs, later, result) = traced(*arrays_of((variables, inputs)))
+    state, given = named_arrays(variables.state), [x for each in inputs for x in named_arrays(each)]
     names = [name for tree in later for name, _ in named_arrays(tree)]
-    return TracedModel(program, params, state, inputs, len(outputs), names, result)
+    return TracedModel(program, variables.params, state, given, len(outputs), names, result)
 
 
 def _changed_state(model: Any, before: Iterable[jax.Array]) -> PyTree:
@@ -119,7 +122,6 @@ def _ends_with_state(result: object, inputs: tuple[Any, ...]) -> bool:
     if not (isinstance(result, tuple) and len(result) == 2) or is_array(result[1]):
         return False
     last = result[1]
-    is_collections = isinstance(last, Mapping) and all(
-        isinstance(x, Mapping) for x in last.values()
-    )
-    return is_collections or jax.tree.structure(last) in list(map(jax.tree.structure, inputs))
+    if isinstance(last, Mapping) and all(isinstance(x, Mapping) for x in last.values()):
+        return True
+    return jax.tree.structure(last) in list(map(jax.tree.structure, inputs))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 STACK = 3
 
@@ -228,21 +229,80 @@ def recurrent(net, x):
     return states.swapaxes(0, 1)
 
 
+def by_unit(function):
+    """It is given the places of one unit in one example."""
+    return jax.vmap(jax.vmap(function, 1, 1))
+
+
+def until_small(y):
+    """JAX takes no reverse derivative through such a loop."""
+    return y + lax.while_loop(lambda y: abs(y).max() > 0.1, lambda y: y / 2, lax.stop_gradient(y))
+
+
+def halved(y, times):
+    return y + lax.fori_loop(0, times, lambda _, y: y / 2, lax.stop_gradient(y))
+
+
+ENDS = np.array([3, 0, 0, 2])
+# Of an array with the axes (examples, places, 6 units). These treat each unit apart.
+APART = {
+    "gather by unit": lambda y: y + jnp.take_along_axis(y, y.argmax(1, keepdims=True), 1),
+    "gather places": lambda y: y[:, ENDS],
+    "gather, mapped": by_unit(lambda y: y * y[y.argmin()]),
+    "gather a range, mapped": by_unit(lambda y: y + lax.dynamic_slice(y, [y.argmax()], [2]).sum()),
+    "scatter add": lambda y: y.at[:, ENDS].add(jnp.sin(y)),
+    "scatter max": lambda y: y.at[:, ENDS[:2]].max(y[:, 1:3] / 2),
+    "scatter set": lambda y: y.at[:, 1].set(jnp.cos(y[:, 0])),
+    "segment sum": lambda y: jax.ops.segment_sum(y.swapaxes(0, 1), ENDS, 4).swapaxes(0, 1),
+    "sort": lambda y: jnp.sort(y, 1),
+    "argsort": lambda y: jnp.take_along_axis(jnp.sin(y), jnp.argsort(y, 1), 1),
+    "top_k": lambda y: y + lax.top_k(y.mT, 2)[0].sum(-1)[:, None],
+    "while, by example": lambda y: jax.vmap(halved)(y, jnp.arange(len(y))),
+    "while, by unit": by_unit(until_small),
+    "fori": lambda y: lax.fori_loop(0, 3, lambda i, y: jnp.sin(y) + y[:, i, None], y),
+    "scan, by unit": by_unit(lambda y: lax.scan(lambda c, a: (c / 2 + a,) * 2, y[0], y)[1]),
+    "cond, by unit": by_unit(lambda y: lax.cond(y[0] > 0, jnp.sin, jnp.cumsum, y)),
+    "pad places": lambda y: jnp.pad(y, [(0, 0), (2, 1), (0, 0)])[:, 1:5],
+    "pad between places": lambda y: lax.pad(y, 1.0, [(0, 0, 0), (-1, -2, 1), (0, 0, 0)]),
+    "pad units": lambda y: jnp.pad(y, [(0, 0), (0, 0), (2, 3)], constant_values=0.5),
+    "named": lambda y: checkpoint_name(jax.device_put(y), "hidden"),
+    "remat": lambda y: jax.checkpoint(jnp.multiply, prevent_cse=(True, False))(y, jnp.cos(y)),
+}
+# These must leave whole at least the units that they mix.
+ACROSS = {
+    "gather units": lambda y: jnp.take_along_axis(y, jnp.argsort(y), -1),
+    "gather a unit, mapped": jax.vmap(jax.vmap(lambda y: y * y[y.argmax()])),
+    "scatter units": lambda y: y.at[..., ENDS].add(y[..., :4]),
+    "scatter, mapped": by_unit(lambda y: y.at[y.argmax()].set(0.0)),
+    "update a range": lambda y: lax.dynamic_update_slice_in_dim(y, 2 * y[..., :2], 3, 2),
+    "sort units": lambda y: jnp.sort(y),
+    "while, of all units": until_small,
+    "scan over units": lambda y: lax.scan(lambda c, a: (c + a,) * 2, y.T[0], y.T)[1].T,
+    "pad between units": lambda y: lax.pad(y, 1.0, [(0, 0, 0), (0, 0, 0), (0, 0, 1)]),
+    "crop units": lambda y: lax.pad(y, 1.0, [(0, 0, 0), (0, 0, 0), (-1, 1, 0)]),
+    "reflect units": lambda y: jnp.pad(y, [(0, 0), (0, 0), (2, 2)], "reflect"),
+}
+
+
+def indexed(net, x):
+    return net.choice(*APART.values(), *ACROSS.values())(net.dense(x, 6))
+
+
 BLOCKS = [
     *(dense, gated, residual, concatenated, padded_shortcut, sliced, normed_convolution),
     *(grouped_convolution, along_places, mixed, by_place_of_unit, attention, stacked, stacked),
-    *(branched, recurrent),
+    *(branched, recurrent, indexed, indexed, indexed),
 ]
 
 
-def generated(seed):
+def generated(seed, blocks=BLOCKS, depth=3):
     """`apply`, and parameters for inputs of the shape (any, 4, 5)."""
 
     def apply(params, x):
         net = Net(seed, params)
         x = net.dense(x)
-        for _ in range(3):
-            x = net.choice(*BLOCKS)(net, x)
+        for _ in range(depth):
+            x = net.choice(*blocks)(net, x)
         return net.dense(x, 3)
 
     params = {}

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from numpy.testing import assert_allclose
 
 import adaprox
@@ -23,6 +24,12 @@ def conv(w, x, **options):
     return lax.conv_general_dilated(x, w, (2,), [(1, 2)], dimension_numbers=NHC, **options)
 
 
+def with_taps_out_of_order(w, x):
+    axes = lax.ConvDimensionNumbers((0, 3, 1, 2), (3, 2, 1, 0), (0, 3, 2, 1))
+    images = x.reshape(3, 4, 5, 2)
+    return lax.conv_general_dilated(images, w, (1, 2), "SAME", dimension_numbers=axes)
+
+
 def routes(x):
     return IDS + (x[:, 0, 0] > 99)
 
@@ -38,6 +45,10 @@ PRODUCTS = {
     "convolution": (lambda w, x: conv(w, x, rhs_dilation=(2,)), (2, 4, 3)),
     "flipped": (lambda w, x: lax.conv_transpose(x, w, (2,), "SAME", None, NHC, True), (3, 2, 4)),
     "grouped": (lambda w, x: conv(w, x, feature_group_count=2), (3, 2, 6)),
+    "taps out of order": (with_taps_out_of_order, (3, 2, 2, 4)),
+    "square taps out of order": (with_taps_out_of_order, (2, 2, 2, 4)),
+    "named": (lambda w, x: x @ checkpoint_name(jax.device_put(w), "w"), (4, 3)),
+    "handed back": (lambda w, x: x @ lax.cond(x.sum() > 0, lambda: w, lambda: w), (4, 3)),
     "mapped experts": (lambda w, x: jax.vmap(jnp.matmul)(x, w), (6, 4, 3)),
     "looked up": (lambda w, x: jnp.einsum("btd,bdo->bto", x, w[routes(x)]), (3, 4, 2)),
     "ragged": (

@@ -12,6 +12,7 @@ from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaprox
+from adaprox.tracing.primitives import RULES
 from tests.tracing.models import IMAGES, MODELS, NnxResNet, NnxTransformer, call
 
 pytestmark = [pytest.mark.quick, pytest.mark.integration]
@@ -217,6 +218,89 @@ def test_the_kept_units_rebuild_it_from_shapes(params):
         adaprox.shrink(mlp, params, X, kept=kept | {"adaprox.kept": np.array([2])})
     with pytest.raises(ValueError, match="tied to other units"):
         adaprox.shrink(mlp, params, X, kept=kept | {"up:1": ~kept["up:1"]})
+    with pytest.raises(TypeError, match=r"got a str. For a file, give np.load"):
+        adaprox.shrink(mlp, params, X, kept="kept.npz")
+    for lost in "bias:0", "up:1":
+        with pytest.raises(ValueError, match=f"the kept units lack '{lost}'"):
+            adaprox.shrink(mlp, params, X, kept={k: x for k, x in kept.items() if k != lost})
+
+
+def test_a_small_model_that_differs_is_never_returned(params, monkeypatch):
+    def apply(params, x):
+        return jnp.cumsum(x @ params["up"], 1) @ params["down"]
+
+    monkeypatch.setitem(RULES, "cumsum", RULES["sin"])
+    with pytest.raises(ValueError, match="output 0 of the small model is"):
+        adaprox.shrink(apply, params, X)
+    kept = adaprox.shrink(apply, params, jax.eval_shape(lambda: X))[0].kept
+    with pytest.raises(ValueError, match="cannot cut this model exactly"):
+        adaprox.shrink(apply, drawn(params), X, kept=kept)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "ending",
+    [
+        lambda y: (y - y.mean(0)).sum(0),
+        lambda y: y.astype("bfloat16").astype("float32"),
+        lambda y: jnp.where(y > 0, y, -jnp.inf),
+        lambda y: (y.argmax(), jax.random.key(0), jnp.fft.fft(y)),
+    ],
+)
+def test_rounding_and_odd_outputs_are_no_difference(ending):
+    shapes = {"up": (3, 300), "bias": (300,), "down": (300, 2)}
+    params = drawn({name: np.ones(shape, "f") for name, shape in shapes.items()})
+    params["down"] = params["down"].at[::3].set(0)
+    _, small = adaprox.shrink(lambda params, x: ending(mlp(params, x)), params, X)
+    assert small["bias"].shape == (200,)
+
+
+@pytest.mark.parametrize("nested", [lambda h: {"encoder": {"features": h}}, lambda h: (h,)])
+def test_outputs_that_are_nested_as_state_is_keep_their_shapes(params, nested):
+    def apply(params, batch):
+        hidden = jnp.tanh(batch[0] @ params["up"]).mean(0)
+        return hidden @ params["down"], nested(hidden)
+
+    with pytest.warns(UserWarning, match="no units of this model can be cut"):
+        small_apply, small = adaprox.shrink(apply, params, (X,))
+    assert jax.tree.leaves(small_apply(small, (X,)))[1].shape == (5,)
+
+
+def test_a_row_that_is_added_to_a_kernel_reads_every_unit(params):
+    def apply(params, x):
+        return jnp.tanh(x @ params["up"]) @ (params["down"] + params["row"])
+
+    with pytest.warns(UserWarning, match="no units of this model can be cut"):
+        adaprox.shrink(apply, params | {"row": jnp.ones((1, 2))}, X)
+
+
+@pytest.mark.slow
+def test_the_weights_of_another_run_are_refused_but_not_those_that_were_trained_on():
+    def run(seed, dead):
+        up, down = RNG(seed).normal(size=(2, 16, 16)).astype("f")
+        return {"up": up, "down": down * ~np.isin(np.arange(16), dead)[:, None]}
+
+    def apply(params, x):
+        return jnp.tanh(x @ params["up"] - mean) @ params["down"]
+
+    def loaded(apply, small):
+        kept = adaprox.shrink(apply, own, x)[0].kept
+        return adaprox.shrink(apply, jax.eval_shape(lambda: own), x, kept=kept)[0](small, x)
+
+    own, (mean, x) = run(0, [0, 1, 2]), RNG(2).normal(size=(2, 16)).astype("f")
+    for other in run(1, [3, 4, 5]), run(0, [0, 1, 3]):
+        with pytest.raises(ValueError, match="of another run than the kept units"):
+            loaded(apply, adaprox.shrink(apply, other, x)[1])
+    trained = jax.tree.map(lambda x, change: x + 0.5 * change * (x != 0), own, run(3, []))
+    found = loaded(apply, adaprox.shrink(apply, trained, x)[1])
+    assert_allclose(found, apply(trained, x), atol=1e-5)
+
+    def plain(params, x):
+        """With no values for its units but the weights, it is right for any of their shape."""
+        return jnp.tanh(x @ params["up"]) @ params["down"]
+
+    other = run(1, [3, 4, 5])
+    assert_allclose(loaded(plain, adaprox.shrink(plain, other, x)[1]), plain(other, x), atol=1e-5)
 
 
 @pytest.mark.slow

@@ -143,6 +143,26 @@ def test_units_that_span_devices_are_pruned_and_cut(mesh):
     assert small["up"].shape == (3, 8) and all(map(is_split, [*pruned.values(), *small.values()]))
 
 
+@pytest.mark.parametrize("width", [1, 4])
+def test_units_that_the_devices_can_no_longer_share_evenly_are_cut(mesh, width):
+    def apply(params, x):
+        is_explicit = bool(mesh.explicit_axes)
+        hidden = jnp.dot(x, params["up"], out_sharding=P(None, "x") if is_explicit else None)
+        hidden = jax.device_put(jax.nn.relu(hidden), NamedSharding(mesh, P(None, "x")))
+        hidden = hidden.reshape(len(x), 4, width).max(-1)
+        return jnp.dot(hidden, params["down"], out_sharding=P() if is_explicit else None)
+
+    params = {"up": RNG.normal(size=(3, 4 * width)), "down": RNG.normal(size=(4, 2))}
+    params["down"][0], x = 0, np.ones((2, 3), np.float32)
+    with jax.set_mesh(mesh):
+        params = jax.device_put(params, {"up": P(None, "x"), "down": P("x")})
+        small_apply, small = adaprox.shrink(apply, params, x)
+        found = jax.value_and_grad(lambda x: small_apply(small, x).sum())(x)
+        wanted = jax.jit(jax.value_and_grad(lambda x: apply(params, x).sum()))(x)
+    assert_close(*jax.device_get((found, wanted)))
+    assert small["up"].shape == (3, 3 * width)
+
+
 def test_soap_gathers_a_stack_three_times_and_once_more_to_refresh(mesh):
     optimizer = adaprox.soap(0.1)
     with jax.set_mesh(mesh):

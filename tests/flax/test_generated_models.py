@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from jax.ad_checkpoint import checkpoint_name
 
 import adaprox
 
@@ -22,6 +23,7 @@ LOOKUPS = {
     "no wrapping": lambda embed, table, ids: table.at[ids].get(wrap_negative_indices=False),
     "vmap": lambda embed, table, ids: jax.vmap(lambda row: table[row])(ids),
     "remat": lambda embed, table, ids: jax.checkpoint(lambda t: jnp.sin(t[ids]))(table),
+    "named": lambda embed, table, ids: checkpoint_name(jax.device_put(table), "table")[ids],
     "jit": lambda embed, table, ids: jax.jit(lambda t: t.at[ids].get(mode="clip"))(table),
 }
 DTYPES = ["uint8", "int8", "int16", "uint16", "int32", "uint32", "int64", "uint64"]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.custom_partitioning import custom_partitioning
 
 import adaprox
 
@@ -51,6 +52,24 @@ def in_two_scans(w, x):
     return jax.lax.scan(block, x, w)[0]
 
 
+def partitioned(w, x):
+    product = custom_partitioning(lambda x, w: x @ w)
+    product.def_partition(partition=None, sharding_rule="i j, j k -> i k")
+    return product(x, w)
+
+
+def solved(w, x):
+    return jax.scipy.sparse.linalg.cg(lambda z: z + z @ w, x)[0]
+
+
+def through_a_reference(w, x):
+    held = jax.new_ref(jnp.zeros(x.shape))
+    held[...] = x
+    held[...] = held[...] @ w
+    return held[...]
+
+
+PLAIN = (0,), (1,), ()
 # A function of a leaf and an input; the leaf's shape; and its inputs, outputs and stack.
 KERNELS = {
     "transposed": (lambda w, x: x @ w.T, (4, 8), ((1,), (0,), ())),
@@ -80,6 +99,11 @@ KERNELS = {
         (8, 8),
         ((0,), (1,), ()),
     ),
+    "custom_vmap": (jax.custom_batching.sequential_vmap(lambda w, x: x @ w), (8, 4), PLAIN),
+    "custom_partitioning": (partitioned, (8, 4), PLAIN),
+    "scaled_dot": (lambda w, x: jax.lax.scaled_dot(x, w), (8, 4), PLAIN),
+    "cg": (solved, (8, 8), PLAIN),
+    "through a reference": (through_a_reference, (8, 8), PLAIN),
     "while": (until_small, (8, 8), ((0,), (1,), ())),
     "recurrent": (recurrent, (8, 8), ((0,), (1,), ())),
     "jacfwd": (lambda w, x: jax.jacfwd(lambda x: jnp.sin(x @ w))(x), (8, 4), ((0,), (1,), ())),
@@ -112,6 +136,9 @@ NOT_KERNELS = {
     ),
     "looked up": (lambda w, x: w[x.argmax(1)] @ x.T, (8, 8), "table"),
     "tied": (lambda w, x: jnp.take(w, x.argmax(1), axis=0) @ w.T, (8, 4), "table"),
+    "a bias that is transformed": (lambda w, x: x + jnp.fft.fft(w).real, (8,), "vector"),
+    "transformed": (lambda w, x: x @ jnp.fft.fft(w).real, (8, 8), "unknown"),
+    "factorised": (lambda w, x: jnp.linalg.solve(w, x.T), (8, 8), "unknown"),
     "only cast": (lambda w, x: (w.astype("bfloat16"), x)[1], (8, 4), "unused"),
     "its result is dropped": (lambda w, x: (x @ w, x)[1], (8, 4), "unused"),
 }
@@ -132,6 +159,48 @@ def test_two_uses_that_disagree_are_named_and_can_be_left_out(apply, shape):
         leaf_of(apply, *shape)
     layout = adaprox.layout(apply, {"w": np.ones(shape, "f")}, X, exclude="w")
     assert layout.leaves["w"].role == "excluded" and layout.kernels == {"w": False}
+
+
+def test_a_matrix_that_only_foreign_code_reads_is_refused_by_name_or_left_out():
+    def apply(params, x):
+        return jax.pure_callback(np.matmul, X, x, params["foreign"]) @ params["w"]
+
+    params = {"foreign": ONES, "w": ONES}
+    layout = adaprox.layout(apply, params, X)
+    assert "unknown, in pure_callback" in str(layout) and not layout.vectors["foreign"]
+    with pytest.raises(ValueError, match=r"the leaf 'foreign' .* read by pure_callback"):
+        adaprox.prox(params, 1.0, constraint=adaprox.n_of_m(2, 4, layout=layout))
+    with pytest.raises(ValueError, match=r"layout\.kernels .* the leaf 'foreign'"):
+        adaprox.l1(1.0, mask=layout.kernels)
+    pruned = adaprox.prox(params, 1.0, constraint=adaprox.n_of_m(2, 4, layout=layout, mask="^w"))
+    assert pruned["foreign"].all() and pruned["w"].mean() == 0.5
+    assert adaprox.layout(apply, params, X, exclude="foreign").kernels["w"]
+
+
+def test_experts_that_read_one_array_are_counted_apart():
+    def apply(params, x):
+        hidden = jax.nn.relu(jnp.einsum("td,edh->teh", x, params["up"]))
+        return jnp.einsum("teh,eho->to", hidden, params["down"])
+
+    up = np.random.default_rng(0).normal(size=(2, 8, 8)) * np.array([1, 0.1])[:, None, None]
+    params = {"up": up.astype("f"), "down": np.ones((2, 8, 4), "f")}
+    half = adaprox.top_k(0.5, layout=adaprox.layout(apply, params, X), per_leaf=True)
+    pruned = adaprox.prox(params, 1.0, constraint=half)
+    assert np.count_nonzero(pruned["up"], (1, 2)).tolist() == [32, 32]
+
+
+def test_a_router_shows_experts_and_attention_shows_heads():
+    def routed(params, x):
+        gates = jax.nn.softmax(x @ params["router"])
+        return jnp.einsum("te,teh->th", gates, jnp.einsum("td,edh->teh", x, params["w"]))
+
+    def attention(params, x):
+        q, k, v = (jnp.einsum("td,ndh->tnh", x, params[name]) for name in "qkw")
+        return jnp.einsum("tnh,nhd->td", jax.nn.dot_product_attention(q, k, v), params["out"])
+
+    params = dict.fromkeys(["q", "k", "w", "out"], np.ones((2, 8, 8))) | {"router": ONES[:, :2]}
+    assert adaprox.layout(routed, params, X).leaves["w"].stack == (0,)
+    assert not any(leaf.stack for leaf in adaprox.layout(attention, params, X).leaves.values())
 
 
 def test_inputs_are_needed():

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.core.masks import some_of
 from adaprox.tracing.kernels.matrices import Coordinate, Matrix
-from adaprox.tracing.kernels.taps import Tap, Use
+from adaprox.tracing.kernels.taps import Tap, Use, out_of_reach
+
+SCATTERED = "the model rearranges beyond rows and columns"
 
 
 class Piece(NamedTuple):
@@ -43,7 +44,7 @@ def pieces_of(number: int, use: Use, matrices: list[Matrix]) -> Iterator[tuple[M
     if use.is_routed:
         _, *elsewhere = _coordinates(use, 1)
         if not np.array_equal(elsewhere, [inputs, outputs]) or np.ptp(found):
-            raise _scattered(use)
+            raise out_of_reach([use.view], SCATTERED)
         found = np.zeros_like(found)
     for group, owners in enumerate(found):
         for owner in np.flatnonzero(np.bincount(owners.ravel() + 1)[1:]):
@@ -53,7 +54,7 @@ def pieces_of(number: int, use: Use, matrices: list[Matrix]) -> Iterator[tuple[M
             block = group, rows[:, None], columns
             is_block = (inputs[block] == own[0][:, None]) & (outputs[block] == own[1])
             if not (is_block.all() and held[block[1:]].all() and len(set(own[0])) == len(rows)):
-                raise _scattered(use)
+                raise out_of_reach([use.view], SCATTERED)
             routed = (i for i, each in enumerate(matrices) if each.kernel.name in use.view.kernels)
             for i in routed if use.is_routed else [int(owner)]:
                 maps = map(_inverse, own, (rows, columns), matrices[i].kernel.sides)
@@ -76,11 +77,3 @@ def _inverse(own: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
     found = np.full(length, -1)
     found[own] = places
     return found
-
-
-def _scattered(use: Use) -> ValueError:
-    names = some_of(sorted(use.view.kernels))
-    return ValueError(
-        f"compress cannot tell which inputs meet which weights of {names}, as the model rearranges "
-        "them. Leave it out with mask="
-    )

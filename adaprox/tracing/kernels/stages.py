@@ -44,9 +44,8 @@ def stages_of(
     """A stage for each list that is `wanted`. A product's result changes until it is settled."""
     equations = opened(program).eqns
     maker = {x: i for i, equation in enumerate(equations) for x in equation.outvars}
-    ready = dict.fromkeys(
-        batch, 0
-    )  # for what depends on the batch, the first stage that may hold it
+    # For what depends on the batch, the first stage that may hold it.
+    ready = dict.fromkeys(batch, 0)
     for equation in equations:
         since = [ready[x] for x in _variables(equation.invars) if x in ready]
         since += [settled_after[x] + 1 for x in equation.outvars if x in settled_after]

@@ -64,7 +64,7 @@ class Tapper:
             return [x._replace(array=array) for x, array in zip(operands, arrays, strict=True)]
         made = (view_of_result(equation, operands, i) for i in range(len(arrays)))
         if (found := passed_along(equation, views) if flow else made) is None:
-            raise _out_of_reach(views, f"is used inside {name_of(equation)}")
+            raise out_of_reach(views, f"is used inside {name_of(equation)}")
         is_activation = any(x.is_activation for x in operands)
         last_use = max((x.last_use for x in operands), default=-1)
         output = self._as_output(equation, operands)
@@ -99,30 +99,28 @@ class Tapper:
     def _product(self, product: Product, operands: list[Value]) -> Value:
         view = operands[product.side].view
         if not (view and view.coordinates and product.is_understood):
-            raise _out_of_reach([view], "is transformed before it is multiplied")
+            raise out_of_reach([view], "is transformed before it is multiplied")
         use, rows = Use(product, view), product.rows(operands[1 - product.side].array)
         routes = None
         if use.is_routed:
             of_groups = product.matrices(view.coordinates("matrix", lambda x: x))[:, 0, 0]
             routes = jnp.broadcast_to(of_groups[:, None], (len(of_groups), rows.shape[1]))
         if product.is_ragged:
-            groups = jnp.searchsorted(
-                operands[2].array.cumsum(), jnp.arange(rows.shape[1]), "right"
-            )
+            ends = operands[2].array.cumsum()
+            groups = jnp.searchsorted(ends, jnp.arange(rows.shape[1]), "right")
             routes = of_groups.at[groups].get(mode="fill", fill_value=-1)[None]
         [result] = bind(product.equation, [x.array for x in operands])
         tap = Tap(rows if view.scale == 1 else rows * view.scale, routes, result)
         self.uses.append(use)
         self.taps.append(tap)
         number = len(self.uses) - 1
-        return self._activation(self._on_result(number, use, result))._replace(
-            output=Output(number)
-        )
+        result = self._on_result(number, use, result)
+        return self._activation(result)._replace(output=Output(number))
 
     def _scan(self, equation: JaxprEqn, flow: Flow, operands: list[Value]) -> list[Value]:
         shared, carry, stacks = flow.split(operands)
         if any(x.view for x in carry):
-            raise _out_of_reach([x.view for x in carry], "is carried by a scan")
+            raise out_of_reach([x.view for x in carry], "is carried by a scan")
         shared = [x._replace(output=None) for x in shared]
         body = functools.partial(self._step, flow.bodies[0].program, shared)
         scan = self._unrolled if any(x.view for x in stacks) else self._rolled
@@ -166,9 +164,8 @@ def _kernel_side(operands: list[Value]) -> int | None:
     return next(sides, None)
 
 
-def _out_of_reach(views: Sequence[KernelView | None], fault: str) -> ValueError:
-    names = sorted({name for view in views if view for name in view.kernels})
+def out_of_reach(views: Sequence[KernelView | None], fault: str) -> ValueError:
+    names = some_of(sorted({name for view in views if view for name in view.kernels}))
     return ValueError(
-        f"compress cannot see the inputs of {some_of(names)}, which {fault}. Leave it out with "
-        "mask="
+        f"compress cannot see the inputs of {names}, which {fault}. Leave it out with mask="
     )

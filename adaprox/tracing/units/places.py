@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaprox.tracing.units.ties import Axis, Concatenation, Ties
+from adaprox.tracing.units.ties import Axis, Ties
 
 
 class Embedding(NamedTuple):
@@ -30,7 +30,7 @@ class Units(NamedTuple):
 def find_units(ties: Ties, written: set[Axis]) -> tuple[list[Units], dict[Axis, str]]:
     """The units along the `written` axes, and why axes must stay whole. All axes are roots."""
     fixed: dict[Axis, str] = {}
-    for axis, reason in ties.fixed.items():
+    for axis, reason in (*ties.ends.items(), *ties.fixed.items()):
         fixed.setdefault(ties.root(axis), reason)
     links = defaultdict(list)
     for link in _embeddings(ties, fixed, set(written)):
@@ -55,7 +55,7 @@ def _embeddings(ties: Ties, fixed: dict[Axis, str], written: set[Axis]) -> Itera
     for link in ties.links:
         whole, parts = ties.root(link.whole), list(map(ties.root, link.parts))
         lengths = [ties.lengths[part] for part in parts]
-        if isinstance(link, Concatenation):
+        if link.kind == "concatenation":
             starts = [sum(lengths[:i]) for i in range(len(parts))]
             yield from map(Embedding, [whole] * len(parts), parts, starts)
         elif free := [i for i, part in enumerate(parts) if part not in spoilt]:

@@ -14,8 +14,8 @@ from adaprox.core.sharding import evenly
 from adaprox.tracing.control_flow import Flow, remade
 from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.units.cut import Cut, Steps, resized
-from adaprox.tracing.units.tied_array import TiedArray
 from adaprox.tracing.units.tied_program import TiedEquation, TiedProgram
+from adaprox.tracing.units.ties import TiedArray
 from adaprox.tracing.walker import bind, name_of, params_of, walk
 
 Arrays = Sequence[Any]

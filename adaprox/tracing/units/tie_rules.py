@@ -8,9 +8,8 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from adaprox.tracing.primitives import PASSING, AxisMap, rule_of, sides_of
-from adaprox.tracing.units.tied_array import TiedArray, of_all, result_of
-from adaprox.tracing.units.ties import Axis, Ties
+from adaprox.tracing.primitives import PASSING, AxisMap, Rule, rule_of, sides_of
+from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, Zeroing
 from adaprox.tracing.walker import name_of, shape_of
 
 Tied = tuple[list[TiedArray], list[Axis]]  # the results, and the operands' axes that are mixed
@@ -46,7 +45,7 @@ def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
     if name != "broadcast_in_dim":
         reached = {place for axis_map in maps for place in axis_map.values()}
         ties.fix((a for axes in results for i, a in enumerate(axes) if i not in reached), reason)
-    return [result_of(rule, operands, maps, axes) for axes in results], mixed
+    return [_result_of(rule, operands, maps, axes) for axes in results], mixed
 
 
 def _kept_apart(equation: JaxprEqn) -> list[AxisMap] | None:
@@ -64,7 +63,7 @@ def _kept_apart(equation: JaxprEqn) -> list[AxisMap] | None:
 
 
 def _not_understood(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[tuple[Axis, ...]]
+    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes]
 ) -> Tied:
     name, mixed = name_of(equation), [axis for operand in operands for axis in operand.axes]
     reason = f"meets {name}, which is not understood"
@@ -78,11 +77,7 @@ def _not_understood(
 
 
 def _partition(
-    ties: Ties,
-    equation: JaxprEqn,
-    operands: list[TiedArray],
-    results: list[tuple[Axis, ...]],
-    axis_map: AxisMap,
+    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes], kept: AxisMap
 ) -> list[int]:
     """Links the axes that are cut up or put together, and says which those are."""
     name, params, given = equation.primitive.name, equation.params, operands[0].axes
@@ -95,7 +90,7 @@ def _partition(
         _take_apart(ties, given[along], [result[along] for result in results])
         return [along]
     [made] = results
-    changed = [a for a in axis_map if ties.lengths[given[a]] != ties.lengths[made[a]]]
+    changed = [a for a in kept if ties.lengths[given[a]] != ties.lengths[made[a]]]
     for a in changed:
         if name == "pad":
             low, high = ties.new_axes(map(int, params["padding_config"][a][:2]))
@@ -139,9 +134,7 @@ def _product(
     return read
 
 
-def _convolution(
-    ties: Ties, params: Any, operands: list[TiedArray], result: tuple[Axis, ...]
-) -> Tied:
+def _convolution(ties: Ties, params: Any, operands: list[TiedArray], result: Axes) -> Tied:
     """With groups, a unit is a whole group: one channel, if the convolution is depthwise."""
     (image, kernel), numbers = operands, params["dimension_numbers"]
     batch, channels, *places = (image.axes[a] for a in numbers.lhs_spec)
@@ -168,7 +161,7 @@ def _convolution(
     return [TiedArray.plain(result, is_activation)], [channels, inputs, *places, *taps]
 
 
-def _reshape(ties: Ties, operand: TiedArray, result: tuple[Axis, ...]) -> Tied:
+def _reshape(ties: Ties, operand: TiedArray, result: Axes) -> Tied:
     zeroed_by, mixed = list(TiedArray.plain(result).zeroed_by), []
     shapes = ([ties.lengths[axis] for axis in axes] for axes in (operand.axes, result))
     for before, after in _regrouped(*shapes):
@@ -177,7 +170,7 @@ def _reshape(ties: Ties, operand: TiedArray, result: tuple[Axis, ...]) -> Tied:
         for side in sides:
             ties.multiply(whole, side)
         for a in after:
-            zeroed_by[a] = of_all([operand.zeroed_by[b] for b in before])
+            zeroed_by[a] = _of_all([operand.zeroed_by[b] for b in before])
         if len(before) > 1 or len(after) > 1:
             mixed += sides[0]
     return [TiedArray(result, tuple(zeroed_by), operand.is_activation)], mixed
@@ -193,3 +186,29 @@ def _regrouped(old: Sequence[Any], new: Sequence[Any]) -> Iterator[tuple[list[in
         if matched := [i for i, b in enumerate(after, 1) if sizes[1][b] == sizes[0][a]]:
             yield run, after[: matched[0]]
             run, after = [], after[matched[0] :]
+
+
+def _of_all(zeroings: Sequence[Zeroing]) -> Zeroing:
+    """For a sum, or for slices that are put together."""
+    return frozenset().union(*zeroings) if all(zeroings) else frozenset()
+
+
+def _result_of(
+    rule: Rule, operands: Sequence[TiedArray], maps: list[AxisMap], axes: Axes
+) -> TiedArray:
+    """Weights are followed through casts, masks and sums, until they meet an activation."""
+    is_activation = any(operand.is_activation for operand in operands)
+    if rule.zero_if == "first":
+        operands, maps = operands[:1], maps[:1]
+    elif is_activation or not rule.zero_if:
+        return TiedArray.plain(axes, is_activation)
+    given = [
+        {to: operand.zeroed_by[axis] for axis, to in axis_map.items()}
+        for operand, axis_map in zip(operands, maps, strict=True)
+    ]
+
+    def zeroing(axis: int) -> Zeroing:
+        each = [of_operand.get(axis, frozenset()) for of_operand in given]
+        return _of_all(list(filter(None, each)) if rule.zero_if == "any" else each)
+
+    return TiedArray(axes, tuple(map(zeroing, range(len(axes)))), is_activation)

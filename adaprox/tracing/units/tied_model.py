@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 from adaprox.core.layout import Placement, UnitClass, UnitSlices
 from adaprox.core.npz_arrays import is_key
-from adaprox.tracing.traced_model import TracedModel, arrays_of, named_arrays
+from adaprox.tracing.traced_model import TracedModel
 from adaprox.tracing.units.places import Units, find_units
-from adaprox.tracing.units.tied_array import TiedArray
 from adaprox.tracing.units.tied_program import TiedProgram, follow
-from adaprox.tracing.units.ties import Axis, Ties, is_long
+from adaprox.tracing.units.ties import Axis, TiedArray, Ties, is_long
 
 
 class TiedClass(NamedTuple):
@@ -32,10 +31,8 @@ def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
         TiedArray(ties.new_axes(x.shape), tuple(frozenset({(i, a)}) for a in range(x.ndim)), False)
         for i, (_, x) in enumerate(named)
     ]
-    state = [TiedArray.plain(ties.new_axes(x.shape)) for x in arrays_of(model.state)]
-    given = [
-        TiedArray.plain(ties.new_axes(x.shape), not is_key(x)) for x in arrays_of(model.inputs)
-    ]
+    state = [TiedArray.plain(ties.new_axes(x.shape)) for _, x in model.state]
+    given = [TiedArray.plain(ties.new_axes(x.shape), not is_key(x)) for _, x in model.inputs]
     inputs = [*leaves, *state, *given]
     program = follow(ties, model.program, inputs)
     _fix_ends(ties, model, inputs, program.outputs)
@@ -53,31 +50,23 @@ def _fix_ends(
     That is told from data by its axes: each is also a leaf's, so none counts examples. It comes in
     a container, and goes out under the same name. Linen's may come from a closure.
     """
-    trees = model.params, model.state, *model.inputs
-    given = list(
-        zip((name for tree in trees for name, _ in named_arrays(tree)), inputs, strict=True)
-    )
+    paths = [path for path, _ in (*model.leaves, *model.state, *model.inputs)]
+    given = list(zip(paths, inputs, strict=True))
     of_leaves = ties.roots(axis for x in inputs[: len(model.leaves)] for axis in x.axes)
 
     def is_renewed(name: str, x: TiedArray) -> bool:
         collection, _, within = name.partition("/")
-        olds = (old for path, old in given if path and path in (name, within))
-        is_given = any(ties.roots(old.axes) == ties.roots(x.axes) for old in olds)
-        return is_given or collection == "batch_stats"
+        olds = (ties.roots(old.axes) for path, old in given if path and path in (name, within))
+        return collection == "batch_stats" or ties.roots(x.axes) in olds
 
     names = [""] * model.own_outputs + model.later_outputs
     ends = [
-        *((x, bool(name), "inputs") for name, x in given[len(arrays_of(trees[:2])) :]),
+        *((x, bool(path), "inputs") for path, x in given[len(given) - len(model.inputs) :]),
         *((x, is_renewed(name, x), "outputs") for name, x in zip(names, outputs, strict=True)),
     ]
-    ties.fix_foremost(
-        {
-            axis: f"reaches the model's {end}"
-            for x, may_be_state, end in ends
-            if not (may_be_state and ties.roots(x.axes) <= of_leaves)
-            for axis in x.axes
-        }
-    )
+    for x, may_be_state, end in ends:
+        if not (may_be_state and ties.roots(x.axes) <= of_leaves):
+            ties.ends |= dict.fromkeys(x.axes, f"reaches the model's {end}")
 
 
 def _classes(ties: Ties, leaves: dict[str, list[Axis]]) -> list[TiedClass]:

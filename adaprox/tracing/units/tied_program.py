@@ -8,8 +8,7 @@ from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.control_flow import Flow, flow_of
 from adaprox.tracing.units.tie_rules import tie
-from adaprox.tracing.units.tied_array import TiedArray
-from adaprox.tracing.units.ties import Axis, Operand, Ties
+from adaprox.tracing.units.ties import Axes, Operand, TiedArray, Ties
 from adaprox.tracing.walker import Program, walk
 
 
@@ -25,11 +24,11 @@ class TiedProgram(NamedTuple):
     program: Program
     equations: list[TiedEquation]
     outputs: list[TiedArray]
-    loops: tuple[Axis, ...]  # those of the scans that it runs in, from the outermost
+    loops: Axes  # those of the scans that it runs in, from the outermost
 
 
 def follow(
-    ties: Ties, program: Program, inputs: Sequence[TiedArray], loops: tuple[Axis, ...] = ()
+    ties: Ties, program: Program, inputs: Sequence[TiedArray], loops: Axes = ()
 ) -> TiedProgram:
     equations = []
 
@@ -50,7 +49,7 @@ def follow(
 
 
 def _nested(
-    ties: Ties, equation: JaxprEqn, flow: Flow, operands: list[TiedArray], loops: tuple[Axis, ...]
+    ties: Ties, equation: JaxprEqn, flow: Flow, operands: list[TiedArray], loops: Axes
 ) -> TiedEquation:
     shared, carry, stacks = flow.split(operands)
     if flow.kind == "scan":

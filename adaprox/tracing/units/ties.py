@@ -1,32 +1,39 @@
 """What is known of a model's axes: which keep one length, and which must keep their own."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 Axis: TypeAlias = int  # each axis of each array in the model has a number
+Axes: TypeAlias = tuple[Axis, ...]
 LeafAxis: TypeAlias = tuple[int, int]  # a leaf's number, and one of its axes
+# A unit's slice of an array is 0 if its slices along these are. Empty if that is not known.
+Zeroing: TypeAlias = frozenset[LeafAxis]
 LONGEST_PRODUCT = 2**24  # places are followed one by one, and no layer has this many units
 
 
-class Concatenation(NamedTuple):
-    """The places of `whole` are those of each of the `parts` in turn."""
+class TiedArray(NamedTuple):
+    axes: Axes
+    zeroed_by: tuple[Zeroing, ...]  # for each axis
+    is_activation: bool
 
+    @classmethod
+    def plain(cls, axes: Axes, is_activation: bool = False) -> "TiedArray":
+        return cls(axes, (frozenset(),) * len(axes), is_activation)
+
+
+class Link(NamedTuple):
+    """`whole` has the places of each part in turn, or those of an array whose axes they are."""
+
+    kind: Literal["concatenation", "product"]
     whole: Axis
-    parts: tuple[Axis, ...]
-
-
-class Product(NamedTuple):
-    """The places of `whole` are those of an array whose axes are the `parts`."""
-
-    whole: Axis
-    parts: tuple[Axis, ...]
+    parts: Axes
 
 
 class Operand(NamedTuple):
     """An operand's axes, with those of the scans around it, and the ones that are mixed."""
 
-    axes: tuple[Axis, ...]
-    mixed: tuple[Axis, ...]
+    axes: Axes
+    mixed: Axes
 
 
 def is_long(length: Any) -> bool:
@@ -37,8 +44,9 @@ def is_long(length: Any) -> bool:
 class Ties:
     def __init__(self) -> None:
         self.lengths: list[Any] = []
-        self.links: list[Concatenation | Product] = []  # in the model's order
+        self.links: list[Link] = []  # in the model's order
         self.fixed: dict[Axis, str] = {}  # why an axis must stay whole
+        self.ends: dict[Axis, str] = {}  # the same, but these reasons are given first
         self.operands: list[Operand] = []
         self.writers: set[LeafAxis] = set()  # kernels' outputs
         self.readers: set[LeafAxis] = set()  # kernels' inputs
@@ -54,7 +62,7 @@ class Ties:
             self.fixed[axis] = "is taken apart one by one"
         return axis
 
-    def new_axes(self, shape: Iterable[Any]) -> tuple[Axis, ...]:
+    def new_axes(self, shape: Iterable[Any]) -> Axes:
         return tuple(map(self.new_axis, shape))
 
     def root(self, axis: Axis) -> Axis:
@@ -78,14 +86,10 @@ class Ties:
         for axis in axes:
             self.fixed.setdefault(axis, reason)
 
-    def fix_foremost(self, reasons: dict[Axis, str]) -> None:
-        """Of the reasons for axes that are joined, the first is the one that is given."""
-        self.fixed = reasons | self.fixed | reasons
-
     def concatenate(self, whole: Axis, parts: Sequence[Axis]) -> None:
         parts = [part for part in parts if self.lengths[part] != 0]
         if all(isinstance(self.lengths[axis], int) for axis in (whole, *parts)):
-            self.links.append(Concatenation(whole, tuple(parts)))
+            self.links.append(Link("concatenation", whole, tuple(parts)))
         else:
             self.fix((whole, *parts), "meets an axis of open length")
 
@@ -94,6 +98,6 @@ class Ties:
         if len(parts) == 1:
             self.join(whole, *parts)
         elif is_long(length) and length <= LONGEST_PRODUCT:
-            self.links.append(Product(whole, tuple(parts)))
+            self.links.append(Link("product", whole, tuple(parts)))
         else:
             self.fix((whole, *parts), "is merged into an axis that is too long, or of open length")
