@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
 
 from adaprox.compression.kept_units import Kept, checked, cut_of, live_units
 from adaprox.compression.same_outputs import has_values, require_same_outputs
@@ -179,9 +178,8 @@ def _shortened(cut: Cut, x: Any, axes: tuple[Axis, ...]) -> Any:
     """It lies on the devices that `x` does, and is split as `x` is as far as its units allow."""
     if not (cut.shortens(axes) and isinstance(x, jax.Array)) or isinstance(x, jax.core.Tracer):
         return cut.shorten(x, axes)
-    small, sharding = cut.shorten(np.asarray(x), axes), x.sharding
-    if isinstance(sharding, NamedSharding):
-        sharding = evenly(evenly(sharding, cut.shares(axes)), small.shape)
+    small = cut.shorten(np.asarray(x), axes)
+    sharding = evenly(evenly(x.sharding, cut.shares(axes)), small.shape)
     return jax.device_put(small, sharding if x.committed else None)
 
 

@@ -17,12 +17,15 @@ def spec_of(x: Any) -> PartitionSpec:
     return jax.typeof(x).sharding.spec
 
 
-def evenly(sharding: NamedSharding, counts: Sequence[Any]) -> NamedSharding:
-    """It, without the splits that do not divide these counts, of which each axis has one."""
+def evenly(sharding: Any, counts: Sequence[Any]) -> Any:
+    """A sharding without the splits that do not divide `counts`, which has one for each axis."""
+    if not isinstance(sharding, NamedSharding):
+        return sharding
     sizes, spec = sharding.mesh.shape, sharding.spec
-    parts = (math.prod(sizes[name] for name in jax.tree.leaves(names)) for names in spec)
+    parts = (math.prod(sizes.get(name, 1) for name in jax.tree.leaves(names)) for names in spec)
     splits = zip(spec, parts, counts, strict=False)
-    return sharding.update(spec=PartitionSpec(*(None if n % k else x for x, k, n in splits)))
+    even = [None if n > 1 and count % n else names for names, n, count in splits]
+    return sharding.update(spec=spec.update(partitions=even))
 
 
 def even_spec(x: Any, shape: Sequence[Any]) -> PartitionSpec:

@@ -72,11 +72,11 @@ def layout(apply: Callable[..., Any], params: PyTree, *inputs: Any, exclude: Mas
     def entry(i: int, name: str, shape: tuple[int, ...]) -> LeafLayout:
         if excluded.get(name):
             return LeafLayout("excluded", shape)
-        if not read >> i & 1:
-            return LeafLayout("unused", shape)
         uses = [use for use in flow.uses if use.leaf == i]
         if not uses and i in flow.unknown:
             return LeafLayout("unknown", shape, read_by=flow.unknown[i])
+        if not read >> i & 1:
+            return LeafLayout("unused", shape)
         if not uses:
             stack = tuple(axis for axis in range(len(shape)) if (i, axis) in flow.scanned)
             return LeafLayout("vector", shape, stack=stack)

@@ -12,7 +12,9 @@ import adaprox
 
 pytestmark = pytest.mark.integration
 
-FLAGS = "jax_remat3", "jax_custom_vjp3", "jax_custom_jvp3"
+FLAGS = ["jax_remat3", "jax_custom_jvp3"]
+if jax.__version_info__ >= (0, 12):  # earlier ones cannot linearize under this flag
+    FLAGS.append("jax_custom_vjp3")
 RNG, IDS = np.random.default_rng(0), np.array([0, 2, 2, 5, 1, 7])
 SHAPES = {"embedding": (9, 4), "up": (4, 8), "down": (8, 2)}
 PARAMS = {name: RNG.normal(size=shape).astype("f") for name, shape in SHAPES.items()}

@@ -51,14 +51,11 @@ class Cut:
     def flags(self, axes: Sequence[Axis], along: int) -> np.ndarray:
         """Whether each place along one of these axes stays, ready to broadcast against them."""
         roots = list(map(self._ties.root, axes))
-        return np.logical_and.reduce(
-            np.broadcast_arrays(
-                *(
-                    placement(tied.units, tied.layers, roots, along).spread(flags, len(axes))
-                    for tied, flags in self._classes[roots[along]]
-                )
-            )
+        of_classes = (
+            placement(tied.units, tied.layers, roots, along).spread(flags, len(axes))
+            for tied, flags in self._classes[roots[along]]
         )
+        return np.logical_and.reduce(np.broadcast_arrays(*of_classes))
 
     def shorten(self, x: Any, axes: Sequence[Axis], steps: Steps = ()) -> Any:
         """`x` without the places that go, along those of its axes that still have them."""
@@ -72,9 +69,8 @@ class Cut:
         for along, length in enumerate(self.whole_shape(axes)):
             if x.shape[along] != length:
                 x = resized(x, (*x.shape[:along], length, *x.shape[along + 1 :]))
-                x = _take(
-                    x, jnp.argsort(self._order(axes, along, steps, slice(None)), along), along
-                )
+                order = self._order(axes, along, steps, slice(None))
+                x = _take(x, jnp.argsort(order, along), along)
         return x
 
     def _order(self, axes: Sequence[Axis], along: int, steps: Steps, part: slice) -> Any:

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
-from jax.sharding import NamedSharding
 
-from adaprox.core.sharding import evenly
+from adaprox.core.sharding import evenly, resharded
 from adaprox.tracing.control_flow import Flow, remade
 from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.units.cut import Cut, Steps, resized
@@ -48,8 +47,10 @@ def evaluate(cut: Cut, tied: TiedProgram, inputs: Arrays, counters: Arrays = ())
 
 
 def _shardings(cut: Cut, own: TiedEquation) -> dict[str, Any]:
-    given = {key: x for key, x in own.equation.params.items() if isinstance(x, NamedSharding)}
-    return {key: evenly(x, cut.shares(own.results[0].axes)) for key, x in given.items()}
+    params, shares = own.equation.params, [cut.shares(x.axes) for x in own.results]
+    if "devices" in params:
+        return {"devices": tuple(map(evenly, params["devices"], shares))}
+    return {key: evenly(x, shares[0]) for key, x in params.items() if key.endswith("sharding")}
 
 
 def _lengths(cut: Cut, own: TiedEquation) -> dict[str, Any]:
@@ -128,21 +129,23 @@ def _with_own_derivative(cut: Cut, own: TiedEquation, operands: Arrays, steps: S
         now = list(zip(inner.loops, counters, strict=True))
 
         # To an element-wise function any places will do, and XLA sees through the first ones.
-        def lengthened(x: Any, like: TiedArray) -> Any:
+        def lengthened(x: Any, like: TiedArray, atom: Any) -> Any:
             whole = cut.whole_shape(like.axes)
-            return resized(x, whole) if is_elementwise else cut.lengthen(x, like.axes, now)
+            x = resized(x, whole) if is_elementwise else cut.lengthen(x, like.axes, now)
+            return resharded(atom.aval.sharding.spec, x)
 
-        def shortened(x: Any, like: TiedArray) -> Any:
+        def shortened(x: Any, like: TiedArray, atom: Any) -> Any:
             short = cut.shape(like.axes)
-            return resized(x, short) if is_elementwise else cut.shorten(x, like.axes, now)
+            x = resized(x, short) if is_elementwise else cut.shorten(x, like.axes, now)
+            return resharded(evenly(atom.aval.sharding, cut.shares(like.axes)).spec, x)
 
-        results = bind(own.equation, list(map(lengthened, operands, own.operands)))
-        return list(map(shortened, results, own.results))
+        wholes = list(map(lengthened, operands, own.operands, own.equation.invars))
+        return list(map(shortened, bind(own.equation, wholes), own.results, own.equation.outvars))
 
     @small.defjvp
     def derivative(primals: Any, tangents: Any) -> Any:
         function = functools.partial(by_way_of_whole, primals[1])
-        return small(*primals), jax.jvp(function, list(primals[0]), list(tangents[0]))[1]
+        return small(*primals), jax.linearize(function, *primals[0])[1](*tangents[0])
 
     return small(list(operands), counters)
 
