@@ -49,7 +49,7 @@ def evaluate(cut: Cut, tied: TiedProgram, inputs: Arrays, counters: Arrays = ())
 def _shardings(cut: Cut, own: TiedEquation) -> dict[str, Any]:
     params, shares = own.equation.params, [cut.shares(x.axes) for x in own.results]
     if "devices" in params:
-        return {"devices": tuple(map(evenly, params["devices"], shares))}
+        return {key: tuple(map(evenly, params[key], shares)) for key in ("devices", "srcs")}
     return {key: evenly(x, shares[0]) for key, x in params.items() if key.endswith("sharding")}
 
 
