@@ -118,6 +118,7 @@ class Term:
             return tree
         flags = flags_of(self.mask, like, self.name)
         if self._layout:
+            self._layout.require_known(flags, self.name)
             flags = jax.tree.map_with_path(self._takes, flags, self._layout.like(like))
         elif self.spares_vectors:
             matrices = jax.tree.map(lambda flag, x: flag and jnp.ndim(x) > 1, flags, like)

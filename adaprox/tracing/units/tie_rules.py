@@ -8,26 +8,27 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from adaprox.tracing.units.axis_maps import PARTITIONS, AxisMap, axis_maps, summed_axes
-from adaprox.tracing.units.tied_array import TiedArray, of_all, result_of
-from adaprox.tracing.units.ties import Axis, Ties
-from adaprox.tracing.walker import shape_of
+from adaprox.tracing.primitives import PASSING, AxisMap, Rule, rule_of, sides_of
+from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, Zeroing
+from adaprox.tracing.walker import name_of, shape_of
 
-MADE_WHOLE_THEN_CUT = ("bitcast_convert_type", "iota", "random_bits")  # as a dropout's mask is
 Tied = tuple[list[TiedArray], list[Axis]]  # the results, and the operands' axes that are mixed
 
 
 def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
-    name, params = equation.primitive.name, equation.params
+    name, params, rule = name_of(equation), equation.params, rule_of(equation)
+    if rule.kind in PASSING:
+        return operands, []
     results = [ties.new_axes(shape_of(atom)) for atom in equation.outvars]
     if name == "reshape" and params["dimensions"] is None and 0 not in params["new_sizes"]:
         return _reshape(ties, operands[0], results[0])
     if name == "conv_general_dilated" and params["batch_group_count"] == 1:
         return _convolution(ties, params, operands, results[0])
-    if (maps := axis_maps(equation)) is None:
+    if (maps := _kept_apart(equation)) is None:
         return _not_understood(ties, equation, operands, results)
 
-    linked = _partition(ties, equation, operands, results, maps[0]) if name in PARTITIONS else []
+    is_partition = rule.kind == "partition"
+    linked = _partition(ties, equation, operands, results, maps[0]) if is_partition else []
     mixed = []
     for operand, axis_map in zip(operands, maps, strict=True):
         for place, axis in enumerate(operand.axes):
@@ -37,34 +38,46 @@ def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
                 for result in results:
                     ties.join(axis, result[axis_map[place]])
     explained = [operand.axes[place] for operand in operands for place in linked if operand.axes]
-    if name.endswith("dot_general"):
+    if rule.kind == "product":
         explained += _product(ties, equation, operands, maps)
     reason = f"is mixed by {name}"
     ties.fix((axis for axis in mixed if axis not in explained), reason)
     if name != "broadcast_in_dim":
         reached = {place for axis_map in maps for place in axis_map.values()}
         ties.fix((a for axes in results for i, a in enumerate(axes) if i not in reached), reason)
-    return [result_of(name, operands, maps, axes) for axes in results], mixed
+    return [_result_of(rule, operands, maps, axes) for axes in results], mixed
+
+
+def _kept_apart(equation: JaxprEqn) -> list[AxisMap] | None:
+    """The maps, without the axes that are mixed, or broadcast from a single place."""
+    rule = rule_of(equation)
+    if (maps := rule.axes(equation)) is None:
+        return None
+    mixed, shape = set(rule.mixes(equation)), shape_of(equation.outvars[0])
+
+    def is_kept(length: Any, to: int) -> bool:
+        return to not in mixed and (length == shape[to] or rule.kind == "partition")
+
+    pairs = zip(map(shape_of, equation.invars), maps, strict=True)
+    return [{a: to for a, to in each.items() if is_kept(given[a], to)} for given, each in pairs]
 
 
 def _not_understood(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[tuple[Axis, ...]]
+    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes]
 ) -> Tied:
-    name, mixed = equation.primitive.name, [axis for operand in operands for axis in operand.axes]
+    name, mixed = name_of(equation), [axis for operand in operands for axis in operand.axes]
     reason = f"meets {name}, which is not understood"
     ties.fix(mixed, reason)
-    if name not in MADE_WHOLE_THEN_CUT:
+    if rule_of(equation).kind != "source":
         ties.fix(itertools.chain(*results), reason)
+    if name == "iota":
+        ties.constants.add(results[0][equation.params["dimension"]])
     is_activation = any(operand.is_activation for operand in operands)
     return [TiedArray.plain(axes, is_activation) for axes in results], mixed
 
 
 def _partition(
-    ties: Ties,
-    equation: JaxprEqn,
-    operands: list[TiedArray],
-    results: list[tuple[Axis, ...]],
-    axis_map: AxisMap,
+    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes], kept: AxisMap
 ) -> list[int]:
     """Links the axes that are cut up or put together, and says which those are."""
     name, params, given = equation.primitive.name, equation.params, operands[0].axes
@@ -77,10 +90,10 @@ def _partition(
         _take_apart(ties, given[along], [result[along] for result in results])
         return [along]
     [made] = results
-    changed = [a for a in axis_map if ties.lengths[given[a]] != ties.lengths[made[a]]]
+    changed = [a for a in kept if ties.lengths[given[a]] != ties.lengths[made[a]]]
     for a in changed:
         if name == "pad":
-            low, high = ties.new_axes(params["padding_config"][a][:2])
+            low, high = ties.new_axes(map(int, params["padding_config"][a][:2]))
             ties.concatenate(made[a], [low, given[a], high])
         else:
             rest = params["start_indices"][a], ties.lengths[given[a]] - params["limit_indices"][a]
@@ -100,13 +113,15 @@ def _product(
     ties: Ties, equation: JaxprEqn, operands: list[TiedArray], maps: list[AxisMap]
 ) -> list[Axis]:
     """The axes that it sums over with a kernel."""
-    summed = summed_axes(equation)
+    left, right = sides_of(equation)
+    summed = left.summed, right.summed
     for a, b in zip(*summed, strict=True):
         ties.join(operands[0].axes[a], operands[1].axes[b])
     sides = [side for side in (1, 0) if operands[1 - side].is_activation]
     sides.sort(key=lambda side: operands[side].is_activation)  # a table's rows may be the input
     side = next((side for side in sides if any(operands[side].zeroed_by)), None)
     if side is None:
+        ties.heads |= {operands[0].axes[a] for a in left.batch if left.summed}
         return []
     kernel, read = operands[side], []
     for pair in zip(*summed, strict=True):
@@ -119,9 +134,7 @@ def _product(
     return read
 
 
-def _convolution(
-    ties: Ties, params: Any, operands: list[TiedArray], result: tuple[Axis, ...]
-) -> Tied:
+def _convolution(ties: Ties, params: Any, operands: list[TiedArray], result: Axes) -> Tied:
     """With groups, a unit is a whole group: one channel, if the convolution is depthwise."""
     (image, kernel), numbers = operands, params["dimension_numbers"]
     batch, channels, *places = (image.axes[a] for a in numbers.lhs_spec)
@@ -148,7 +161,7 @@ def _convolution(
     return [TiedArray.plain(result, is_activation)], [channels, inputs, *places, *taps]
 
 
-def _reshape(ties: Ties, operand: TiedArray, result: tuple[Axis, ...]) -> Tied:
+def _reshape(ties: Ties, operand: TiedArray, result: Axes) -> Tied:
     zeroed_by, mixed = list(TiedArray.plain(result).zeroed_by), []
     shapes = ([ties.lengths[axis] for axis in axes] for axes in (operand.axes, result))
     for before, after in _regrouped(*shapes):
@@ -157,7 +170,7 @@ def _reshape(ties: Ties, operand: TiedArray, result: tuple[Axis, ...]) -> Tied:
         for side in sides:
             ties.multiply(whole, side)
         for a in after:
-            zeroed_by[a] = of_all([operand.zeroed_by[b] for b in before])
+            zeroed_by[a] = _of_all([operand.zeroed_by[b] for b in before])
         if len(before) > 1 or len(after) > 1:
             mixed += sides[0]
     return [TiedArray(result, tuple(zeroed_by), operand.is_activation)], mixed
@@ -173,3 +186,29 @@ def _regrouped(old: Sequence[Any], new: Sequence[Any]) -> Iterator[tuple[list[in
         if matched := [i for i, b in enumerate(after, 1) if sizes[1][b] == sizes[0][a]]:
             yield run, after[: matched[0]]
             run, after = [], after[matched[0] :]
+
+
+def _of_all(zeroings: Sequence[Zeroing]) -> Zeroing:
+    """For a sum, or for slices that are put together."""
+    return frozenset().union(*zeroings) if all(zeroings) else frozenset()
+
+
+def _result_of(
+    rule: Rule, operands: Sequence[TiedArray], maps: list[AxisMap], axes: Axes
+) -> TiedArray:
+    """Weights are followed through casts, masks and sums, until they meet an activation."""
+    is_activation = any(operand.is_activation for operand in operands)
+    if rule.zero_if == "first":
+        operands, maps = operands[:1], maps[:1]
+    elif is_activation or not rule.zero_if:
+        return TiedArray.plain(axes, is_activation)
+    given = [
+        {to: operand.zeroed_by[axis] for axis, to in axis_map.items()}
+        for operand, axis_map in zip(operands, maps, strict=True)
+    ]
+
+    def zeroing(axis: int) -> Zeroing:
+        each = [of_operand.get(axis, frozenset()) for of_operand in given]
+        return _of_all(list(filter(None, each)) if rule.zero_if == "any" else each)
+
+    return TiedArray(axes, tuple(map(zeroing, range(len(axes)))), is_activation)
