@@ -78,7 +78,8 @@ class Geometry:
         """The sum of the penalties at `params`."""
         total = jnp.zeros((), real_dtype(params))
         for term in self.penalties:
-            total += term.value(offsets(term, params), term.spread(term.strength, params))
+            value = term.value(offsets(term, params), term.spread(term.strength, params))
+            total += jnp.asarray(value, total.dtype)
         return total
 
     def require_euclidean_steps(self, metric_is_euclidean: bool) -> None:

@@ -18,16 +18,17 @@ from adaprox.core.handoff import Proposal
 from adaprox.core.masks import map_selected
 from adaprox.core.metric import Diagonal, Uniform
 from adaprox.core.precision import PyTree, divide, scale, squared_modulus, widen
+from adaprox.core.sharding import is_on_one_device
 from adaprox.core.trained_leaves import merge
 from adaprox.geometry.centers import offsets
-from adaprox.geometry.combined_terms import Geometry, selected_by
+from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.layers import Layers
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.metrics.matrix.kronecker_basis import KroneckerMetric
 from adaprox.metrics.matrix.spectral import Spectral
 
-FOR_A_GLANCE, FOR_A_MEAN = 16, 2048  # entries that are sampled from each layer
 LONGEST_STEP = 4  # of Adam, in learning rates: it is about 3 on a sudden gradient
+LAST_STRETCH = 8  # learning rates from its centre, where a weight may take the exact step
 
 
 def with_penalties(
@@ -40,7 +41,7 @@ def with_penalties(
     elif history is not None and terms and not isinstance(metric, Spectral):
         history = merge(history, proposal.point)  # a metric may skip some leaves
         terms = tuple(sparing(term, _idle_layers(term, history, params), params) for term in terms)
-        metric = _steadied(proposal, terms, params)
+        metric = _steadied(proposal, terms, history, params)
     return replace(proposal, metric=metric, geometry=proposal.geometry.including(terms))
 
 
@@ -60,11 +61,14 @@ def sparing(penalty: Penalty, idle: PyTree, like: PyTree) -> Penalty:
     return penalty.map_numbers(lambda _: merge(strengths, jax.tree.map(lambda _: 0.0, like)))
 
 
-def _steadied(proposal: Proposal[Geometry], terms: tuple[Penalty, ...], params: PyTree) -> Any:
+def _steadied(
+    proposal: Proposal[Geometry], terms: tuple[Penalty, ...], history: PyTree, params: PyTree
+) -> Any:
     """The metric, raised where a penalty would move a weight further than it could in the loss.
 
     There it may undo the rule's step, and move the weight by one learning rate more. So the fixed
-    points stay, and so do the steps of any weight whose gradients exceed the penalty's.
+    points stay, and so do the steps of any weight whose gradients exceed the penalty's. A weight
+    with a gradient that is nearly at the centre has little to lose, and keeps its step too.
     """
     metric, rates = proposal.metric, proposal.rates
     known = tuple(term for term in terms if type(term).value is not Penalty.value)
@@ -76,20 +80,32 @@ def _steadied(proposal: Proposal[Geometry], terms: tuple[Penalty, ...], params: 
         reach = LONGEST_STEP * rates.penalty_weight
         return metric.at_least(scale(divide(1, reach), pull))
 
-    def raised(_: KeyPath, pull: jax.Array, h: jax.Array, step: jax.Array) -> jax.Array:
-        return _raised(h, pull, step, rates.learning_rate, rates.penalty_weight)
+    def raised(_: KeyPath, *leaves: jax.Array) -> jax.Array:
+        return _raised(*leaves, rates.learning_rate, rates.penalty_weight)
 
     assert isinstance(metric, Diagonal)
-    entries = map_selected(raised, selected_by(known, pull, params), metric.entries, proposal.step)
-    return Diagonal(merge(entries, metric.entries))
+    entries = metric.entries
+    for term in known:
+        distances = offsets(term, params)
+        found = map_selected(raised, distances, history, entries, pull, proposal.step)
+        entries = merge(found, entries)
+    return Diagonal(entries)
 
 
 @jax.jit
 def _raised(
-    h: jax.Array, pull: jax.Array, step: jax.Array, rate: jax.Array, weight: jax.Array
+    offset: jax.Array,
+    history: jax.Array,
+    h: jax.Array,
+    pull: jax.Array,
+    step: jax.Array,
+    rate: jax.Array,
+    weight: jax.Array,
 ) -> jax.Array:
-    reach = jnp.maximum(weight.astype(h.dtype), rate.astype(h.dtype) + abs(step))
-    return jnp.maximum(h, divide(abs(pull), reach))
+    rate, weight = rate.astype(h.dtype), weight.astype(h.dtype)
+    is_at_risk = (abs(offset) > LAST_STRETCH * rate) | (history == 0)
+    floor = divide(abs(pull), jnp.maximum(weight, rate + abs(step)))
+    return jnp.maximum(h, jnp.where(is_at_risk, floor, 0))
 
 
 def with_fair_start(proposal: Proposal[Geometry], budget: Constraint, params: PyTree) -> Any:
@@ -103,16 +119,20 @@ def with_fair_start(proposal: Proposal[Geometry], budget: Constraint, params: Py
 
     def lent(is_idle: jax.Array) -> jax.Array:
         before, after = (offsets(budget, x) for x in (widen(params), point))
-        x, v, h = (layers.sample(tree, FOR_A_MEAN) for tree in (before, after, metric.entries))
-        # The means are over the weights kept. A head that starts at 0 has none, and then all count.
-        counts, squares = jnp.where(x == 0, 1e-9, 1), squared_modulus(v)
-        begun = counts * ~is_idle[:, None]
-        saliency = divide(jnp.sum(begun * h * squares), begun.sum())
-        return is_idle * divide(saliency * counts.sum(1), jnp.sum(counts * squares, 1))
+        count, squares, saliency = layers.sums(_of_kept_weights, before, after, metric.entries)
+        mean = divide(jnp.where(is_idle, 0, saliency).sum(), jnp.where(is_idle, 0, count).sum())
+        return jnp.where(is_idle, divide(mean * count, squares), 0)
 
     amounts = _if_any_is_idle(layers, merge(history, point), lent)
     raised = map_selected(lambda _, x, h: h + x.astype(h.dtype), amounts, metric.entries)
     return Diagonal(merge(raised, metric.entries))
+
+
+def _of_kept_weights(before: jax.Array, after: jax.Array, h: jax.Array) -> list[jax.Array]:
+    """Their count, squares and saliency. A head that starts at 0 has none, and then all count."""
+    counts = jnp.where(before == 0, 1e-9, 1).astype(jnp.float32)
+    squares = counts * squared_modulus(after).astype(jnp.float32)
+    return [counts, squares, squares * h.astype(jnp.float32)]
 
 
 def _idle_layers(penalty: Penalty, history: PyTree, params: PyTree) -> PyTree:
@@ -133,7 +153,9 @@ def _if_any_is_idle(
     def look() -> jax.Array:
         return function(layers.are_zero(history))
 
-    is_in_doubt = jnp.all(layers.sample(history, FOR_A_GLANCE) == 0, axis=1).any()
+    if not is_on_one_device(history):  # a sample would have to be gathered
+        return layers.spread(look())
+    is_in_doubt = layers.look_zero(history).any()
     found = jax.lax.cond(is_in_doubt, look, lambda: jnp.zeros_like(jax.eval_shape(look)))
     return layers.spread(found)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax
@@ -11,12 +11,14 @@ import numpy as np
 
 from adaprox.core.layout import Axes
 from adaprox.core.precision import PyTree
-from adaprox.core.sharding import REPLICATED, resharded, with_out_sharding
+from adaprox.core.sharding import REPLICATED, resharded
 from adaprox.core.trained_leaves import restricted
 from adaprox.geometry.terms import Term
-from adaprox.solvers.reductions import MAX, reduce_together
+from adaprox.solvers.reductions import MAX, SUM, reduce_together
 
 Shape: TypeAlias = tuple[int, ...]
+Terms: TypeAlias = Callable[..., Sequence[jax.Array]]
+SAMPLE_SIZE = 16
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -32,9 +34,15 @@ class Layers:
         leaves = jax.tree.leaves(restricted(tree, self.like))
         return ((x, *form) for x, form in zip(leaves, self.forms, strict=True))
 
-    def sample(self, tree: PyTree, size: int) -> jax.Array:
-        """So many entries of each layer, spread evenly over it."""
-        return jnp.concatenate([_sample(*each, size) for each in self._with_forms(tree)])
+    def look_zero(self, tree: PyTree) -> jax.Array:
+        """For each layer, whether a few entries that are spread evenly over it are all 0."""
+        return jnp.concatenate([_zeros_in_sample(*each) for each in self._with_forms(tree)]).all(1)
+
+    def sums(self, terms: Terms, *trees: PyTree) -> jax.Array:
+        """For each of the `terms` of the trees' leaves, its sum over each layer."""
+        leaves = zip(*(jax.tree.leaves(restricted(x, self.like)) for x in trees), strict=True)
+        pairs = zip(self.forms, leaves, strict=True)
+        return jnp.concatenate([_sums(terms, *form, *each) for form, each in pairs], axis=1)
 
     def are_zero(self, tree: PyTree) -> jax.Array:
         return jnp.concatenate([_are_zero(*each) for each in self._with_forms(tree)])
@@ -50,14 +58,22 @@ def _one_for_a_layer(shape: Shape, stack: Axes) -> Shape:
     return tuple(n if axis in stack else 1 for axis, n in enumerate(shape)) if stack else ()
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _sample(x: jax.Array, shape: Shape, stack: Axes, size: int) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _zeros_in_sample(x: jax.Array, shape: Shape, stack: Axes) -> jax.Array:
     within = [1 if axis in stack else n for axis, n in enumerate(shape)] or [1]
     layers = _one_for_a_layer(shape, stack) or [1] * len(within)
-    places = (np.arange(size) * _GOLDEN_RATIO % 1 * math.prod(within)).astype(int)
+    places = (np.arange(SAMPLE_SIZE) * _GOLDEN_RATIO % 1 * math.prod(within)).astype(int)
     firsts = np.unravel_index(np.arange(math.prod(layers))[:, None], layers)
     indices = tuple(map(np.add, firsts, np.unravel_index(places, within)))
-    return with_out_sharding(REPLICATED, lambda x: jnp.broadcast_to(x, shape or 1)[indices], x)
+    return jnp.broadcast_to(x, shape or 1)[indices] == 0
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _sums(terms: Terms, shape: Shape, stack: Axes, *leaves: jax.Array) -> jax.Array:
+    within = tuple(axis for axis in range(len(shape)) if axis not in stack)
+    found = terms(*leaves)
+    totals = reduce_together(found, [SUM] * len(found), within)
+    return jnp.stack([resharded(REPLICATED, total).ravel() for total in totals])
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from adaprox.core.layout import Layout
 from adaprox.core.masks import Mask
-from adaprox.core.precision import PyTree, divide, root
+from adaprox.core.precision import PyTree, divide, real_dtype, root
 from adaprox.core.validation import is_single_number, require_non_negative, require_single_number
 from adaprox.geometry.solve_groups import LAST_AXIS, axis_or_layout, groups_of, solve_groups
 from adaprox.geometry.terms import Center, Penalty
@@ -21,7 +21,7 @@ Penalties: TypeAlias = Penalty | tuple[Penalty, ...] | None
 
 
 def _total(tree: PyTree) -> jax.Array:
-    return jnp.asarray(sum(jnp.sum(x) for x in jax.tree.leaves(tree)))
+    return jnp.asarray(sum(jnp.sum(x).astype(real_dtype(tree)) for x in jax.tree.leaves(tree)))
 
 
 class L1(Penalty):

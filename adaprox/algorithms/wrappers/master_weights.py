@@ -13,6 +13,7 @@ from adaprox.core.trained_leaves import completed, merge, numbers_of, restricted
 from adaprox.core.validation import require_optimizer, require_params
 from adaprox.geometry.terms import Constraint
 from adaprox.geometry.to_updates import updates_to
+from adaprox.solvers.reductions import MAX, reduce_together
 
 LAST_PLACES = 4  # by which a weight may be rounded, and then nudged into its set
 
@@ -77,10 +78,16 @@ def with_master_weights(
 
 
 def _following(weight: jax.Array, master: jax.Array) -> jax.Array:
-    """`master`, unless `weight` is further from it than rounding could have taken it."""
+    """`master`, with the edits that were made to `weight`.
+
+    A weight that passes 0 is off by a rounding of its step, which can be many times its own. So a
+    leaf counts as edited only if it is off by more than a rounding of its largest weight.
+    """
     narrow, wide = jnp.finfo(weight.dtype), weight.astype(master.dtype)
-    last_place = float(narrow.eps) * jnp.maximum(abs(master), float(narrow.tiny))
-    return jnp.where(abs(wide - master) > LAST_PLACES * last_place, wide, master)
+    rounding = LAST_PLACES * float(narrow.eps) * jnp.maximum(abs(master), float(narrow.tiny))
+    gap = abs(wide - master)
+    widest_gap, widest_rounding = reduce_together([gap, rounding], [MAX, MAX], None)
+    return jnp.where((widest_gap > widest_rounding) & (gap > rounding), wide, master)
 
 
 def _halves(params: PyTree) -> PyTree:
