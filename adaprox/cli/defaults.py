@@ -58,7 +58,7 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
         "data": data | {"scale": True, "stratify": True},
         "task": task,
         "loss": loss,
-        "select_on": "log_loss" if loss in ("logistic", "softmax") else "error",
+        "select_on": plan.criterion_for(loss),
         "algorithms": [_grid(records.rows if source else plan.STREAM_ROWS, bool(words))],
         "widen": plan.WIDENINGS,
         "memory_gb": plan.MEMORY_GB,

@@ -28,6 +28,7 @@ from adaprox.metrics.matrix.kronecker_basis import KroneckerMetric
 from adaprox.metrics.matrix.spectral import Spectral
 
 LONGEST_STEP = 4  # of Adam, in learning rates: it is about 3 on a sudden gradient
+LONGEST_ROTATED = 16  # exact step of a penalty in a rotated basis, in learning rates
 LAST_STRETCH = 8  # learning rates from its centre, where a weight may take the exact step
 
 
@@ -78,7 +79,7 @@ def _steadied(
     pull = jax.grad(Geometry(known).value)(params)
     if isinstance(metric, KroneckerMetric):
         reach = LONGEST_STEP * rates.penalty_weight
-        return metric.at_least(scale(divide(1, reach), pull))
+        return metric.raised_to(scale(divide(1, reach), pull), below=LONGEST_STEP / LONGEST_ROTATED)
 
     def raised(_: KeyPath, *leaves: jax.Array) -> jax.Array:
         return _raised(*leaves, rates.learning_rate, rates.penalty_weight)

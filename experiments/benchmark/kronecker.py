@@ -51,7 +51,7 @@ def measure(options: Namespace) -> None:
 
     params = transformer(np.random.default_rng(0), 0.05, *((1, 12) if options.quick else (12, 192)))
     adam, soap = (compiled(f(RATE), params, [params]) for f in (optax.adam, adaprox.soap))
-    state = optax.tree.size(jax.eval_shape(adaprox.soap(RATE).init, params))
+    state = sum(x.size for x in jax.tree.leaves(jax.eval_shape(adaprox.soap(RATE).init, params)))
     show(
         f"soap on {len(jax.tree.leaves(params))} leaves",
         ["compiling, s", "over optax.adam", "state, in copies", "temporaries, in copies"],

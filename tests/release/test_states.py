@@ -16,9 +16,11 @@ from flax import serialization
 
 import adaprox
 from adaprox._pickled_names import MOVED
-from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES
+from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES, START
 
 LIBRARIES = ("adaprox", "ml_dtypes", "numpy", "optax", "scipy")
+# This case's second row waits for its first gradient, and the recorded release's penalty erased it.
+ERASED = {"skipping": np.r_[0, 0, START[1], 0, 0, 0]}
 
 
 class FixtureReader(pickle.Unpickler):
@@ -69,7 +71,8 @@ def test_a_state_resumes(release, name):
             assert jax.tree.structure(states[name]) == jax.tree.structure(blank[name]), store
             weights = case.weights(case.advance(states[name], AFTER))
             # Compilers round differently, and an inner solver stops within 1e-5.
-            np.testing.assert_allclose(weights, expected[name], atol=2e-5, err_msg=store)
+            wanted = expected[name] + ERASED.get(name, 0)
+            np.testing.assert_allclose(weights, wanted, atol=2e-5, err_msg=store)
 
 
 @pytest.mark.parametrize("folder", RELEASES.values(), ids=RELEASES)

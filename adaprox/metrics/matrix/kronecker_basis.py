@@ -69,10 +69,11 @@ class KroneckerMetric(NamedTuple):
     def shift(self, amount: ArrayLike) -> "KroneckerMetric":
         return self._replace(entries=Diagonal(self.entries).shift(amount).entries)
 
-    def at_least(self, tree: PyTree) -> "KroneckerMetric":
-        """With each entry raised to the size of that coordinate of `tree`."""
-        coordinates = self._forth(self._stacks.stacked(merge(tree, self.whole)))
-        return self._replace(entries=list(map(jnp.maximum, self.entries, map(abs, coordinates))))
+    def raised_to(self, tree: PyTree, below: float) -> "KroneckerMetric":
+        """An entry under this share of that coordinate of `tree` takes the coordinate's size."""
+        sizes = map(abs, self._forth(self._stacks.stacked(merge(tree, self.whole))))
+        pairs = zip(self.entries, sizes, strict=True)
+        return self._replace(entries=[jnp.where(h < below * size, size, h) for h, size in pairs])
 
     def within(self, zeros: PyTree) -> "KroneckerMetric":
         return self._replace(whole=zeros)
