@@ -8,13 +8,15 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.typing import ArrayLike
 
 from adaprox.core.layout import Axes
 from adaprox.core.precision import PyTree
-from adaprox.core.sharding import REPLICATED, resharded
+from adaprox.core.sharding import REPLICATED, is_on_one_device, resharded
 from adaprox.core.trained_leaves import restricted
 from adaprox.geometry.terms import Term
-from adaprox.solvers.reductions import MAX, SUM, reduce_together
+from adaprox.solvers.reductions import MAX, reduce_together, rough_sums
 
 Shape: TypeAlias = tuple[int, ...]
 Terms: TypeAlias = Callable[..., Sequence[jax.Array]]
@@ -29,14 +31,26 @@ class Layers:
         self.like = jax.tree.map(lambda x: x if x.size else None, term.select(like, like))
         leaves = jax.tree.leaves_with_path(self.like)
         self.forms = [(x.shape, term.stack_in(x.shape, path)) for path, x in leaves]
+        self.size = sum(x.size for _, x in leaves)
 
     def _with_forms(self, tree: PyTree) -> Iterator[tuple[jax.Array, Shape, Axes]]:
         leaves = jax.tree.leaves(restricted(tree, self.like))
         return ((x, *form) for x, form in zip(leaves, self.forms, strict=True))
 
-    def look_zero(self, tree: PyTree) -> jax.Array:
-        """For each layer, whether a few entries that are spread evenly over it are all 0."""
-        return jnp.concatenate([_zeros_in_sample(*each) for each in self._with_forms(tree)]).all(1)
+    def if_any_is_zero(
+        self, tree: PyTree, function: Callable[[], PyTree], or_if: ArrayLike = False
+    ) -> PyTree:
+        """`function()`, or zeros like it if no layer of `tree` can be all zeros.
+
+        A few entries of each layer mostly show that, so a step need not read the whole tree.
+        """
+        if is_on_one_device(tree):
+            samples = [_zeros_in_sample(*each) for each in self._with_forms(tree)]
+            may_be_zero = jnp.concatenate(samples).all(1)
+        else:
+            may_be_zero = self.are_zero(tree)  # a sample would have to be gathered
+        otherwise = optax.tree.zeros_like(jax.eval_shape(function))
+        return jax.lax.cond(may_be_zero.any() | or_if, function, lambda: otherwise)
 
     def sums(self, terms: Terms, *trees: PyTree) -> jax.Array:
         """For each of the `terms` of the trees' leaves, its sum over each layer."""
@@ -71,8 +85,8 @@ def _zeros_in_sample(x: jax.Array, shape: Shape, stack: Axes) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _sums(terms: Terms, shape: Shape, stack: Axes, *leaves: jax.Array) -> jax.Array:
     within = tuple(axis for axis in range(len(shape)) if axis not in stack)
-    found = terms(*leaves)
-    totals = reduce_together(found, [SUM] * len(found), within)
+    found = [jnp.broadcast_to(x, shape).astype(jnp.float32) for x in terms(*leaves)]
+    totals = rough_sums(found, within)
     return jnp.stack([resharded(REPLICATED, total).ravel() for total in totals])
 
 

@@ -16,7 +16,8 @@ from adaprox.core.trained_leaves import on_trained_leaves
 from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.centers import needs_start, started_at
 from adaprox.geometry.combined_terms import Geometry, penalties_in
-from adaprox.geometry.idle_weights import with_fair_start, with_penalties
+from adaprox.geometry.fair_start import with_fair_start
+from adaprox.geometry.idle_weights import with_penalties
 from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.sets.budgets.top_k import TopK
 from adaprox.geometry.terms import Constraint, Constraints, Penalty
@@ -155,10 +156,13 @@ def _confine(sets: tuple[Constraint, ...]) -> optax.GradientTransformationExtraA
         stored = jax.tree.map_with_path(lambda path, x: narrow.get(leaf_name(path), x), params)
         if rates.latent is None and rates.history_share is None:
             refuse_frozen_weights(sets)
-        now = tuple(for_weights(each.at_step(rates.count), stored) for each in sets)
-        for budget in (each for each in now if isinstance(each, TopK)):  # its layers compete
-            proposal = replace(proposal, metric=with_fair_start(proposal, budget, params))
-        return replace(proposal, geometry=proposal.geometry.including(None, now)), state
+        now = []
+        for each in sets:
+            current = for_weights(each.at_step(rates.count), stored)
+            if isinstance(current, TopK):  # its layers compete
+                proposal, current = with_fair_start(proposal, current, params)
+            now.append(current)
+        return replace(proposal, geometry=proposal.geometry.including(None, tuple(now))), state
 
     return on_trained_leaves(init, update)
 

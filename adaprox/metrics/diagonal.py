@@ -89,6 +89,9 @@ class SquaredGradients(Accumulator[SquaredGradientsState]):
         undamped = Diagonal.uniform(roots, like) if self.is_global else Diagonal(roots)
         return undamped.shift(self.delta)
 
+    def history(self, state: SquaredGradientsState) -> PyTree:
+        return None if self.is_global else state.sum_of_squares
+
     def idle(self, metric: Any) -> PyTree:
         """Those with no gradient so far, where `δ` only guards against a division by 0."""
 

@@ -43,6 +43,12 @@ def reduce_together(
     return (_in_stages if in_stages else _plainly)(tuple(reductions), axis, list(terms))
 
 
+def rough_sums(terms: Sequence[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
+    """Good to a few digits, and with no derivative. They compile to few kernels."""
+    terms, sums = jax.lax.stop_gradient(terms), [SUM] * len(terms)
+    return (_in_one_sweep if is_on_one_cpu(terms) else _plainly)(sums, axes, terms)
+
+
 def _plainly(
     reductions: Sequence[Reduction], axis: Axis, terms: Sequence[jax.Array]
 ) -> list[jax.Array]:

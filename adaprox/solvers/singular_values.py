@@ -1,6 +1,7 @@
 """Clips singular values, with a derivative that holds where they tie and the SVD's has none."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def _clipped(
 
 
 @clip_singular_values.defjvp
-def _(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+def _(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
     """The change, less that of the excess `e = max(σ − limit, 0)`.
 
     Between the singular vectors, the excess takes `(eᵢ − eⱼ)/(σᵢ − σⱼ)` of the change's symmetric

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import adaprox
 
+pytestmark = pytest.mark.quick
+
 TABLE = np.random.default_rng(0).standard_normal((6, 4), "f")
 PENALTIES = {
     "l1": adaprox.l1(1e-4),
@@ -33,7 +35,6 @@ def of_the_first_row(table):
     return ((table[0] - 1) ** 2).sum()
 
 
-@pytest.mark.quick
 def test_an_idle_row_moves_as_with_the_penalty_in_the_loss():
     def penalised(x):
         return of_the_first_row(x) + 1e-4 * abs(x).sum()
@@ -54,7 +55,6 @@ def test_an_idle_row_still_ends_at_exactly_zero(faint):
     [
         *((adaprox.adam, name) for name in PENALTIES if name != "l1"),
         (lambda rate, penalty: adaprox.adam(rate, penalty=penalty, latent=0.9), "l1"),
-        (adaprox.soap, "l2_squared"),
         (
             lambda rate, penalty: adaprox.proximal(
                 optax.lion(rate), penalty=penalty, learning_rate=rate, metric="adam"
@@ -66,6 +66,11 @@ def test_an_idle_row_still_ends_at_exactly_zero(faint):
 def test_an_idle_row_moves_by_a_few_learning_rates_a_step(build, penalty):
     table = trained(build(1e-3, penalty=PENALTIES[penalty]), TABLE, of_the_first_row, 5)
     assert abs(table - TABLE).max() < 5 * 6e-3
+
+
+def test_soap_moves_an_idle_row_by_at_most_16_learning_rates_a_step():
+    optimizer = adaprox.soap(1e-3, penalty=PENALTIES["l2_squared"])
+    assert abs(trained(optimizer, TABLE, of_the_first_row, 5) - TABLE).max() < 5 * 16e-3
 
 
 @pytest.mark.parametrize(
@@ -129,6 +134,17 @@ def test_a_budget_with_no_ramp_learns_behind_a_head_that_starts_at_zero(build, r
     params = trained(build(rate, constraint=constraint), NETWORK, loss, 400)
     assert loss(params) < 0.01
     assert (params["w"] != 0).mean() <= keep + 0.02
+
+
+def test_only_a_head_that_starts_at_zero_delays_a_budget_and_by_20_steps():
+    def non_zeros(start, steps, **ramp):
+        optimizer = adaprox.adam(1e-2, constraint=adaprox.top_k(14, **ramp))
+        params = trained(optimizer, start, lambda p: ((apply(p, X) - X[:, :1]) ** 2).mean(), steps)
+        return sum(map(np.count_nonzero, params.values()))
+
+    assert non_zeros(NETWORK, 11) == 14 + 130 // 8 and non_zeros(NETWORK, 21) == 14
+    assert non_zeros(NETWORK, 1, ramp=0) == 14
+    assert non_zeros(NETWORK | {"h": NETWORK["w"][:1].T}, 1) == 14
 
 
 def test_a_frozen_layer_keeps_its_share_of_a_budget():

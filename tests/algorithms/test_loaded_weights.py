@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import adaprox
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 OPTIMIZERS = {
     "quantized": adaprox.adam(1e-3, constraint=adaprox.quantized(8)),
     "latent": adaprox.adam(1e-3, constraint=adaprox.top_k(0.5), latent=0.9),

@@ -16,6 +16,8 @@ from adaprox.core.storage import read_archive, write_archive
 from adaprox.linear.engines.choice import engine_for
 from adaprox.runner import load_model, run
 
+pytestmark = pytest.mark.integration
+
 
 def table(folder):
     with Path(folder, "results.csv").open() as file:

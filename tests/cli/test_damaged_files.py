@@ -10,6 +10,8 @@ from adaprox.data.readers.arrays import read_npz
 from adaprox.linear.sweep_task import LinearTask
 from tests.cli import fuzz
 
+pytestmark = pytest.mark.integration
+
 
 @pytest.mark.parametrize("sample", fuzz.SAMPLES, ids=range(len(fuzz.SAMPLES)))
 def test_the_samples_are_read_before_they_are_damaged(sample, tmp_path):

@@ -16,6 +16,8 @@ from adaprox.data.records import Records
 from adaprox.runner import load_model
 from tests.cli.files import houses, libsvm, save, sold, sparse_problem
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 
 

@@ -18,6 +18,8 @@ from adaprox.data import files as data_files
 from adaprox.runner import InputError, load_model
 from tests.cli import files
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 def feature_names(encoder):
     return [encoder.feature_name(i) for i in range(encoder.width)]

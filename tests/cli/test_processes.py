@@ -62,6 +62,7 @@ def assert_same_run(first, second):
 
 @pytest.mark.optimized
 @pytest.mark.slow
+@pytest.mark.integration
 def test_two_processes_give_the_results_of_one(start):
     sweep = "sweep.yaml", "seeds=[0, 1, 2]", "cpu_kernel=false", "plots=[]"
     processes = start(*sweep, "--out", "two")

@@ -15,6 +15,8 @@ from adaprox.runner import from_arrays, load_model, run
 from tests.cli.files import houses, libsvm, save, sold, sparse_problem
 from tests.release.cases import RELEASES
 
+pytestmark = pytest.mark.quick
+
 
 def test_each_row_gets_one_line(adaprox):
     sold().to_csv("a.csv", index=False)

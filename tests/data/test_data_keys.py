@@ -7,6 +7,8 @@ from pydantic import ValidationError
 from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, load
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 @pytest.mark.parametrize(
     "keys",

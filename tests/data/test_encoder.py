@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 from adaprox.core.errors import InputError
 from adaprox.data import Encoder
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 LIBSVM = "1 1:1000.5 2:2\n0 1:1000\n1 1:1001 3:1\n0 1:999 2:1\n"
 TABLE = "x,c,t,y\n1,p,one two three,0\n,q,two three four,1\n3,p,five six seven,1\n"
 KERNEL = {"centers": 3, "width": 2.5}

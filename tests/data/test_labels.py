@@ -4,6 +4,8 @@ import pytest
 from adaprox.core.errors import InputError
 from adaprox.data import from_arrays
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 def libsvm(*labels):
     return "".join(f"{label} 1:1\n" for label in labels)

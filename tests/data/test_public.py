@@ -17,6 +17,8 @@ from adaprox.data import DataConfig, load
 from adaprox.data.public import catalogue
 from adaprox.data.public.download import RemoteFile, fetch
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):

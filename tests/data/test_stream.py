@@ -10,6 +10,8 @@ from adaprox.data import DataConfig, load, load_stream, text
 from adaprox.data.readers import csv_cells
 from adaprox.data.stream import concatenate
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 LINES = "".join(f"{n % 3} qid:{n // 4} {n % 7 + 1}:{n} 9:1 {n + 10}:2\n" for n in range(50))
 
 

@@ -25,6 +25,8 @@ from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.settings import settings_of
 from tests.synthetic import WIDTH, arrays, dataset
 
+pytestmark = pytest.mark.integration
+
 RATES = {"learning_rate": [0.05, 0.2]}
 L1, NET = {"penalty": {"l1": 0.01}}, {"penalty": {"elastic_net": {"l1": 0.01, "l2": 0.02}}}
 

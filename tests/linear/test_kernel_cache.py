@@ -10,6 +10,8 @@ from numba.core import caching
 
 from adaprox.core.system.numba_cache import CachedKernel
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 SOURCE = "def scaled(x):\n    return {} * x\n"
 
 

@@ -11,6 +11,8 @@ from sklearn import metrics
 from adaprox.cli.main import main
 from adaprox.runner import load_model
 
+pytestmark = pytest.mark.quick
+
 LOSSES = {
     "loss=huber huber_delta=20": lambda y, guess: special.huber(20, y - guess).mean(),
     "loss=quantile quantile=0.9": lambda y, guess: metrics.mean_pinball_loss(y, guess, alpha=0.9),

@@ -16,6 +16,8 @@ from adaprox.data import Encoder
 from adaprox.runner import InputError, load_model, load_weights, run
 from tests.release.cases import COMMANDS, INPUTS, RELEASES, TASK
 
+pytestmark = pytest.mark.integration
+
 first_release = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 last_release = pytest.mark.parametrize("release", ["0.5.0"], indirect=True)
 since_second_release = pytest.mark.parametrize("release", list(RELEASES)[1:], indirect=True)

@@ -9,6 +9,8 @@ from flax import serialization, traverse_util
 import adaprox
 from tests.release.cases import RELEASES
 
+pytestmark = pytest.mark.quick
+
 RECORD = RELEASES["0.1.0"] / "state_layouts.txt"
 
 # A lazy table's columns have no names. These are the row's values after the step below.

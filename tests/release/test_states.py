@@ -18,6 +18,8 @@ import adaprox
 from adaprox._pickled_names import MOVED
 from tests.release.cases import AFTER, ESTIMATOR_ROWS, OPTIMIZERS, RELEASES, START
 
+pytestmark = pytest.mark.integration
+
 LIBRARIES = ("adaprox", "ml_dtypes", "numpy", "optax", "scipy")
 # This case's second row waits for its first gradient, and the recorded release's penalty erased it.
 ERASED = {"skipping": np.r_[0, 0, START[1], 0, 0, 0]}

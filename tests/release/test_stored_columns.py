@@ -11,6 +11,8 @@ from adaprox.cli.main import main
 from adaprox.runner import load_model
 from tests.release.cases import COMMANDS, INPUTS, RELEASES
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(autouse=True, params=list(RELEASES)[4:])
 def release(request, tmp_path, monkeypatch):

@@ -6,6 +6,8 @@ import pytest
 
 from tests.release import surface
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def released():

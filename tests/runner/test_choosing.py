@@ -9,6 +9,8 @@ from sklearn.linear_model import LogisticRegression
 from adaprox.runner import InputError, from_arrays, run
 from tests.cli.files import sparse_problem
 
+pytestmark = pytest.mark.quick
+
 FEATURES, SCORES = sparse_problem(200)
 DATA = from_arrays(sparse.csr_array(FEATURES), SCORES > 0)
 

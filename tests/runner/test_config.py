@@ -6,6 +6,8 @@ from adaprox.runner.config.yaml_text import as_yaml
 from adaprox.runner.launch.linear_config import read_config
 from adaprox.runner.settings import settings_of
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 CLEAN = """\
 data: {train: é.csv, label: no}
 seeds: [010]

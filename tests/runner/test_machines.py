@@ -16,6 +16,8 @@ from adaprox.runner.scheduler import Scheduler
 from adaprox.runner.settings import settings_of
 from tests.synthetic import dataset
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 @pytest.fixture
 def limit_file(tmp_path, monkeypatch):

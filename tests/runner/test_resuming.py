@@ -16,6 +16,8 @@ from adaprox.runner import InputError, run
 from adaprox.runner.launch.linear_config import Config, read_config
 from tests.tasks.networks import MLP, TRAIN, VALIDATION, assert_close, config, near
 
+pytestmark = pytest.mark.quick
+
 SGD = config({"name": "optax.sgd", "learning_rate": 0.1})
 # The same loss in another jaxpr, as another JAX may trace it.
 RETRACED = replace(MLP, loss=lambda params, batch: MLP.loss(params, batch) * 2 / 2)

@@ -10,6 +10,8 @@ from adaprox.linear.algorithm_keys import AlgorithmName
 from adaprox.runner import InputError, from_arrays, run
 from tests.synthetic import arrays, dataset
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 ADAGRAD = {"name": "adagrad_da", "learning_rate": [0.001, 1], "penalty": {"l1": 1e-3}}
 RATE = {"learning_rate": 0.5}
 OTHERS = {

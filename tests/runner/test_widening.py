@@ -4,6 +4,8 @@ from hypothesis import strategies as st
 
 from adaprox.runner.widening import beyond
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("key", "inner", "edge", "expected"),
@@ -21,7 +23,6 @@ from adaprox.runner.widening import beyond
         ("f_min", -1.0, 2.0, None),
     ],
 )
-@pytest.mark.quick
 def test_the_next_value(key, inner, edge, expected):
     assert beyond(key, inner, edge) == expected
 

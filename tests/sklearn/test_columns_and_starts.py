@@ -9,6 +9,8 @@ from scipy import sparse
 
 from adaprox.sklearn import AdaptiveClassifier, AdaptiveRegressor
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(5000, 3))
 Y = X @ [1.0, -0.5, 2.0] + 0.3 * RNG.normal(size=5000)

@@ -19,6 +19,8 @@ import adaprox
 from adaprox.sklearn import AdaptiveClassifier, AdaptiveRegressor
 from tests.synthetic import arrays
 
+pytestmark = pytest.mark.integration
+
 FIXED = {"learning_rate": 0.3, "alpha": 1e-3}
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(2000, 4))

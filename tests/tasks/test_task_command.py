@@ -79,6 +79,7 @@ def test_an_error_is_one_line_with_the_user_s_own(task_folder, capsys, right, wr
 
 @pytest.mark.optimized
 @pytest.mark.slow
+@pytest.mark.integration
 def test_the_quickstart_ends_with_a_sparse_network_as_good_as_the_dense_one(task_folder):
     assert main(["run", "quickstart"]) == 0
     with Path("runs/quickstart/results.csv").open(encoding="utf-8") as file:

@@ -22,6 +22,8 @@ from tests.tasks.networks import (
     near,
 )
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 SGD = config({"name": "optax.sgd", "learning_rate": [0.1, 1e-5], "momentum": 0.5})
 OPTIMIZER = optax.sgd(0.1, momentum=0.5)
 

@@ -126,11 +126,11 @@ class OptimizerBuilder:
         """A term that takes no layout gets the layout's kernels as its mask."""
         options = dict(options)
         if options.pop("layout", False) or factory is TERMS["top_units"]:
-            layout, chosen = self._layout(), options.get("mask")
+            layout, chosen = self._layout(), options.get("mask", {})
             if "layout" in inspect.signature(factory).parameters:
                 options["layout"] = layout
             else:
-                if tables := [k for k in chosen or () if chosen[k] and layout.tables[k]]:
+                if tables := [k for k in chosen if chosen[k] and layout.tables[k]]:
                     raise ValueError(
                         f"the mask chooses the table {tables[0]!r}, and layout: true only kernels; "
                         "leave it out of the mask, or drop the layout"

@@ -11,6 +11,8 @@ from adaprox.data.features.moments import Moments
 from adaprox.data.features.scaling import MatrixMoments
 from adaprox.runner import InputError, load_model
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 @pytest.mark.parametrize("offset", [1.7e9, 0, -1e12])
 def test_blocks_give_the_exact_mean_and_deviation(offset):

@@ -3,6 +3,8 @@ import pytest
 
 from adaprox.core.errors import InputError
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 def table(**columns):
     """CSV text of these columns, with alternating labels unless `y` is given."""

@@ -9,6 +9,8 @@ from scipy import sparse
 from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, from_arrays, load
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 X, Y = np.array([[1.0, 0], [0, 2], [3, 4]]), np.array([5, 3, 5])
 
 

@@ -12,6 +12,8 @@ from sklearn.datasets import load_svmlight_file
 from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, load
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 CLEAN = "1 1:0.5 3:-2\n-1 2:1e-3\n1\n-1 1:4 4:1\n"
 MATRIX = np.float32([[0.5, 0, -2, 0], [0, 1e-3, 0, 0], [0, 0, 0, 0], [4, 0, 0, 1]])
 

@@ -11,6 +11,8 @@ from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, from_arrays, load
 from adaprox.data.cells import Column, as_cells
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 
 @pytest.mark.parametrize(
     ("cell", "decimal", "value"),

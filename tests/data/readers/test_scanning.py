@@ -16,6 +16,8 @@ from adaprox.core.errors import InputError
 from adaprox.data import text
 from adaprox.data.readers import TableReader, VowpalReader, csv_cells
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 VOWPAL = "a:2 x y:-1.5 :3 |b x\tz:1e2 é:ü | p q:0 :1 :2 r:nano|c"
 
 

@@ -14,6 +14,8 @@ from adaprox.core.errors import InputError
 from adaprox.data import DataConfig, load
 from adaprox.data.readers import csv_body, read_training_file
 
+pytestmark = [pytest.mark.quick, pytest.mark.integration]
+
 ROWS = [
     ["age", "income", "city", "note", "churn"],
     ["34", "1234.5", "Zürich", 'very "happy", would renew', "no"],

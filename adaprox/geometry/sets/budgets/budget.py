@@ -41,6 +41,7 @@ class Budget(Constraint):
     ) -> None:
         super().__init__(mask=mask, center=center, layout=layout)
         self.keep, self.axis, self.ramp = keep, axis, ends_of(f"the ramp of {self.name}", ramp)
+        self.sets_its_own_pace = bool(self.ramp) or any(map(callable, jax.tree.leaves(keep)))
         for path, value in jax.tree.leaves_with_path(keep, lambda x: x is None):
             require_keep(f"keep of {self.name}" + f" for {leaf_name(path)!r}" * bool(path), value)
 

@@ -60,7 +60,8 @@ def top_k(
         layout: from `adaprox.layout`. Only kernels are then pruned.
         ramp: a number of steps, or the steps `(first, last)`, counted from 0. Between them the
             budget falls from dense to `keep` on a cubic. Without it, the first batch chooses most
-            of the weights that stay. `prox` takes no notice of it.
+            of the weights that stay. `prox` takes no notice of it. Behind a head that starts at 0,
+            a budget that layers share takes a ramp of 20 steps by default.
         mask: which leaves to prune, as in `l1`. With a layout, it chooses among the kernels, and
             is refused if it chooses a table.
         per_leaf: give each leaf its own budget, and with a layout each layer of a stack. By
