@@ -17,6 +17,7 @@ from adaprox.core.layout import Axes
 from adaprox.core.masks import by_name, leaf_name, some_of, the_leaf
 from adaprox.core.npz_arrays import from_stored, is_key, to_stored
 from adaprox.core.precision import PyTree
+from adaprox.core.system.resources import memory
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.combined_terms import constraints_in
 from adaprox.geometry.prox import prox
@@ -110,12 +111,13 @@ def _outside(name: str, leaf: str) -> ValueError:
     )
 
 
-def unpack(packed: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
+def unpack(packed: Mapping[str, np.ndarray], like: PyTree = None) -> PyTree:
     """The weights that `pack` was given, bit for bit. Each leaf is checked against its checksum.
 
     Args:
         packed: what `pack` returned, or the same from `np.load` or safetensors.
         like: a tree with the same paths, shapes and dtypes. `jax.ShapeDtypeStruct` will do.
+            Without it, the weights come as a flat dict, by their paths.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
@@ -128,6 +130,10 @@ def unpack(packed: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
             f"unpack takes the arrays, and not the path {os.fspath(packed)!r}: open it first, with "
             "np.load or safetensors.numpy.load_file"
         )
+    if like is None:
+        entries = _entries(packed, "the first leaf")
+        shapes = _stored_shapes(entries)
+        return {name: _leaf(packed, entries, name, x) for name, x in shapes.items()}
     leaves = named_arrays(like)
     entries = _entries(packed, some_of(name for name, _ in leaves[:1]))
     if extra := entries.keys() - dict(leaves).keys():
@@ -152,6 +158,17 @@ def _entries(packed: Mapping[str, np.ndarray], first: str) -> dict[str, Entry]:
             f"adaprox reads format {FORMAT}. Upgrade it"
         )
     return entries
+
+
+def _stored_shapes(entries: dict[str, Entry]) -> dict[str, jax.ShapeDtypeStruct]:
+    try:
+        forms = {k: jax.ShapeDtypeStruct(x["shape"], x["dtype"]) for k, x in entries.items()}
+        size = sum(x.size * x.dtype.itemsize for x in forms.values())
+    except DAMAGE as error:
+        raise ValueError(f"the header {HEADER!r} is damaged: {error}") from error
+    if size > memory():
+        raise ValueError(f"the header promises {size / 2**30:,.1f} GiB, more than the memory holds")
+    return forms
 
 
 def _leaf(packed: Mapping[str, np.ndarray], entries: dict[str, Entry], name: str, like: Any) -> Any:

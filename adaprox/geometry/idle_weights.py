@@ -101,7 +101,7 @@ def _raised(
 ) -> jax.Array:
     per_rate, near = per_rate.astype(h.dtype), near.astype(h.dtype)
     if_faint = jnp.where(abs(offset) > near, per_rate / LONGEST_STEP, 0)
-    return jnp.maximum(h, abs(pull) * jnp.where(history == 0, per_rate, if_faint))
+    return jnp.where(history == 0, h + abs(pull) * per_rate, jnp.maximum(h, abs(pull) * if_faint))
 
 
 def _idle_layers(penalty: Penalty, history: PyTree, params: PyTree) -> PyTree:

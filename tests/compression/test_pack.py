@@ -170,6 +170,23 @@ def test_a_newer_file_or_another_tree_is_refused():
 
 
 @pytest.mark.quick
+def test_with_no_tree_the_weights_come_by_their_paths():
+    params = {"layer": {"w": jnp.bfloat16([0, 2, 0, 0])}, "steps": [np.int32(3)]}
+    packed = adaprox.pack(params, adaprox.top_k(1, mask="w$"))
+    found = adaprox.unpack(packed)
+    assert {k: (x.tolist(), x.dtype) for k, x in found.items()} == {
+        "layer/w": ([0, 2, 0, 0], jnp.bfloat16),
+        "steps/0": (3, np.int32),
+    }
+    header = json.loads(packed["adaprox.packed"].tobytes())
+    for damage, cause in ({"shape": [2**50]}, "memory"), ({"dtype": "soup"}, "damaged"):
+        leaves = {"layer/w": header["leaves"]["layer/w"] | damage}
+        text = json.dumps(header | {"leaves": leaves}).encode()
+        with pytest.raises(ValueError, match=cause):
+            adaprox.unpack(packed | {"adaprox.packed": np.frombuffer(text, np.uint8)})
+
+
+@pytest.mark.quick
 def test_a_path_or_a_missing_array_is_named(tmp_path):
     params = {"w": np.ones(2, "f")}
     for path in "model.npz", tmp_path / "model.npz":
