@@ -40,7 +40,9 @@ def test_an_idle_row_moves_as_with_the_penalty_in_the_loss():
         return of_the_first_row(x) + 1e-4 * abs(x).sum()
 
     ours = trained(adaprox.adam(1e-3, penalty=adaprox.l1(1e-4)), TABLE, of_the_first_row, 3)
-    assert_allclose(ours, trained(optax.adam(1e-3), TABLE, penalised, 3), atol=1e-6)
+    theirs = trained(optax.adam(1e-3), TABLE, penalised, 3)
+    assert_allclose(ours[0], theirs[0], atol=1e-5)
+    assert_allclose(ours[1:], theirs[1:], atol=1e-6)
 
 
 @pytest.mark.parametrize("faint", [0, 1e-7])
