@@ -70,6 +70,7 @@ def results():
     ]
 
 
+@pytest.mark.skipif("jax_remat3" not in jax.config.values, reason="this JAX is older than the flag")
 def test_the_flags_change_no_layout_no_small_model_no_compression_and_no_lazy_step(turn):
     turn(False)
     layout, arrays = results()
