@@ -16,11 +16,13 @@ from adaprox.algorithms.strongly_convex import strongly_convex_adagrad, strongly
 from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.algorithms.wrappers.master_weights import with_master_weights
+from adaprox.compression.encode import encode
 from adaprox.compression.one_shot.compress import compress
 from adaprox.compression.pack import pack, unpack
 from adaprox.compression.shrink import shrink
 from adaprox.core.layout import Layout
 from adaprox.flax.sparsity import sparsity
+from adaprox.formats.quantized_array import QuantizedArray, decode
 from adaprox.geometry.iterative_solve import solve_iteratively
 from adaprox.geometry.penalties import elastic_net, group_l2, group_linf, l1, l2, l2_squared, linf
 from adaprox.geometry.prox import prox
@@ -57,6 +59,7 @@ __all__ = [
     "Constraint",
     "Layout",
     "Penalty",
+    "QuantizedArray",
     "Regularizer",
     "accumulate_kronecker_factors",
     "accumulate_moving_average",
@@ -75,8 +78,10 @@ __all__ = [
     "compress",
     "constant_metric",
     "decay_weights",
+    "decode",
     "doubling_trick",
     "elastic_net",
+    "encode",
     "entropic_dual_averaging",
     "entropic_map",
     "euclidean",

@@ -2,19 +2,25 @@
 
 import math
 import zlib
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 
-from adaprox.compression import bit_fields, grid_codes
-from adaprox.compression.grid_codes import Coded, Grid
+from adaprox.compression import bit_fields
+from adaprox.compression.encode import encoded_leaf
+from adaprox.compression.packed_codes import (
+    Entry,
+    PartReader,
+    Parts,
+    pack_codes,
+    plain,
+    unpack_codes,
+    unpack_grid,
+)
 from adaprox.core.layout import Axes
-
-Entry: TypeAlias = dict[str, Any]  # what the header says of a leaf
-Parts: TypeAlias = dict[str, np.ndarray]
-BFLOAT16 = np.dtype(jnp.bfloat16)
+from adaprox.formats.format import Format
+from adaprox.formats.groups import Groups
+from adaprox.formats.quantized_array import QuantizedArray, decode
 
 
 def checksum(x: np.ndarray) -> int:
@@ -22,9 +28,9 @@ def checksum(x: np.ndarray) -> int:
 
 
 def pack_leaf(
-    x: np.ndarray, patterns: Sequence[Axes], grid: Grid | None
+    x: np.ndarray, patterns: Sequence[Axes], codes: QuantizedArray | tuple[Format, Groups] | None
 ) -> tuple[Entry, Parts] | None:
-    """None if it is not on the grid. Each of `patterns` has the axes of one choice of zeros."""
+    """Each of `patterns` has the axes of one choice of zeros. None if it is not in its format."""
     entry: Entry = {"shape": x.shape, "dtype": x.dtype.name, "crc32": checksum(x)}
     parts, is_stored = {}, np.ones(x.shape, bool)
     is_set = x != 0 if x.dtype.kind != "c" else (x != 0) | np.signbit(x.real) | np.signbit(x.imag)
@@ -35,63 +41,41 @@ def pack_leaf(
             parts[f"support{len(supports)}"] = bit_fields.to_places(flags)
             supports.append({"shape": flags.shape, "count": int(flags.sum())})
             is_stored &= flags
-    if grid is None:
-        parts["values"] = _plain(x[is_stored])
-    elif coded := grid_codes.encode(grid, grid.grouped(x), grid.grouped(is_stored)):
-        entry["grid"] = grid._asdict()
-        parts |= _of_grid(grid, coded, grid.grouped(is_stored), x.dtype)
+    if codes is None:
+        parts["values"] = plain(x[is_stored])
     else:
-        return None
-    if (patterns or grid) and x.dtype.kind != "c":
-        signs = ~is_set & np.signbit(x) & (True if grid else ~is_stored)
+        found = encoded_leaf(x, *codes, counts=is_stored) if isinstance(codes, tuple) else codes
+        if found is None:
+            return None
+        entry["format"], of_codes = pack_codes(found, is_stored)
+        parts |= of_codes
+    if (patterns or codes) and x.dtype.kind != "c":
+        signs = ~is_set & np.signbit(x) & (True if codes else ~is_stored)
         if signs.any():
             entry["negative_zeros"] = int(signs.sum())
             parts["negative_zeros"] = bit_fields.to_places(signs)
     return entry, parts
 
 
-def _of_grid(grid: Grid, coded: Coded, is_stored: np.ndarray, dtype: np.dtype) -> Parts:
-    scales = coded.scales.ravel()
-    is_short = (scales.astype(BFLOAT16).astype(np.float64) == scales).all()
-    parts = {
-        "codes": bit_fields.to_digits(coded.codes[is_stored], grid.levels),
-        "scales": _plain(scales.astype(BFLOAT16 if is_short else np.promote_types(dtype, "f4"))),
-    }
-    if not grid.symmetric:
-        parts["offsets"] = bit_fields.to_digits(coded.offsets, grid.levels)
-    return parts
-
-
-def _plain(values: np.ndarray) -> np.ndarray:
-    """A dtype that not every file knows, such as bfloat16, is stored as its bytes."""
-    is_known = values.dtype.isbuiltin == 1 and values.dtype.kind != "c"
-    return values if is_known else values.view(np.uint8)
-
-
-def unpack_leaf(entry: Entry, part: Callable[[str], np.ndarray], dtype: np.dtype) -> np.ndarray:
-    x, is_stored = np.zeros(entry["shape"], dtype), np.ones(entry["shape"], bool)
+def unpack_leaf(
+    entry: Entry, part: PartReader, dtype: np.dtype, formats: Mapping[str, Format]
+) -> tuple[np.ndarray, QuantizedArray | None]:
+    """Its floats, and its codes if it has them."""
+    x, is_stored, codes = np.zeros(entry["shape"], dtype), np.ones(entry["shape"], bool), None
     for i, support in enumerate(entry.get("supports", ())):
         shape, count = support["shape"], support["count"]
         flags = bit_fields.from_places(part(f"support{i}"), count, math.prod(shape))
         is_stored &= flags.reshape(shape)
-    if "grid" in entry:
-        x[...] = _from_grid(Grid(**entry["grid"]), part, is_stored)
+    if "format" in entry:
+        codes = unpack_codes(entry["format"], part, is_stored, dtype, formats)
+        floats = np.asarray(decode(codes))
+        np.copyto(x, floats, where=is_stored & (floats != 0))
+    elif "grid" in entry:
+        x[...] = unpack_grid(entry["grid"], part, is_stored)
     else:
         x[is_stored] = part("values").view(dtype)
     if count := entry.get("negative_zeros"):
         x[bit_fields.from_places(part("negative_zeros"), count, x.size).reshape(x.shape)] = -0.0
     if checksum(x) != entry["crc32"]:
         raise ValueError("its checksum is wrong")
-    return x
-
-
-def _from_grid(grid: Grid, part: Callable[[str], np.ndarray], is_stored: np.ndarray) -> np.ndarray:
-    stored, scales = grid.grouped(is_stored), part("scales")
-    codes = np.zeros(stored.shape, np.int64)
-    codes[stored] = bit_fields.from_digits(part("codes"), grid.levels, int(stored.sum()))
-    offsets = np.array(grid.middle)
-    if not grid.symmetric:
-        offsets = bit_fields.from_digits(part("offsets"), grid.levels, len(stored))[:, None]
-    scales = scales.view(BFLOAT16) if scales.dtype == np.uint8 else scales
-    weights = grid_codes.decode(grid, Coded(codes, scales[:, None], offsets))
-    return grid.ungrouped(np.where(stored, weights, 0), is_stored.shape)
+    return x, codes

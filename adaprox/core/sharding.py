@@ -57,6 +57,14 @@ def replicated(x: jax.Array) -> jax.Array:
     )
 
 
+def replicated_like(like: Any, x: jax.Array) -> jax.Array:
+    """`x` on every device of the mesh that `like` lies on."""
+    sharding = None if isinstance(like, jax.core.Tracer) else getattr(like, "sharding", None)
+    if not isinstance(sharding, NamedSharding):
+        return x
+    return jax.device_put(x, NamedSharding(sharding.mesh, REPLICATED))
+
+
 def gathered(x: jax.Array) -> jax.Array:
     """All of `x` on every device. The barrier has XLA gather `x`, and not what it is made from."""
     if is_on_one_device(x):

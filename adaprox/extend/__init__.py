@@ -1,8 +1,9 @@
-"""What you need to write a metric, a rule, a penalty or a set of your own, and to check it."""
+"""What you need to write a metric, a rule, a penalty, a set or a format of your own."""
 
 from adaprox.core.handoff import Measured, Proposal, StepRates
 from adaprox.core.metric import Diagonal, Metric
 from adaprox.extend.check_piece import check
+from adaprox.formats.format import Format
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.metrics.accumulator import Accumulator
 from adaprox.rules.rule import Rule, proposal_for
@@ -11,6 +12,7 @@ __all__ = [
     "Accumulator",
     "Constraint",
     "Diagonal",
+    "Format",
     "Measured",
     "Metric",
     "Penalty",

@@ -50,6 +50,8 @@ class JointStep:
                 raise _no_joint_step(ridge, constraint)
         if self.budget and constraint and is_centered(self.budget):
             raise _no_joint_step(self.budget, constraint)
+        if self.budget and isinstance(constraint, Quantized):
+            constraint.require_zeros(self.budget)
 
     def solve(self, point: PyTree, metric: PyTree) -> PyTree:
         """The minimiser in the diagonal metric with the entries `metric`."""

@@ -10,15 +10,17 @@ import optax
 
 from adaprox.core.first_step import if_first
 from adaprox.core.handoff import Proposal
-from adaprox.core.masks import leaf_name
+from adaprox.core.masks import leaf_name, map_selected
+from adaprox.core.metric import Diagonal
 from adaprox.core.precision import PyTree, RunningTotal, real_dtype, value_at, widen
-from adaprox.core.trained_leaves import on_trained_leaves
+from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.centers import needs_start, started_at
-from adaprox.geometry.combined_terms import Geometry, penalties_in
+from adaprox.geometry.combined_terms import Geometry, penalties_in, selected_by
 from adaprox.geometry.fair_start import with_fair_start
 from adaprox.geometry.idle_weights import with_penalties
 from adaprox.geometry.penalties import Penalties
+from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.budgets.top_k import TopK
 from adaprox.geometry.terms import Constraint, Constraints, Penalty
 
@@ -33,6 +35,13 @@ class ProximalStepState(NamedTuple):
 
     def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "ProximalStepState":
         return ProximalStepState(optax.tree.zeros_like(self.scheduled_totals))
+
+
+class WarmStarts(NamedTuple):
+    of_sets: tuple[PyTree, ...]  # such as a format's scales; None for a set that keeps nothing
+
+    def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "WarmStarts":
+        return optax.tree.zeros_like(self)
 
 
 class CenteredState(NamedTuple):
@@ -138,10 +147,11 @@ def project(constraint: Constraints) -> optax.GradientTransformationExtraArgs:
 
 
 def _confine(sets: tuple[Constraint, ...]) -> optax.GradientTransformationExtraArgs:
-    def init(params: PyTree) -> optax.EmptyState:
+    def init(params: PyTree) -> optax.EmptyState | WarmStarts:
         for each in sets:
             each.check_fit(params)
-        return optax.EmptyState()
+        starts = tuple(each.cold_start(params) for each in sets)
+        return optax.EmptyState() if all(x is None for x in starts) else WarmStarts(starts)
 
     def update(
         updates: PyTree,
@@ -162,9 +172,30 @@ def _confine(sets: tuple[Constraint, ...]) -> optax.GradientTransformationExtraA
             if isinstance(current, TopK):  # its layers compete
                 proposal, current = with_fair_start(proposal, current, params)
             now.append(current)
+        if isinstance(state, WarmStarts) and isinstance(proposal.metric, Diagonal):
+            now, state = _warm_started(now, state, proposal, proposal.metric, params)
         return replace(proposal, geometry=proposal.geometry.including(None, tuple(now))), state
 
     return on_trained_leaves(init, update)
+
+
+def _warm_started(
+    sets: list[Constraint],
+    last: WarmStarts,
+    proposal: Proposal[Geometry],
+    metric: Diagonal,
+    params: PyTree,
+) -> tuple[list[Constraint], WarmStarts]:
+    """They aim at the point after its penalty. Under a budget, only the weights kept have a say."""
+    aim, entries = proposal.geometry.solve(proposal.point, metric), metric.entries
+    if budgets := [each for each in sets if isinstance(each, Budget)]:
+        pruned = selected_by(budgets, params, params)
+        entries = merge(
+            map_selected(lambda _, x, h: jnp.where(x == 0, 0, h), pruned, entries), entries
+        )
+    pairs = zip(sets, last.of_sets, strict=True)
+    warm, starts = zip(*(each.warm_started(own, aim, entries) for each, own in pairs), strict=True)
+    return list(warm), WarmStarts(starts)
 
 
 def refuse_frozen_weights(sets: tuple[Constraint, ...]) -> None:

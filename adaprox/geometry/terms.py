@@ -305,6 +305,14 @@ class Constraint(Term, ABC):
         """The set for these weights, which are its own. By default, that of the narrowest dtype."""
         return self.for_dtype(narrowest_dtype(stored))
 
+    def cold_start(self, params: PyTree) -> PyTree:
+        """What an optimiser's state first holds for it, if each step starts from the last one's."""
+        return None
+
+    def warm_started(self, last: PyTree, point: PyTree, metric: PyTree) -> tuple[Self, PyTree]:
+        """The set for a step to near `point`, and what the state holds next."""
+        return self, last
+
     def has_joint_step(self, penalty: Penalty) -> bool:
         """Whether it is solved exactly with this penalty. Optional; `l2_squared` always is."""
         return penalty.separable and self.separable

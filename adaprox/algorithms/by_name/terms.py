@@ -84,6 +84,7 @@ class SetConfig(Schema):
 class QuantizedConfig(Schema):
     bits: Swept[StrictInt] | None = None
     levels: Swept[StrictInt] | None = None
+    format: Swept[str] | None = None
     group_size: Swept[PositiveInt] | None = None
     symmetric: Swept[StrictBool] | None = None
 
@@ -112,8 +113,11 @@ class NetworkSetConfig(SetConfig):
 
     @field_validator("quantized", mode="before")
     @classmethod
-    def _bits_alone(cls, value: Any) -> Any:
-        return value if isinstance(value, dict | QuantizedConfig | None) else {"bits": value}
+    def _bits_or_format_alone(cls, value: Any) -> Any:
+        if isinstance(value, dict | QuantizedConfig | None):
+            return value
+        first = value[0] if isinstance(value, list | tuple) and value else value
+        return {"format" if isinstance(first, str) else "bits": value}
 
     @model_validator(mode="after")
     def _one_set(self) -> Self:

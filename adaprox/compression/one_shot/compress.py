@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
-from adaprox.compression.one_shot.matrix_steps import FULL, QUICK
 from adaprox.compression.one_shot.plan import Plan, require_supported
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree, divide
@@ -18,6 +17,7 @@ from adaprox.core.system.console_text import printable, text_table
 from adaprox.geometry.combined_terms import constraints_in
 from adaprox.geometry.terms import Constraints
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import FULL, QUICK
 from adaprox.tracing.find_layout import layout
 from adaprox.tracing.kernels.matrices import Matrix
 from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, named_arrays, only_arrays
@@ -35,6 +35,7 @@ def compress(
     mend: bool | None = None,
     progress: bool = True,
     report: bool = False,
+    encode: bool = False,
 ) -> PyTree:
     """Post-training pruning or quantisation that changes the activations as little as it can.
 
@@ -53,6 +54,8 @@ def compress(
             of the batches, and is done unless `quick`.
         progress: show each kernel's turn on standard error.
         report: print a table of each kernel's zeros and of the relative error of its outputs.
+        encode: give each quantised kernel as a `QuantizedArray`, with the codes and the scales
+            that were found.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
@@ -71,7 +74,7 @@ def compress(
         require_supported(each)
     _require_finite(loss, variables, batches)
     own = None if all(each._layout for each in sets) else layout(loss, params, batches[0])
-    plan = Plan([each.under(own) for each in sets], only_arrays(variables.params))
+    plan = Plan([each.under(own) for each in sets], only_arrays(variables.params), encode)
     if not plan.kernels:
         raise ValueError("compress found no kernel to constrain: print adaprox.layout")
     calibration = Calibration(loss, variables, batches, plan.kernels)
@@ -93,8 +96,9 @@ def compress(
     if report:
         print(text_table([["kernel", "inputs×outputs", "zeros", "error"], *rows]))
     result = calibration.variables()
-    finished = arrays_of(plan.finished(only_arrays(result.params)))
-    return result._replace(params=Skeleton.of(result.params).filled(finished)).merged()
+    finished = named_arrays(plan.finished(only_arrays(result.params)))
+    leaves = (plan.encoded.leaf(name, x) if plan.encoded else x for name, x in finished)
+    return result._replace(params=Skeleton.of(result.params).filled(leaves)).merged()
 
 
 def _listed(batches: Iterable[PyTree]) -> list[PyTree]:

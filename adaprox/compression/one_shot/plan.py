@@ -1,14 +1,12 @@
 """Which sets apply to which kernel, and the step for one of its matrices."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from adaprox.compression.one_shot import matrix_steps
 from adaprox.compression.one_shot.calibration import Calibration
-from adaprox.compression.one_shot.matrix_steps import Effort
+from adaprox.compression.one_shot.encoded_kernels import EncodedKernels
 from adaprox.compression.one_shot.sensitivity import sensitivities
 from adaprox.compression.one_shot.shares import shared_out
 from adaprox.compression.one_shot.unit_choices import UnitChoices
@@ -16,24 +14,22 @@ from adaprox.core.layout import LeafLayout
 from adaprox.core.masks import by_name, leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.core.trained_leaves import merge
+from adaprox.formats.quantized_array import in_range_of
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.sets.budgets.budget import Budget
-from adaprox.geometry.sets.budgets.n_of_m import NOfM
-from adaprox.geometry.sets.budgets.top_groups import TopGroups
-from adaprox.geometry.sets.budgets.top_k import TopK
-from adaprox.geometry.sets.budgets.top_units import TopUnits
 from adaprox.geometry.sets.quantized import Quantized
 from adaprox.geometry.solve_groups import DefaultAxis
 from adaprox.geometry.terms import Constraint
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort
 from adaprox.tracing.kernels.matrices import Matrix
 
 
 def require_supported(constraint: Constraint) -> None:
     name, axis = constraint.name, constraint.axis
-    if not isinstance(constraint, Budget | Quantized) or is_centered(constraint):
+    if not hasattr(constraint, "matrix_step") or is_centered(constraint):
         raise TypeError(f"compress takes quantized, and budgets with no center; got {name}")
-    if isinstance(constraint, Budget) and any(map(callable, jax.tree.leaves(constraint.keep))):
+    if any(map(callable, jax.tree.leaves([getattr(constraint, x) for x in constraint.numbers]))):
         raise TypeError(f"compress takes a single step, so the keep of {name} cannot be a schedule")
     if not (constraint._layout or axis is None or isinstance(axis, DefaultAxis)):
         raise ValueError(
@@ -43,8 +39,9 @@ def require_supported(constraint: Constraint) -> None:
 
 
 class Plan:
-    def __init__(self, sets: list[Constraint], params: PyTree) -> None:
+    def __init__(self, sets: list[Constraint], params: PyTree, encodes: bool) -> None:
         """Each set has a layout."""
+        self.encoded = EncodedKernels() if encodes else None
         self.kernels: dict[str, LeafLayout] = {}
         self._budgets: dict[str, Budget] = {}
         self._grids: dict[str, Quantized] = {}
@@ -55,6 +52,10 @@ class Plan:
         self._params = params
         for each in sets:
             self._add(each.with_fixed_mask(params), params)
+        if encodes and not self._grids:
+            raise ValueError('encode=True needs a set such as adaprox.quantized(format="q4_0")')
+        for name in self._grids.keys() & self._budgets.keys():
+            self._grids[name].require_zeros(self._budgets[name], is_encoded=encodes)
 
     def _add(self, constraint: Any, params: PyTree) -> None:
         for path, x in jax.tree.leaves_with_path(constraint.select(params, params)):
@@ -63,23 +64,25 @@ class Plan:
                 continue
             if not jnp.issubdtype(x.dtype, jnp.floating):
                 raise TypeError(f"compress takes real floats, but the kernel {name!r} is {x.dtype}")
-            slots: Any = self._grids if isinstance(constraint, Quantized) else self._budgets
+            slots: Any = self._grids if constraint.is_grid else self._budgets
             if name in slots:
                 raise ValueError(
                     f"{slots[name].name} and {constraint.name} both apply to the kernel {name!r}; "
                     "keep them on different leaves with mask="
                 )
             self.kernels[name], self._dtypes[name], slots[name] = leaf, x.dtype, constraint
-            if isinstance(constraint, Quantized):
-                constraint.inputs_in(x.shape, path)
-        if isinstance(constraint, TopUnits):
+            if constraint.is_grid:
+                constraint.groups_in(x.shape, path)
+        if constraint.is_grid:
+            return
+        if constraint.counts_over == "units":
             self._units[constraint] = UnitChoices(constraint, params)
-        elif isinstance(constraint, Budget) and not isinstance(constraint, TopK):
+        elif constraint.counts_over == "layer":
             self._counts |= by_name(constraint.spread(constraint.keep, params))
 
     def share_out(self, calibration: Calibration, batches: int) -> None:
         """Gives a count to each matrix that is under a `top_k` with others."""
-        shared = dict.fromkeys(each for each in self._budgets.values() if isinstance(each, TopK))
+        shared = dict.fromkeys(x for x in self._budgets.values() if x.counts_over == "tree")
         for budget in shared:
             total = int(budget.spread(budget.keep, self._params))
             own = [x for x in calibration.matrices if self._budgets.get(x.kernel.name) is budget]
@@ -99,27 +102,20 @@ class Plan:
         name, effort = matrix.kernel.name, effort.for_matrix(*matrix.kernel.sides)
         if budget := self._budgets.get(name):
             problem = problem._replace(target=self._within(budget, matrix, problem, effort))
-        if not (grid := self._grids.get(name)):
-            # Making up for the weights that go can take one that stays past a float16's range.
-            largest = float(jnp.finfo(self._dtypes[name]).max)
-            return jnp.clip(problem.target, -largest, largest)
-        members = int(grid.group_size or matrix.kernel.sides[0])
-        quantizer = dataclasses.replace(grid.quantizer, dtype=self._dtypes[name])
-        return matrix_steps.on_grid(problem, effort, quantizer, members, bool(budget))
+        found, dtype = problem.target, self._dtypes[name]
+        if grid := self._grids.get(name):
+            found, scales = grid.matrix_step(problem, effort, dtype, bool(budget))
+            if self.encoded:
+                self.encoded.add(matrix, grid, found, scales, dtype)
+        return in_range_of(dtype, found)
 
     def _within(
         self, budget: Budget, matrix: Matrix, problem: LayerProblem, effort: Effort
     ) -> jax.Array:
-        if isinstance(budget, TopUnits):
+        if budget in self._units:
             return self._units[budget].step(matrix, problem, effort)
-        count = jnp.asarray(
-            self._counts[matrix if isinstance(budget, TopK) else matrix.kernel.name]
-        )
-        if isinstance(budget, NOfM):
-            return matrix_steps.with_runs(problem, effort, count, budget.run)
-        if isinstance(budget, TopGroups):
-            return matrix_steps.with_columns(problem, count)
-        return matrix_steps.with_weights(problem, effort, count)
+        count = self._counts[matrix if matrix in self._counts else matrix.kernel.name]
+        return budget.matrix_step(problem, effort, jnp.asarray(count))
 
     def finished(self, params: PyTree) -> PyTree:
         for choices in self._units.values():

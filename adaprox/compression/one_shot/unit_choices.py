@@ -5,12 +5,12 @@ import math
 import jax
 import numpy as np
 
-from adaprox.compression.one_shot.matrix_steps import Effort, OpenUnits, with_units
 from adaprox.core.layout import Placement, UnitClass
 from adaprox.core.precision import PyTree
 from adaprox.geometry.prox import prox
 from adaprox.geometry.sets.budgets.top_units import TopUnits, only_units
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort, OpenUnits
 from adaprox.tracing.kernels.matrices import Matrix
 
 
@@ -31,7 +31,8 @@ class UnitChoices:
                         is_read &= ~members[~kept].any(0)
         if is_read.all() and not undecided:
             return problem.target
-        found, chosen = with_units(problem, effort, is_read, list(undecided.values()))
+        allowed = is_read, list(undecided.values())
+        found, chosen = self._budget.matrix_step(problem, effort, allowed)
         self._kept.update(zip(undecided, jax.device_get(chosen), strict=True))
         return found
 

@@ -1,11 +1,11 @@
 """Weights of a few bits."""
 
 import copy
-import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from numbers import Integral
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,20 @@ from jax.tree_util import KeyPath
 
 from adaprox.core.layout import Axes, Layout, LeafLayout
 from adaprox.core.masks import Mask, by_name, leaf_name, the_leaf
-from adaprox.core.precision import PyTree, squared_modulus
-from adaprox.core.sharding import spec_of, with_out_sharding
+from adaprox.core.precision import PyTree, squared_modulus, widen
+from adaprox.core.sharding import (
+    REPLICATED,
+    replicated,
+    replicated_like,
+    spec_of,
+    with_out_sharding,
+)
 from adaprox.core.validation import require_size
+from adaprox.formats.evenly_spaced import EvenlySpaced
+from adaprox.formats.format import Format, Scales
+from adaprox.formats.groups import Groups
+from adaprox.formats.names import format_named, formats_for
+from adaprox.formats.quantized_array import in_range_of
 from adaprox.geometry.apply_terms import confine
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.penalties import L1
@@ -25,8 +36,20 @@ from adaprox.geometry.sets.unknown_axes import require_at_most_a_matrix
 from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Constraint, Penalty
 from adaprox.solvers.coordinate_group import Leaf
-from adaprox.solvers.quantization import Quantizer
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort, in_format
 from adaprox.solvers.reductions import Axis
+
+LEAST_METRIC = 1e-25  # so that no group's is all 0
+
+
+class LeafForm(NamedTuple):
+    format: Format
+    groups: Groups
+    dtype: np.dtype  # that the leaf is stored in
+
+    def nearest(self, v: jax.Array, scales: Scales) -> jax.Array:
+        return in_range_of(self.dtype, self.groups.nearest(self.format, v, scales))
 
 
 class Quantized(Constraint):
@@ -35,39 +58,88 @@ class Quantized(Constraint):
     is_discrete = is_grid = True
 
     def __init__(
-        self,
-        quantizer: Quantizer,
-        group_size: int | None,
-        axis: Axis,
-        layout: Layout | None,
-        mask: Mask,
+        self, format: Format, group_size: int | None, axis: Axis, layout: Layout | None, mask: Mask
     ) -> None:
         super().__init__(mask=mask, layout=layout)
-        self.quantizer, self.group_size, self.axis = quantizer, group_size, axis
+        self.format, self.group_size, self.axis = format, group_size, axis
         self._dtypes: dict[str, np.dtype] = {}  # that the leaves are stored in
+        self._scales: dict[str, Scales] = {}  # of the leaves for which they are settled
 
     def for_leaves(self, stored: PyTree) -> Self:
         twin = copy.copy(self)
         twin._dtypes = {name: jnp.result_type(x) for name, x in by_name(stored).items()}
         return twin
 
-    def _quantizer_of(self, name: str) -> Quantizer:
-        return dataclasses.replace(self.quantizer, dtype=self._dtypes.get(name))
-
     def axes_of(self, leaf: LeafLayout) -> Axes:
         return leaf.ordered_inputs
 
+    def _form_of(self, path: KeyPath, x: jax.Array) -> LeafForm:
+        dtype = self._dtypes.get(leaf_name(path), x.dtype)
+        return LeafForm(self.format.for_dtype(dtype), self.groups_in(x.shape, path), dtype)
+
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
-        forms = [
-            (self.inputs_in(x.shape, path), self._quantizer_of(leaf_name(path)))
-            for path, x in jax.tree.leaves_with_path(point)
-        ]
-        return solve_leaves(self._step, (point, metric), self.spread(0, point), forms)
+        def with_kept_scales(path: KeyPath, v: jax.Array) -> jax.Array:
+            scales = self._scales.get(leaf_name(path))
+            return v if scales is None else _rounded(v, scales, self._form_of(path, v))
+
+        if self._scales:
+            return jax.tree.map_with_path(with_kept_scales, point)
+        forms = [self._form_of(path, x) for path, x in jax.tree.leaves_with_path(point)]
+        return solve_leaves(_searched, (point, metric), self.spread(0, point), forms)
+
+    def cold_start(self, params: PyTree) -> tuple[PyTree, ...] | None:
+        """Zeros: for each array that a group's scales have, a tree like the weights."""
+        if not self.format.keeps_scales:
+            return None
+
+        def zeros(path: KeyPath, x: jax.Array) -> list[jax.Array]:
+            like = self.groups_in(x.shape, path).scales_like(self.format, widen(x))
+            return [replicated_like(x, jnp.zeros_like(each)) for each in jax.tree.leaves(like)]
+
+        return self._as_trees(zeros, params)
+
+    def warm_started(
+        self, last: tuple[PyTree, ...], point: PyTree, metric: PyTree
+    ) -> tuple[Self, tuple[PyTree, ...]]:
+        twin, arrays, metrics = copy.copy(self), list(map(by_name, last)), by_name(metric)
+        twin._scales = {}
+
+        def refitted(path: KeyPath, v: jax.Array) -> list[jax.Array]:
+            name, form = leaf_name(path), self._form_of(path, v)
+            twin._scales[name] = _refitted(v, metrics[name], [x[name] for x in arrays], form)
+            return jax.tree.leaves(twin._scales[name])
+
+        return twin, self._as_trees(refitted, point)
+
+    def _as_trees(self, of_leaf: Callable[..., list[Any]], like: PyTree) -> tuple[PyTree, ...]:
+        """NNX and `optax.tree_map_params` need arrays in the weights' places."""
+        own = jax.tree.map(lambda x: x if x.size else None, self.select(like, like))
+        leaves, structure = jax.tree.flatten_with_path(own)
+        found = [of_leaf(path, x) for path, x in leaves]
+        size = self.group_size or 2
+        example = Groups((size,), (0,), size).scales_like(self.format, np.ones(size, np.float32))
+        count = len(jax.tree.leaves(example))
+        return tuple(jax.tree.unflatten(structure, [x[i] for x in found]) for i in range(count))
+
+    def matrix_step(
+        self, problem: LayerProblem, effort: Effort, dtype: np.dtype, is_sparse: bool
+    ) -> tuple[jax.Array, Scales]:
+        """The weights and their scales. If it `is_sparse`, the target's zeros stay."""
+        shape = problem.target.shape
+        groups = Groups(shape, (1,), int(self.group_size or shape[1]))
+        return in_format(problem, effort, self.format.for_dtype(dtype), groups, is_sparse)
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         """On one side of a level at 0 the ℓ1 norm is linear, so it only moves the point."""
-        has_zero = self.quantizer.levels % 2 == 1 or not self.quantizer.symmetric
-        return has_zero and isinstance(penalty, L1) and not is_centered(penalty)
+        return self.format.has_zero and isinstance(penalty, L1) and not is_centered(penalty)
+
+    def require_zeros(self, budget: Budget, is_encoded: bool = False) -> None:
+        """Floats whose scales can be recovered may have zeros beside their levels."""
+        if (is_encoded or self.format.keeps_scales) and not self.format.has_zero:
+            raise ValueError(
+                f"{budget.name} needs weights of exactly 0, and the format {self.format.name} has "
+                "no such level; use q4_0, int4 or the like"
+            )
 
     def step_within(self, budget: Budget, point: PyTree, metric: PyTree) -> PyTree:
         """Fits the scales to what the budget would keep, then keeps what saves most as rounded."""
@@ -79,65 +151,77 @@ class Quantized(Constraint):
         of_kept = jax.tree.map(lambda x, h: jnp.where(x == 0, 0, h), kept, metric)
         return budget.keep_best(confine(self, point, of_kept), costs)
 
-    def inputs_in(self, shape: tuple[int, ...], path: KeyPath) -> Axes:
+    def groups_in(self, shape: tuple[int, ...], path: KeyPath) -> Groups:
         if isinstance(self.axis, DefaultAxis):
             require_at_most_a_matrix(self.name, shape, path, "name them with axis=")
-        axes = self.axes_in(shape, path)
+        axes = tuple(self.axes_in(shape, path))
         inputs = math.prod(shape[axis] for axis in axes)
         if self.group_size and inputs % self.group_size:
+            what = f"quantized has group_size={self.group_size}, which does"
+            remedy = f"give one that does, such as {math.gcd(inputs, self.group_size)}"
+            if self.format.group_size:
+                what = f"{self.format.name} has blocks of {self.group_size}, which do"
+                remedy = f"give a format that fits, of {', '.join(formats_for(inputs))}"
             raise ValueError(
-                f"quantized has group_size={self.group_size}, which does not divide the {inputs} "
-                f"inputs of {the_leaf(path, shape)}; give one that does, such as "
-                f"{math.gcd(inputs, self.group_size)}, or leave that leaf out with mask="
+                f"{what} not divide the {inputs} inputs of {the_leaf(path, shape)}; {remedy}, or "
+                "leave that leaf out with mask="
             )
-        return tuple(axes)
+        return Groups(tuple(shape), axes, int(self.group_size or inputs))
 
-    def _step(self, leaf: Leaf, _: jax.Array, form: tuple[Axes, Quantizer]) -> jax.Array:
-        in_groups = functools.partial(self._in_groups, *form)
-        return with_out_sharding(spec_of(leaf[0]), in_groups, *leaf)  # a group may span devices
 
-    def _in_groups(
-        self, inputs: Axes, quantizer: Quantizer, v: jax.Array, h: jax.Array
-    ) -> jax.Array:
-        if not v.size:
-            return v
-        before = range(min(inputs))
-        after = [axis for axis in range(min(inputs), v.ndim) if axis not in inputs]
-        order = [*before, *inputs, *after]
-        members = self.group_size or math.prod(v.shape[axis] for axis in inputs)
-        groups = -1, members, math.prod(v.shape[axis] for axis in after)
-        found = quantizer(*(x.transpose(order).reshape(groups) for x in (v, h)))
-        return found.reshape([v.shape[axis] for axis in order]).transpose(np.argsort(order))
+def _searched(leaf: Leaf, _: jax.Array, form: LeafForm) -> jax.Array:
+    def step(v: jax.Array, h: jax.Array) -> jax.Array:
+        return form.nearest(v, form.groups.fit(form.format, v, h))
+
+    # A group may span devices.
+    return with_out_sharding(spec_of(leaf[0]), step, *leaf) if leaf[0].size else leaf[0]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _rounded(v: jax.Array, scales: Scales, form: LeafForm) -> jax.Array:
+    return with_out_sharding(spec_of(v), form.nearest, v, scales)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _refitted(v: jax.Array, h: jax.Array, last: list[jax.Array], form: LeafForm) -> Scales:
+    def step(v: jax.Array, h: jax.Array, scales: Scales) -> Scales:
+        positive = jnp.maximum(jnp.broadcast_to(h, v.shape), LEAST_METRIC)
+        return form.groups.map(form.format.refit, v, positive, scales)
+
+    structure = jax.tree.structure(form.groups.scales_like(form.format, v))
+    given = jax.lax.stop_gradient((v, h, jax.tree.unflatten(structure, last)))
+    return jax.tree.map(replicated, with_out_sharding(REPLICATED, step, *given))
 
 
 def quantized(
     bits: int | None = None,
     *,
     levels: int | None = None,
+    format: str | Format | None = None,
     group_size: int | None = None,
     symmetric: bool = True,
     axis: int | tuple[int, ...] = FIRST_AXIS,
     layout: Layout | None = None,
     mask: Mask = None,
 ) -> Constraint:
-    """Each group's weights are one scale `s` times small whole numbers.
+    """Each group's weights are codes of a few bits under shared scales, as a format holds them.
 
-    Given `s`, the step rounds. `s` comes from a search for the least `Σ h·(v − x)²`
-    that is never worse than the scale that covers the group's range, rounded as all scales are: to
-    8 significant bits, or fewer for half-precision weights, so that each weight is exact and
-    within its dtype's range. Updates are in at least float32; `optax.apply_updates` casts the sum
-    back.
+    Given the scales, the step rounds. They come from a search for the least `Σ h·(v − x)²`, so a
+    second search can move weights that are quantised already. With a `format`, an optimiser keeps
+    them in its state, and each step only refits them. With `bits` or `levels`, each step searches,
+    and a scale has 8 significant bits or fewer, so that each weight is exact in its dtype.
 
-    One group's scale can be further from the best than the total is, and a second search can move
-    weights that are quantised already. The first step, from arbitrary weights, can miss a level by
-    a rounding error. Beside a budget, the scales are fitted to the weights that the budget would
+    Updates are in at least float32; `optax.apply_updates` casts the sum back, and can miss a level
+    by a rounding error. Beside a budget, the scales are fitted to the weights that the budget would
     keep. A convolution's groups run along its channels, tap by tap.
 
     Args:
         bits: from 2 to 8. The whole numbers lie within `±(2^(bits−1) − 1)`, so 2 is ternary.
         levels: from 2 to 256, in place of `bits`. 3 is `0, ±s`; 2 is `±s`; 4 is `±s, ±3s`.
-        group_size: give each run of this many inputs a scale. By default a group is all the inputs
-            of one output.
+        format: in place of those, one of ggml's types such as `"q4_0"`, or `"int4"`, `"int8"` or
+            `"nf4"`, in any letter case. Or an `adaprox.extend.Format` of your own.
+        group_size: give each run of this many inputs a scale. By default a group is the format's
+            own, or else all the inputs of one output.
         symmetric: if False, the weights are `s·(q − q₀)`, with `q` and the group's `q₀` in
             `0 … 2^bits − 1`.
         axis: the axes of each leaf's inputs. A leaf of three axes or more needs it, or a layout.
@@ -154,11 +238,23 @@ def quantized(
         raise TypeError(f"symmetric of quantized must be True or False, got {symmetric!r}")
     if group_size is not None:
         require_size(**{"group_size of quantized": group_size})
-    quantizer = Quantizer(_levels(bits, levels, bool(symmetric)), bool(symmetric))
-    return Quantized(quantizer, group_size, axis_or_layout("quantized", axis, layout), layout, mask)
+    if format is None:
+        format = EvenlySpaced(_levels(bits, levels, bool(symmetric)), bool(symmetric))
+    elif bits is not None or levels is not None or not symmetric:
+        raise ValueError("a format has its own levels: give quantized no bits, levels or symmetric")
+    elif isinstance(format, str):
+        format = format_named(format)
+    elif not isinstance(format, Format):
+        raise TypeError(f"format must be a name or an adaprox.extend.Format, got {format!r}")
+    if format.group_size and group_size not in (None, format.group_size):
+        raise ValueError(f"{format.name} has blocks of {format.group_size}, not of {group_size}")
+    axes = axis_or_layout("quantized", axis, layout)
+    return Quantized(format, format.group_size or group_size, axes, layout, mask)
 
 
 def _levels(bits: int | None, levels: int | None, symmetric: bool) -> int:
+    if isinstance(bits, str):
+        raise TypeError(f"quantized takes a format by name: give format={bits!r}")
     if bits is not None and levels is None:
         if not isinstance(bits, Integral) or not 2 <= bits <= 8:
             raise ValueError(
@@ -167,7 +263,7 @@ def _levels(bits: int | None, levels: int | None, symmetric: bool) -> int:
             )
         return 2 ** int(bits) - symmetric
     if bits is not None or levels is None:
-        raise ValueError("quantized takes one of bits= and levels=, such as bits=4 or levels=3")
+        raise ValueError('quantized takes one of bits=, levels= and format=, such as format="q4_0"')
     if not isinstance(levels, Integral) or not 2 <= levels <= 256:
         raise ValueError(
             f"levels of quantized must be a Python integer from 2 to 256, got {levels!r}"

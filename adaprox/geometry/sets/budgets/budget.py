@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from adaprox.geometry.centers import center_of, offsets, share_center
 from adaprox.geometry.penalties import L1, Norm
 from adaprox.geometry.sets.budgets.budget_counts import Ramp, ends_of, require_keep, slack_at
 from adaprox.geometry.terms import Center, Constraint, Penalty
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort
 from adaprox.solvers.reductions import Axis
 
 
@@ -28,6 +30,7 @@ class Budget(Constraint):
     is_discrete = True
     acts_on_modulus = True
     numbers = ("keep",)
+    counts_over: Literal["layer", "tree", "units"] = "layer"
     slack: jax.Array | None = None  # in a step of a ramp, the share of the surplus that may stay
 
     def __init__(
@@ -48,6 +51,10 @@ class Budget(Constraint):
     def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
         """For each choice of zeros in a leaf, the axes that it varies along."""
         return [tuple(range(len(shape)))]
+
+    @abstractmethod
+    def matrix_step(self, problem: LayerProblem, effort: Effort, allowed: Any) -> Any:
+        """Its step in a full metric, for `compress`. `allowed` is this matrix's part of it."""
 
     def at_step(self, count: jax.Array) -> Self:
         def now(keep: Any) -> Any:

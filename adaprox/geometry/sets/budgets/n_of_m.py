@@ -22,6 +22,8 @@ from adaprox.geometry.sets.unknown_axes import require_at_most_a_matrix
 from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Center, Constraint
 from adaprox.solvers.coordinate_group import Leaf
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort, with_runs
 from adaprox.solvers.reductions import Axis
 from adaprox.solvers.top_k import keep_in_runs, keep_more, merit_of
 
@@ -63,6 +65,9 @@ class NOfM(LeafBudget):
         ]
         merits = jax.tree.map(merit_of, point, metric)
         return solve_leaves(self._step, (point, merits), self.keep, axes)
+
+    def matrix_step(self, problem: LayerProblem, effort: Effort, allowed: Any) -> jax.Array:
+        return with_runs(problem, effort, allowed, self.run)
 
     def _step(self, leaf: Leaf, count: jax.Array, axes: tuple[int, Axis, int]) -> jax.Array:
         """On a ramp a layer also keeps the best of its other weights, and so thins one by one."""

@@ -15,6 +15,8 @@ from adaprox.geometry.sets.budgets.budget import LeafBudget
 from adaprox.geometry.sets.budgets.budget_counts import Ramp, is_share, ramped_count
 from adaprox.geometry.solve_groups import LAST_AXIS, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Center, Constraint, Penalty
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort, with_columns
 from adaprox.solvers.top_k import keep_groups
 
 
@@ -39,6 +41,9 @@ class TopGroups(LeafBudget):
             self.keep,
             axes,
         )
+
+    def matrix_step(self, problem: LayerProblem, effort: Effort, allowed: Any) -> jax.Array:
+        return with_columns(problem, allowed)
 
     def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
         return [tuple(a for a in range(len(shape)) if a not in self.axes_in(shape, path))]

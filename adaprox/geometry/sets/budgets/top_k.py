@@ -14,6 +14,8 @@ from adaprox.geometry.sets.budgets.budget import LeafBudget
 from adaprox.geometry.sets.budgets.budget_counts import Ramp, ramped_count
 from adaprox.geometry.solve_groups import solve_groups, solve_whole
 from adaprox.geometry.terms import Center, Constraint
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort, with_weights
 from adaprox.solvers.top_k import keep_weights, merit_of
 
 
@@ -28,8 +30,13 @@ class TopKInEachLeaf(LeafBudget):
         merits = jax.tree.map(merit_of, point, metric)
         return solve_groups(keep_weights, (point, merits), self.keep, tuple(layers), numbered=True)
 
+    def matrix_step(self, problem: LayerProblem, effort: Effort, allowed: Any) -> jax.Array:
+        return with_weights(problem, effort, allowed)
+
 
 class TopK(TopKInEachLeaf):
+    counts_over = "tree"
+
     def spread(self, value: PyTree, like: PyTree) -> PyTree:
         total = sum(x.size for x in jax.tree.leaves(self.select(like, like)))
         return ramped_count(value, total, self.slack)

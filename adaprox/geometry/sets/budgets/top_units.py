@@ -16,12 +16,15 @@ from adaprox.core.validation import require_single_number
 from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.budgets.budget_counts import Ramp, ramped_count
 from adaprox.geometry.terms import Constraint
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.matrix_steps import Effort, with_units
 from adaprox.solvers.reductions import SUM, reduce_together
 from adaprox.solvers.top_k import best_groups
 
 
 class TopUnits(Budget):
     name = "top_units"
+    counts_over = "units"
     _layout: Layout
 
     def classes_in(self, params: PyTree) -> list[UnitClass]:
@@ -54,6 +57,10 @@ class TopUnits(Budget):
             )
         chosen = jax.tree.map_with_path(lambda path, _: leaf_name(path) in tied, like)
         return jax.tree.map(lambda is_tied, x: x if is_tied else None, chosen, tree)
+
+    def matrix_step(self, problem: LayerProblem, effort: Effort, allowed: Any) -> Any:
+        """`allowed` has the inputs that may be read, and the units that are still open."""
+        return with_units(problem, effort, *allowed)
 
     def _why_whole(self, name: str) -> str:
         made = [each for each in self._layout.units if name in each.writers]

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.precision import divide
-from adaprox.geometry.sets.budgets.budget_counts import ramped_count
+from adaprox.formats.format import Format, Scales
+from adaprox.formats.groups import Groups
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.solvers.full_metric.rounding import rounded
 from adaprox.solvers.full_metric.sparse import (
@@ -18,7 +19,6 @@ from adaprox.solvers.full_metric.sparse import (
     rows_by_elimination,
     support_by_admm,
 )
-from adaprox.solvers.quantization import Grid, Quantizer
 from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_largest, merit_of
 
 SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
@@ -97,7 +97,8 @@ class OpenUnits(NamedTuple):
 
     def kept(self, v: jax.Array, h: jax.Array, slack: jax.Array | None = None) -> jax.Array:
         score, size = (jnp.sum(self.members * x.sum((0, 2)), 1) for x in (h * v * v, v * v))
-        return best_groups(score, size, ramped_count(self.count, len(score), slack), None)
+        surplus = 0 if slack is None else ((len(score) - self.count) * slack).astype(int)
+        return best_groups(score, size, jnp.asarray(self.count + surplus), None)
 
 
 @functools.partial(jax.jit, static_argnames="effort")
@@ -126,26 +127,28 @@ def with_units(
     return found, [each.kept(found, ones) for each in undecided]
 
 
-@functools.partial(jax.jit, static_argnames=("effort", "quantizer", "members", "is_sparse"))
-def on_grid(
-    problem: LayerProblem, effort: Effort, quantizer: Quantizer, members: int, is_sparse: bool
-) -> jax.Array:
-    """A group is `members` inputs of one output. If it `is_sparse`, the target's zeros stay."""
+@functools.partial(jax.jit, static_argnames=("effort", "format", "groups", "is_sparse"))
+def in_format(
+    problem: LayerProblem, effort: Effort, format: Format, groups: Groups, is_sparse: bool
+) -> tuple[jax.Array, Scales]:
+    """The weights and their scales. If it `is_sparse`, the target's zeros stay."""
     v = problem.target
     is_free = (v != 0) | (not is_sparse)
 
-    def grids_in(h: jax.Array, stretch: Any = 1) -> Grid:
-        shape = v.reshape(-1, members, v.shape[2]).shape
-        grid = quantizer.grid(stretch * v.reshape(shape), (h * is_free).reshape(shape))
-        return Grid(*(jnp.broadcast_to(x, shape).astype(v.dtype).reshape(v.shape) for x in grid))
+    def for_each_weight(v: jax.Array, scales: Scales) -> Scales:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, v.shape), format.expand(scales))
 
-    def nearest(x: jax.Array, own: tuple[Grid, jax.Array]) -> jax.Array:
-        return jnp.where(own[1], quantizer.nearest(x, own[0]), 0)
+    def nearest(x: jax.Array, own: tuple[Scales, jax.Array]) -> jax.Array:
+        return jnp.where(own[1], format.nearest(x, own[0]), 0)
 
-    def searched(stretch: jax.Array) -> jax.Array:
-        grids = grids_in(problem.diagonal, stretch)
-        return rounded(problem, nearest, (grids, is_free), effort.sweeps)
+    def searched(stretch: jax.Array) -> tuple[jax.Array, Scales]:
+        scales = groups.fit(format, stretch * v, problem.diagonal * is_free)
+        grids = groups.map(for_each_weight, v, scales), is_free
+        return rounded(problem, nearest, grids, effort.sweeps), scales
 
     found = jax.lax.map(searched, jnp.array(SCALE_FACTORS if effort.restarts else [1], v.dtype))
-    plain = nearest(v, (grids_in(jnp.ones_like(v)), is_free))
-    return _best(problem, jnp.concatenate([found, plain[None]]), by_column=True)
+    scales = groups.fit(format, v, is_free.astype(v.dtype))
+    plain = jnp.where(is_free, groups.nearest(format, v, scales), 0), scales
+    candidates = jax.tree.map(lambda x, last: jnp.concatenate([x, last[None]]), found, plain)
+    best = jnp.argmin(jax.lax.map(problem.costs, candidates[0]), 0, keepdims=True)
+    return jax.tree.map(lambda x: jnp.take_along_axis(x, best, 0)[0], candidates)
