@@ -121,12 +121,6 @@ def _kept_scales(state: Any) -> dict[str, list[jax.Array]]:
 
 
 def _recovered(weights: np.ndarray, format: Format, groups: Groups) -> Scales:
-    stack = groups.split(weights)
-    columns, step = np.concatenate(stack, axis=1), max(WEIGHTS_AT_ONCE // groups.size, 1)
+    columns, step = groups.as_columns(weights), max(WEIGHTS_AT_ONCE // groups.size, 1)
     parts = [format.recover(columns[:, i : i + step]) for i in range(0, columns.shape[1], step)]
-
-    def joined(*each: Any) -> jax.Array:
-        rows = np.concatenate(each, axis=1)
-        return jnp.asarray(groups.joined(rows.reshape(len(rows), len(stack), -1).swapaxes(0, 1)))
-
-    return jax.tree.map(joined, *parts)
+    return jax.tree.map(lambda *x: jnp.asarray(groups.from_columns(np.concatenate(x, 1))), *parts)

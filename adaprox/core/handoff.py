@@ -116,3 +116,4 @@ class Proposal(Handoff, Generic[Terms]):
     geometry: Terms = field(metadata={"static": True})
     history: PyTree = None  # as in `Measured`
     idle: PyTree = None  # likewise
+    is_restart: jax.Array | bool = False  # some weights were replaced from outside

@@ -51,6 +51,14 @@ class Groups(NamedTuple):
         ordered = stack.reshape([shape[axis] for axis in self._order])
         return ordered.transpose(np.argsort(self._order))
 
+    def as_columns(self, x: Any) -> Any:
+        """One matrix, with a column for each group."""
+        stack = self.split(x)
+        return stack.swapaxes(0, 1).reshape(stack.shape[1], -1)
+
+    def from_columns(self, matrix: Any) -> Any:
+        return self.joined(matrix.reshape(len(matrix), -1, self._counts[2]).swapaxes(0, 1))
+
     def map(self, function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
         """A function of matrices, such as a format's method, on arrays in the leaf's form."""
         return jax.tree.map(self.joined, jax.vmap(function)(*jax.tree.map(self.split, trees)))

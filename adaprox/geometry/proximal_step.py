@@ -11,8 +11,8 @@ import optax
 from adaprox.core.first_step import if_first
 from adaprox.core.handoff import Proposal
 from adaprox.core.masks import leaf_name, map_selected
-from adaprox.core.metric import Diagonal
-from adaprox.core.precision import PyTree, RunningTotal, real_dtype, value_at, widen
+from adaprox.core.metric import Diagonal, Uniform
+from adaprox.core.precision import PyTree, RunningTotal, real_dtype, root, value_at, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves
 from adaprox.geometry.apply_terms import for_weights
 from adaprox.geometry.centers import needs_start, started_at
@@ -23,6 +23,8 @@ from adaprox.geometry.penalties import Penalties
 from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.budgets.top_k import TopK
 from adaprox.geometry.terms import Constraint, Constraints, Penalty
+
+REFIT_EVERY = 8  # steps, for a set that starts from its last answer; at first it is every step
 
 
 class ProximalStepState(NamedTuple):
@@ -186,15 +188,22 @@ def _warm_started(
     metric: Diagonal,
     params: PyTree,
 ) -> tuple[list[Constraint], WarmStarts]:
-    """They aim at the point after its penalty. Under a budget, only the weights kept have a say."""
-    aim, entries = proposal.geometry.solve(proposal.point, metric), metric.entries
-    if budgets := [each for each in sets if isinstance(each, Budget)]:
-        pruned = selected_by(budgets, params, params)
-        entries = merge(
-            map_selected(lambda _, x, h: jnp.where(x == 0, 0, h), pruned, entries), entries
-        )
+    def aim() -> tuple[PyTree, PyTree]:
+        """The point after its penalty. Under a budget, only the weights kept have a say."""
+        entries = metric.entries
+        if not (proposal.geometry.terms or proposal.history is None or isinstance(metric, Uniform)):
+            # Only its proportions matter here, and XLA would store the metric itself in each step.
+            entries = jax.tree.map(lambda x: root(abs(x)), merge(proposal.history, entries))
+        if budgets := [each for each in sets if isinstance(each, Budget)]:
+            pruned = selected_by(budgets, params, params)
+            of_kept = map_selected(lambda _, x, h: jnp.where(x == 0, 0, h), pruned, entries)
+            entries = merge(of_kept, entries)
+        return proposal.geometry.solve(proposal.point, metric), entries
+
+    count = proposal.rates.count
+    is_due = (count < 2 * REFIT_EVERY) | (count % REFIT_EVERY == 0) | proposal.is_restart
     pairs = zip(sets, last.of_sets, strict=True)
-    warm, starts = zip(*(each.warm_started(own, aim, entries) for each, own in pairs), strict=True)
+    warm, starts = zip(*(each.warm_started(own, aim, is_due) for each, own in pairs), strict=True)
     return list(warm), WarmStarts(starts)
 
 

@@ -309,8 +309,10 @@ class Constraint(Term, ABC):
         """What an optimiser's state first holds for it, if each step starts from the last one's."""
         return None
 
-    def warm_started(self, last: PyTree, point: PyTree, metric: PyTree) -> tuple[Self, PyTree]:
-        """The set for a step to near `point`, and what the state holds next."""
+    def warm_started(
+        self, last: PyTree, aim: Callable[[], tuple[PyTree, PyTree]], is_due: jax.Array
+    ) -> tuple[Self, PyTree]:
+        """The set for this step, and the state's next value. `aim` gives the point and metric."""
         return self, last
 
     def has_joint_step(self, penalty: Penalty) -> bool:

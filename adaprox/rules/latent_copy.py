@@ -1,6 +1,5 @@
 """A copy of the weights that remembers the part of each step that the set took away."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,18 +10,19 @@ import numpy as np
 import optax
 
 from adaprox.core.masks import Mask, select
-from adaprox.core.precision import PyTree, divide, inner, real_dtype, root, scale, value_at, widen
+from adaprox.core.precision import PyTree, divide, real_dtype, value_at, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves, restricted
 from adaprox.core.validation import known_numbers, require_single_number
 from adaprox.geometry.proximal_step import unsolved
+from adaprox.rules.fading import Products, share_kept
+from adaprox.solvers.sample import Sample
 
-FADE = 0.2  # chosen on validation data, as docs/comparisons.md shows
 LEEWAY = 3  # ⟨z, x⟩/⟨x, x⟩ is near 1 after any rounding, and near 0 for unrelated weights
 
 
 class LatentState(NamedTuple):
     latent_weights: PyTree  # z, with None for the leaves that have no copy
-    penalty_weight: jax.Array  # W
+    penalty_weight: jax.Array  # W; or, where no penalty needs that, the length of the path so far
 
     def rebased(self, weights_like: Callable[[PyTree], PyTree]) -> "LatentState":
         return LatentState(weights_like(self.latent_weights), jnp.zeros_like(self.penalty_weight))
@@ -41,8 +41,8 @@ def keep_latent_copy(
 
     Args:
         latent: from 0 to 1, or a schedule. 1 is the straight-through estimator, and with a little
-            less the copy fades towards the weights. By default it is `1 − 0.2·‖u_t‖/‖x_t‖`, so
-            that the copy fades as fast as the weights move, whatever the optimiser and its rate.
+            less the copy fades towards the weights. By default it fades about as fast as the
+            weights move, and faster once they only flip, whatever the optimiser and its rate.
         mask: which leaves get a copy, as in `l1`. It must include those of the chain's penalty.
 
     Examples:
@@ -71,12 +71,6 @@ def latent_copy(
 ) -> optax.GradientTransformationExtraArgs:
     """With `only_rounds`, it is known that the step drops or rounds weights, and shrinks none."""
 
-    def gap_of(is_first: jax.Array, copy: jax.Array, weights: jax.Array) -> jax.Array:
-        """`z − x`, or 0 if the weights point elsewhere than any step from their copy would."""
-        along, own = inner(copy, weights), inner(weights, weights)
-        is_replaced = (along < own / LEEWAY) | (only_rounds & (along > own * LEEWAY))
-        return jnp.where(is_first | is_replaced, 0, copy - weights)
-
     def init(params: PyTree) -> LatentState:
         chosen = select(mask, widen(params), params, "the latent copy")
         # A copy, since a state that aliases the parameters cannot be donated with them.
@@ -89,25 +83,42 @@ def latent_copy(
             raise ValueError(
                 "keep_latent_copy needs mirror descent: the other rules keep their own"
             )
-        own_step = restricted(proposal.step, copy)
-        given = _fading(own_step, weights) if latent is None else latent
-        share = jnp.clip(value_at(given, rates.count, state.penalty_weight.dtype), 0, 1)
-        gap = jax.tree.map(functools.partial(gap_of, rates.count == 0), copy, weights)
-        step = optax.tree.add(own_step, scale(share, gap))
-        weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * state.penalty_weight
+        own_step, last = restricted(proposal.step, copy), state.penalty_weight
+        sample = Sample(copy)
+        z, x, g = map(sample.of, (copy, weights, restricted(proposal.gradients, copy)))
+        pairs = (z, x), (x, x), (z - x, z - x), (g, z - x), (g, g)
+        along, *each = (sample.products(*pair).astype(last.dtype) for pair in pairs)
+        # A copy does not count if the weights point elsewhere than any step from it would.
+        ratio = divide(along, each[0], by_zero=1)
+        is_replaced = (ratio < 1 / LEEWAY) | (only_rounds & (ratio > LEEWAY)) | (rates.count == 0)
+
+        path, steps = last, rates.count.astype(last.dtype)
+        if not only_rounds:  # W has the path's place, so this step stands for the earlier ones
+            path = steps * sample.length(sample.of(own_step)).astype(last.dtype)
+        given = share_kept(Products(*map(jnp.sum, each)), path, steps) if latent is None else latent
+        share = jnp.clip(value_at(given, rates.count, last.dtype), 0, 1)
+        shares = jnp.where(is_replaced, 0, share)
+        step = jax.tree.map(_with_gap, sample.as_tree(shares), copy, weights, own_step)
+        weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * last
         new = LatentState(optax.tree.add(weights, step), weight)
+        if only_rounds:
+            # From the new copy, since XLA would store the whole step if it were read twice.
+            moved = sample.of(new.latent_weights) - x - sample.scaled(shares, z - x)
+            new = new._replace(penalty_weight=path + sample.length(moved).astype(last.dtype))
         return replace(
             proposal,
             point=merge(new.latent_weights, proposal.point),
             step=merge(step, proposal.step),
+            is_restart=is_replaced.any(),
             rates=rates._replace(penalty_weight=weight, latent=share),
         ), new
 
     return on_trained_leaves(init, update)
 
 
-def _fading(step: PyTree, weights: PyTree) -> jax.Array:
-    return 1 - FADE * root(divide(inner(step, step), inner(weights, weights)))
+@jax.jit
+def _with_gap(share: jax.Array, z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:
+    return step + share.astype(x.dtype) * (z - x)
 
 
 def require_latent(latent: optax.ScalarOrSchedule) -> None:

@@ -16,12 +16,11 @@ from adaprox.core.layout import Axes, Layout, LeafLayout
 from adaprox.core.masks import Mask, by_name, leaf_name, the_leaf
 from adaprox.core.precision import PyTree, squared_modulus, widen
 from adaprox.core.sharding import (
-    REPLICATED,
-    replicated,
     replicated_like,
     spec_of,
     with_out_sharding,
 )
+from adaprox.core.trained_leaves import restricted
 from adaprox.core.validation import require_size
 from adaprox.formats.evenly_spaced import EvenlySpaced
 from adaprox.formats.format import Format, Scales
@@ -32,6 +31,7 @@ from adaprox.geometry.apply_terms import confine
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.penalties import L1
 from adaprox.geometry.sets.budgets.budget import Budget
+from adaprox.geometry.sets.kept_scales import ToRefit, refitted
 from adaprox.geometry.sets.unknown_axes import require_at_most_a_matrix
 from adaprox.geometry.solve_groups import FIRST_AXIS, DefaultAxis, axis_or_layout, solve_leaves
 from adaprox.geometry.terms import Constraint, Penalty
@@ -39,8 +39,6 @@ from adaprox.solvers.coordinate_group import Leaf
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.solvers.full_metric.matrix_steps import Effort, in_format
 from adaprox.solvers.reductions import Axis
-
-LEAST_METRIC = 1e-25  # so that no group's is all 0
 
 
 class LeafForm(NamedTuple):
@@ -88,38 +86,49 @@ class Quantized(Constraint):
         return solve_leaves(_searched, (point, metric), self.spread(0, point), forms)
 
     def cold_start(self, params: PyTree) -> tuple[PyTree, ...] | None:
-        """Zeros: for each array that a group's scales have, a tree like the weights."""
+        """Zeros. For each array that the scales have, there is a tree like the weights.
+
+        NNX and `optax.tree_map_params` need arrays in the weights' places.
+        """
+
+        def zeros(i: int, path: KeyPath, x: jax.Array) -> jax.Array:
+            like = self.groups_in(x.shape, path).scales_like(self.format, widen(x))
+            return replicated_like(x, jnp.zeros_like(jax.tree.leaves(like)[i]))
+
         if not self.format.keeps_scales:
             return None
+        own = jax.tree.map(lambda x: x if x.size else None, self.select(params, params))
+        arrays = range(self._structure.num_leaves)
+        return tuple(jax.tree.map_with_path(functools.partial(zeros, i), own) for i in arrays)
 
-        def zeros(path: KeyPath, x: jax.Array) -> list[jax.Array]:
-            like = self.groups_in(x.shape, path).scales_like(self.format, widen(x))
-            return [replicated_like(x, jnp.zeros_like(each)) for each in jax.tree.leaves(like)]
-
-        return self._as_trees(zeros, params)
-
-    def warm_started(
-        self, last: tuple[PyTree, ...], point: PyTree, metric: PyTree
-    ) -> tuple[Self, tuple[PyTree, ...]]:
-        twin, arrays, metrics = copy.copy(self), list(map(by_name, last)), by_name(metric)
-        twin._scales = {}
-
-        def refitted(path: KeyPath, v: jax.Array) -> list[jax.Array]:
-            name, form = leaf_name(path), self._form_of(path, v)
-            twin._scales[name] = _refitted(v, metrics[name], [x[name] for x in arrays], form)
-            return jax.tree.leaves(twin._scales[name])
-
-        return twin, self._as_trees(refitted, point)
-
-    def _as_trees(self, of_leaf: Callable[..., list[Any]], like: PyTree) -> tuple[PyTree, ...]:
-        """NNX and `optax.tree_map_params` need arrays in the weights' places."""
-        own = jax.tree.map(lambda x: x if x.size else None, self.select(like, like))
-        leaves, structure = jax.tree.flatten_with_path(own)
-        found = [of_leaf(path, x) for path, x in leaves]
+    @property
+    def _structure(self) -> Any:
         size = self.group_size or 2
         example = Groups((size,), (0,), size).scales_like(self.format, np.ones(size, np.float32))
-        count = len(jax.tree.leaves(example))
-        return tuple(jax.tree.unflatten(structure, [x[i] for x in found]) for i in range(count))
+        return jax.tree.structure(example)
+
+    def warm_started(
+        self, last: Any, aim: Callable[[], tuple[PyTree, PyTree]], is_due: jax.Array
+    ) -> tuple[Self, tuple[PyTree, ...]]:
+        """Scales change slowly, so most steps only round. After a `rebase` they are all 0."""
+        if last is None:
+            return self, last
+        named, layout = jax.tree.flatten_with_path(last[0])
+        if not named:
+            return self, last
+        structure = self._structure
+        kept = [structure.unflatten(x) for x in zip(*map(jax.tree.leaves, last), strict=True)]
+
+        def refit() -> list[Scales]:
+            point, metric = (jax.tree.leaves(restricted(x, last[0])) for x in aim())
+            forms = [self._form_of(path, v)[:2] for (path, _), v in zip(named, point, strict=True)]
+            return refitted(list(map(ToRefit, point, metric, kept)), forms)
+
+        scales = jax.lax.cond(is_due | ~named[0][1].any(), refit, lambda: kept)
+        twin = copy.copy(self)
+        twin._scales = {leaf_name(path): x for (path, _), x in zip(named, scales, strict=True)}
+        arrays = zip(*map(jax.tree.leaves, scales), strict=True)
+        return twin, tuple(map(layout.unflatten, arrays))
 
     def matrix_step(
         self, problem: LayerProblem, effort: Effort, dtype: np.dtype, is_sparse: bool
@@ -182,17 +191,6 @@ def _rounded(v: jax.Array, scales: Scales, form: LeafForm) -> jax.Array:
     return with_out_sharding(spec_of(v), form.nearest, v, scales)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _refitted(v: jax.Array, h: jax.Array, last: list[jax.Array], form: LeafForm) -> Scales:
-    def step(v: jax.Array, h: jax.Array, scales: Scales) -> Scales:
-        positive = jnp.maximum(jnp.broadcast_to(h, v.shape), LEAST_METRIC)
-        return form.groups.map(form.format.refit, v, positive, scales)
-
-    structure = jax.tree.structure(form.groups.scales_like(form.format, v))
-    given = jax.lax.stop_gradient((v, h, jax.tree.unflatten(structure, last)))
-    return jax.tree.map(replicated, with_out_sharding(REPLICATED, step, *given))
-
-
 def quantized(
     bits: int | None = None,
     *,
@@ -208,7 +206,7 @@ def quantized(
 
     Given the scales, the step rounds. They come from a search for the least `Σ h·(v − x)²`, so a
     second search can move weights that are quantised already. With a `format`, an optimiser keeps
-    them in its state, and each step only refits them. With `bits` or `levels`, each step searches,
+    them in its state, and refits them every few steps. With `bits` or `levels`, each step searches,
     and a scale has 8 significant bits or fewer, so that each weight is exact in its dtype.
 
     Updates are in at least float32; `optax.apply_updates` casts the sum back, and can miss a level
