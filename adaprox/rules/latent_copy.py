@@ -98,7 +98,7 @@ def latent_copy(
         given = share_kept(Products(*map(jnp.sum, each)), path, steps) if latent is None else latent
         share = jnp.clip(value_at(given, rates.count, last.dtype), 0, 1)
         shares = jnp.where(is_replaced, 0, share)
-        step = jax.tree.map(_with_gap, sample.as_tree(shares), copy, weights, own_step)
+        step = jax.tree.map(_with_gap, _by_leaf(copy, shares, share), copy, weights, own_step)
         weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * last
         new = LatentState(optax.tree.add(weights, step), weight)
         if only_rounds:
@@ -114,6 +114,12 @@ def latent_copy(
         ), new
 
     return on_trained_leaves(init, update)
+
+
+def _by_leaf(like: PyTree, shares: jax.Array, usual: jax.Array) -> PyTree:
+    """Under a `cond`, the leaves' kernels stay alike, and XLA compiles one for each shape."""
+    own = jax.lax.cond((shares == usual).all(), lambda: [usual] * len(shares), lambda: [*shares])
+    return jax.tree.unflatten(jax.tree.structure(like), own)
 
 
 @jax.jit

@@ -18,7 +18,7 @@ class Sample:
     """A tree's sample is one matrix, with a row for each leaf, so that few kernels are compiled."""
 
     def __init__(self, like: PyTree) -> None:
-        leaves, self._structure = jax.tree.flatten(like)
+        leaves = jax.tree.leaves(like)
         with jax.numpy_dtype_promotion("standard"):
             self._dtype = jnp.result_type(np.float32, *leaves)
         self._length = min(max((x.size for x in leaves), default=0), SAMPLE_SIZE)
@@ -38,9 +38,6 @@ class Sample:
 
     def scaled(self, factors: jax.Array, a: jax.Array) -> jax.Array:
         return factors[:, None].astype(a.dtype) * a
-
-    def as_tree(self, values: jax.Array) -> PyTree:
-        return jax.tree.unflatten(self._structure, values)
 
 
 def _stride(size: int) -> int:

@@ -1,17 +1,15 @@
-"""Train in a set under AdamW and Muon, beside STE, SR-STE and gradual magnitude pruning.
+"""Train in a set, beside torchao's PARQ and QAT, LSQ, SR-STE and gradual magnitude pruning.
 
 The transformer trains on WikiText-2's validation text, less the last 66,000 characters, which
-choose the rate. It is scored on a tenth of the test text. Each method takes the best of three
-learning rates, or of two on MiniLM. Budgets ramp from 10% to 70% of the run, and Muon's steps are
-scaled to AdamW's size. STE has the usual scale for each output: the largest weight at 4 bits, the
-range at 2, and BitNet's mean size for ternary weights.
+choose the rate. It is scored on a tenth of the test text. Each method takes the best of the same
+learning rates. Budgets ramp from 10% to 70% of the run, and Muon's steps have AdamW's size.
 """
 
 import argparse
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,42 +19,53 @@ import optax
 import adaprox
 from experiments import minilm
 from experiments.in_sets import problems
-from experiments.in_sets.methods import OPTIMIZERS, SETS, Optimizer, constraint_of, methods_for
+from experiments.in_sets.methods import (
+    FEW_BITS,
+    OPTIMIZERS,
+    SETS,
+    Optimizer,
+    constraint_of,
+    methods_for,
+)
 
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "wikitext": {"steps": 1000, "rates": [0.003, 0.01, 0.03], "seeds": 3},
-    "minilm": {"steps": 60, "rates": [3e-4, 1e-3], "seeds": 1},
+    "least-squares": {"steps": 600, "rates": [0.01, 0.03, 0.1], "optimizers": ["adamw"]},
+    "wikitext": {"steps": 1000, "rates": [0.003, 0.01, 0.03]},
+    "minilm": {"steps": 60, "rates": [3e-4, 1e-3]},
 }
-
-
-class Score(NamedTuple):
-    loss: float
-    accuracy: float
+Training = Callable[..., Any]  # from a seed and a learning rate to the trained weights
 
 
 class Trainer:
     """The gradient is compiled once, and each method's step once for all its settings."""
 
-    def __init__(self, problem: problems.Problem, steps: int) -> None:
-        self.problem, self.steps = problem, steps
-        self.gradient = jax.jit(jax.grad(lambda *x: self.measure(*x)[0].mean()))
-        self.compiled_measure = jax.jit(self.measure)
+    def __init__(self, problem: problems.Problem, steps: int, is_constant: bool = False) -> None:
+        self.problem, self.steps, self.is_constant = problem, steps, is_constant
+        self.gradient = jax.jit(jax.grad(lambda *x: problem.losses(*x).mean()))
+        self.losses = jax.jit(problem.losses)
 
-    def measure(self, params: Any, batch: Any) -> tuple[jax.Array, jax.Array]:
-        logits, right = self.problem.predict(params, batch)
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, right)
-        return losses, logits.argmax(-1) == right
-
-    def score(self, params: Any, rows: Any) -> Score:
+    def score(self, params: Any, rows: Any) -> float:
         starts = range(0, len(jax.tree.leaves(rows)[0]), 100)
         parts = (jax.tree.map(lambda x, at=at: x[at : at + 100], rows) for at in starts)
-        found = zip(*(self.compiled_measure(params, part) for part in parts), strict=True)
-        return Score(*(float(np.concatenate(each).mean()) for each in found))
+        return float(np.concatenate([self.losses(params, part) for part in parts]).mean())
 
     def schedule(self, peak: Any) -> optax.Schedule:
-        """It rises for a tenth of the run, and falls to 0."""
-        corners = jnp.array([-1, 0.1 * self.steps, self.steps]), jnp.array([0, 1, 0])
+        """It rises for a tenth of the run, and then falls to 0 unless it is constant."""
+        corners = jnp.array([-1, 0.1 * self.steps, self.steps]), jnp.array([0, 1, self.is_constant])
         return lambda count: peak * jnp.interp(count, *corners)
+
+    def in_torch(self, peer: str, name: str, seed: int, peak: float) -> Any:
+        from experiments.in_sets import torch_peers
+
+        rates = np.asarray(self.schedule(peak)(jnp.arange(self.steps))).tolist()
+        gradients = [lambda w, x=x: self.gradient(w, x) for x in self.problem.batches(seed)]
+        build = functools.partial(torch_peers.PEERS[peer], name, self.steps)
+        steps = zip(rates, gradients, strict=True)
+        return torch_peers.train(build, self.problem.start(seed), self.problem.layout, steps)
+
+    def with_optax(self, optimizer: str, wrap: Callable[[Optimizer], Optimizer]) -> Training:
+        build, layout = OPTIMIZERS[optimizer], self.problem.layout
+        return self.training(lambda rate: wrap(build(self.schedule(rate), layout)))
 
     def training(self, build: Callable[..., Optimizer]) -> Callable[..., Any]:
         """From a seed and the numbers that `build` takes, to the trained weights."""
@@ -79,25 +88,34 @@ class Trainer:
 def compare(trainer: Trainer, optimizer: str, name: str, options: argparse.Namespace) -> None:
     """Each method takes the rate with the least validation loss on the first seed."""
     problem = trainer.problem
-    for method, wrap in methods_for(name, problem.layout, options.steps).items():
-        train = trainer.training(
-            lambda rate, wrap=wrap: wrap(
-                OPTIMIZERS[optimizer](trainer.schedule(rate), problem.layout)
-            )
-        )
+    wraps = methods_for(name, problem.layout, options.steps)
+    methods = {method: trainer.with_optax(optimizer, wrap) for method, wrap in wraps.items()}
+    if name in FEW_BITS:
+        dense, levels = dense_training(trainer, optimizer), constraint_of(name, problem.layout, 0)
+        rounded = jax.jit(lambda params: adaprox.prox(params, 1.0, constraint=levels))
+        methods["dense, then rounded"] = lambda *run: rounded(dense(*run))
+        for peer in options.peers if optimizer == "adamw" else ():
+            methods[peer] = functools.partial(trainer.in_torch, peer, name)
+    for method, train in methods.items():
         trained = [train(0, rate) for rate in options.rates]
-        losses = [trainer.score(params, problem.validation).loss for params in trained]
+        losses = [trainer.score(params, problem.validation) for params in trained]
         rate = options.rates[best := int(np.nanargmin(losses))]
         runs = [trained[best], *(train(seed, rate) for seed in range(1, options.seeds))]
-        loss, accuracy = np.transpose([trainer.score(params, problem.test) for params in runs])
+        loss = np.array([trainer.score(params, problem.test) for params in runs])
         zeros = adaprox.sparsity(runs[0], layout=problem.layout).roles["kernel"].zero_share
         print(
-            *(optimizer, name, method, f"test loss {loss.mean():.3f} ± {np.ptp(loss) / 2:.3f}"),
-            *(f"accuracy {accuracy.mean():.1%}", f"zeros {zeros:.1%}", f"rate {rate:g}"),
+            *(optimizer, name, method, f"test loss {loss.mean():.4f} ± {np.ptp(loss) / 2:.4f}"),
+            *(f"zeros {zeros:.1%}", f"rate {rate:g}"),
             "validation " + " ".join(f"{each:.3f}" for each in losses),
             sep=" | ",
             flush=True,
         )
+
+
+@functools.cache
+def dense_training(trainer: Trainer, optimizer: str) -> Training:
+    """Its runs serve every set."""
+    return functools.cache(trainer.with_optax(optimizer, lambda optimizer: optimizer))
 
 
 def try_latents(trainer: Trainer, optimizer: str, name: str, options: argparse.Namespace) -> None:
@@ -119,7 +137,7 @@ def try_latents(trainer: Trainer, optimizer: str, name: str, options: argparse.N
     tried |= {f"1-{c:g}η": (1.0, c) for c in options.by_rate}
     for rate in options.rates:
         scores = (trainer.score(train(0, rate, *x), problem.validation) for x in tried.values())
-        cells = (f"{label}: {score.loss:.3f}" for label, score in zip(tried, scores, strict=True))
+        cells = (f"{label}: {score:.3f}" for label, score in zip(tried, scores, strict=True))
         print(optimizer, name, f"rate {rate:g}", *cells, sep=" | ", flush=True)
 
 
@@ -129,7 +147,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--steps", type=int)
-    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--constant", action="store_true", help="keep the rate after its warm-up")
+    parser.add_argument("--peers", nargs="+", default=[], help="of PARQ, QAT and LSQ, in torchao")
     parser.add_argument("--rates", type=float, nargs="+")
     parser.add_argument("--layers", type=int, default=minilm.LAYERS, help="of MiniLM")
     parser.add_argument("--scored", type=int, help="score on only this many rows, at most 500")
@@ -140,9 +160,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     if options.model == "minilm":
         problem = problems.minilm(options.steps, options.scored, options.layers)
+    elif options.model == "least-squares":
+        problem = problems.least_squares(options.steps)
     else:
         problem = problems.wikitext(options.steps, options.scored)
-    trainer = Trainer(problem, options.steps)
+    trainer = Trainer(problem, options.steps, options.constant)
     run = try_latents if options.latents or options.by_rate else compare
     for optimizer, name in itertools.product(options.optimizers, options.sets):
         run(trainer, optimizer, name, options)

@@ -9,7 +9,7 @@ import optax
 from optax.contrib import MuonDimensionNumbers
 
 import adaprox
-from experiments.in_sets import straight_through as ste
+from experiments.in_sets.sr_ste import sr_ste
 from experiments.magnitude_pruning import magnitude_pruning
 from experiments.minilm_pruning import ramp
 
@@ -35,7 +35,8 @@ def muon(rate: optax.Schedule, layout: adaprox.Layout) -> Optimizer:
 
 
 OPTIMIZERS = {"adamw": adamw, "muon": muon}
-SETS = "dense", "4-bit", "2-bit", "ternary", "2:4", "tenth"
+FEW_BITS = "4-bit", "2-bit", "ternary"
+SETS = "dense", *FEW_BITS, "2:4", "tenth"
 
 
 def constraint_of(name: str, layout: adaprox.Layout, steps: int) -> adaprox.Constraint | None:
@@ -54,16 +55,11 @@ def methods_for(name: str, layout: adaprox.Layout, steps: int) -> dict[str, Call
     if (constraint := constraint_of(name, layout, steps)) is None:
         return {"optax": lambda optimizer: optimizer}
     ours = functools.partial(adaprox.proximal, constraint=constraint)
-    if rounded := {"4-bit": ste.by_largest, "2-bit": ste.by_range, "ternary": ste.by_mean}.get(
-        name
-    ):
-        return {
-            "proximal": ours,
-            "STE": functools.partial(ste.quantization_aware, rounded=rounded, layout=layout),
-        }
+    if name in FEW_BITS:
+        return {"proximal": ours}
     return {
         "proximal": ours,
         "proximal, latent": functools.partial(ours, latent=BUDGET_LATENT),
-        "SR-STE": functools.partial(ste.sr_ste, budget=constraint),
+        "SR-STE": functools.partial(sr_ste, budget=constraint),
         "GMP": functools.partial(magnitude_pruning, budget=constraint),
     }
