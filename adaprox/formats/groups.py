@@ -73,7 +73,9 @@ class Groups(NamedTuple):
         def of_groups(v: jax.Array, h: jax.Array) -> Scales:
             return format.fit(v, jnp.where(h.max(0, keepdims=True) == 0, 1, h))
 
-        return self.map(of_groups, *jax.lax.stop_gradient((v, jnp.broadcast_to(h, v.shape))))
+        # Without the barrier, XLA would spend seconds on folding a metric that is a constant.
+        v, h = jax.lax.optimization_barrier(jax.lax.stop_gradient((v, h)))
+        return self.map(of_groups, v, jnp.broadcast_to(h, v.shape))
 
     def nearest(self, format: Format, v: jax.Array, scales: Scales) -> jax.Array:
         v = jax.lax.stop_gradient(v)
