@@ -7,8 +7,9 @@ from adaprox.formats.evenly_spaced import EvenlySpaced
 from adaprox.formats.format import Format
 from adaprox.formats.integers import INT4, INT8
 from adaprox.formats.mxfp4 import MXFP4
+from adaprox.formats.nf4 import NF4
 
-FORMATS: dict[str, Format] = {x.name: x for x in (*ggml.TYPES, MXFP4, INT4, INT8)}
+FORMATS: dict[str, Format] = {x.name: x for x in (*ggml.TYPES, MXFP4, INT4, INT8, NF4)}
 
 
 def format_named(name: str) -> Format:
