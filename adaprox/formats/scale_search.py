@@ -15,7 +15,7 @@ from adaprox.core.precision import PyTree, divide
 from adaprox.formats.group_sums import group_sum
 from adaprox.formats.levels import Levels
 
-STARTS = 12  # for each of the two ways to lay the levels over a group
+STARTS = 16  # for each of the two ways to lay the levels over a group
 BEYOND_REACH = 1e12  # of any float16 scale, and far enough below where sums overflow
 LEAST_METRIC = 1e-12  # as a share of the largest
 STALE = 2  # the factor by which a scale may be off before it is guessed afresh
@@ -97,8 +97,9 @@ class Fitting(NamedTuple):
         # With many levels the error has narrow dips, and a clipped weight soon costs more.
         slack = min(3 / len(values), 0.35)
         least = self.narrowing(v, h, cover) * (1 - slack)
+        most = 1 + slack * max(1, math.sqrt(64 / len(v)))  # a small group may suit a wide scale
         shares = np.linspace(0, 1, STARTS, dtype=v.dtype)[:, None, None]
-        factors = least[None] * ((1 + slack) / least[None]) ** shares
+        factors = least[None] * (most / least[None]) ** shares
         if self.most_shift is None:  # the peak lies at one end of the levels, or at the other
             other_end = max(values, key=abs) / min(values[0], values[-1], key=abs)
             factors = jnp.concatenate([factors, factors * other_end])

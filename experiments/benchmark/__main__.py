@@ -19,6 +19,7 @@ ON_DEVICE = (
     "mesh",
     "fine_tuning",
     "any_optimizer",
+    "few_bits",
     "layouts",
     "shrinking",
     "sweeps",

@@ -1,4 +1,4 @@
-"""`proximal` beside `adaprox.adam`, and `quantized` beside `optax.adam`, on a transformer."""
+"""`proximal` beside `adaprox.adam` on a transformer."""
 
 from argparse import Namespace
 from typing import Any
@@ -8,18 +8,10 @@ import optax
 
 import adaprox
 from experiments.benchmark.compiled_step import compiled
-from experiments.benchmark.networks import RATE, geometries, matrices, transformer
+from experiments.benchmark.networks import RATE, geometries, transformer
 from experiments.benchmark.timing import at_most, race, show
 
 WRAPPED = "l1", "box", "n_of_m", "top_groups", "top_k", "l2_ball, each unit"
-QUANTIZERS: dict[str, dict[str, Any]] = {
-    "4 bits": {"bits": 4},
-    "4 bits in groups of 32": {"bits": 4, "group_size": 32},
-    "4 bits with an offset": {"bits": 4, "symmetric": False},
-    "8 bits": {"bits": 8},
-    "ternary": {"levels": 3},
-    "binary": {"levels": 2},
-}
 
 
 def measure(options: Namespace) -> None:
@@ -37,18 +29,3 @@ def measure(options: Namespace) -> None:
         own, wrapped = race(*works, rounds=21)
         rows.append((name, own * 1e3, wrapped * 1e3, at_most(1.3, wrapped / own)))
     show("proximal(optax.adam)", ["geometry", "adaprox.adam, ms", "proximal, ms", "ratio"], rows)
-
-    rows = []
-    for name, arguments in list(QUANTIZERS.items())[first]:
-        optimizers = (
-            optax.adam(RATE),
-            *ours(constraint=adaprox.quantized(**arguments, mask=matrices)),
-        )
-        theirs, *both = (compiled(each, params, batches) for each in optimizers)
-        their_step, *steps = race(theirs.work, *(each.work for each in both), rounds=21)
-        for form, each, step in zip(("adam", "proximal"), both, steps, strict=True):
-            ratios = at_most(5, step / their_step), at_most(4, each.seconds / theirs.seconds)
-            rows.append((name, form, step * 1e3, *ratios, each.copies))
-    show(
-        "quantized, over optax.adam", ["set", "in", "step, ms", "step", "compiling", "copies"], rows
-    )

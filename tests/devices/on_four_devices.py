@@ -191,6 +191,25 @@ def test_each_factor_is_decomposed_by_one_device(mesh, monkeypatch):
     assert sorted(sizes) == [12] * 3 + [16] * 3
 
 
+def test_a_format_trains_and_is_encoded_as_on_one_device(mesh):
+    q4_0, start = adaprox.quantized(format="q4_0"), np.float32(RNG.normal(size=(64, 8)))
+    optimizer = adaprox.adam(0.1, constraint=q4_0)
+
+    @jax.jit
+    def step(w, state):
+        updates, state = optimizer.update(jnp.sin(w), state, w)
+        return optax.apply_updates(w, updates), state
+
+    def trained(w):
+        w, state = step(*step(*step(w, optimizer.init(w))))
+        return w, adaprox.encode(w, q4_0, state).blocks()
+
+    wanted = trained(start)
+    with jax.set_mesh(mesh):
+        found = trained(jax.device_put(start, P("x")))
+    assert is_split(found[0]) and np.mean(found[1] == wanted[1]) > 0.95
+
+
 def test_a_gather_would_be_seen(mesh):
     x = jax.device_put(np.ones(8), NamedSharding(mesh, P("x")))
     whole = jax.jit(jnp.negative, out_shardings=NamedSharding(mesh, P()))

@@ -2,10 +2,8 @@
 
 import re
 
-import numpy as np
 import pytest
 
-from experiments.in_sets import straight_through
 from experiments.in_sets.__main__ import main
 from tests.documentation import documented
 
@@ -19,12 +17,16 @@ def rows(capsys, command):
     return {(name, method): (float(loss), float(zeros)) for name, method, loss, zeros in found}
 
 
-@pytest.mark.parametrize(
-    ("rounded", "levels"), [("by_largest", 15), ("by_range", 4), ("by_mean", 3)]
-)
-def test_a_rival_has_as_many_levels_as_ours(rounded, levels):
-    w = np.float32(np.random.default_rng(0).normal(size=(4096, 1)))
-    assert levels - 2 <= len(np.unique(getattr(straight_through, rounded)(w, (0,)))) <= levels
+@pytest.mark.filterwarnings("ignore")
+def test_ours_leads_the_peers_on_least_squares_and_each_peer_learns(capsys):
+    pytest.importorskip("torchao")
+    assert documented("python -m experiments.in_sets least-squares --peers PARQ QAT LSQ")
+    found = rows(
+        capsys, "least-squares --sets ternary 4-bit --seeds 1 --rates 0.03 --peers PARQ QAT LSQ"
+    )
+    for name in "ternary", "4-bit":
+        peers = [found[name, peer][0] for peer in ("PARQ", "QAT", "LSQ")]
+        assert found[name, "proximal"][0] < min(peers) and max(peers) < 10  # zeros have 11
 
 
 def test_every_method_learns_some_text(capsys):
@@ -39,7 +41,7 @@ def test_every_method_learns_some_text(capsys):
 
 def test_minilm_under_muon(capsys):
     assert documented("python -m experiments.in_sets minilm")
-    tiny = "--layers 1 --steps 2 --rates 3e-4 --scored 16"
+    tiny = "--layers 1 --steps 2 --seeds 1 --rates 3e-4 --scored 16"
     found = rows(capsys, f"minilm --optimizers muon --sets 4-bit {tiny}")
     assert len(found) == 2
     assert all(loss < 2.08 and 5 < zeros < 40 for loss, zeros in found.values())  # ln 8 by chance

@@ -25,6 +25,10 @@ L1_SPHERE = functools.partial(optax.projections.projection_l1_sphere, scale=5.0)
             {"constraint": adaprox.quantized(4, layout=LAYOUT)},
         ),
         (
+            {"constraint": {"quantized": "INT4", "layout": True}},
+            {"constraint": adaprox.quantized(format="int4", layout=LAYOUT)},
+        ),
+        (
             {"penalty": {"l1": 0.01}, "metric": "adam", "latent": 0.9},
             {"penalty": adaprox.l1(0.01), "metric": "adam", "latent": 0.9, "learning_rate": 0.02},
         ),
@@ -41,7 +45,7 @@ L1_SPHERE = functools.partial(optax.projections.projection_l1_sphere, scale=5.0)
             {"constraint": adaprox.euclidean(L1_SPHERE)},
         ),
     ],
-    ids=["quantized", "l1", "sphere", "spectral_ball", "euclidean"],
+    ids=["quantized", "format", "l1", "sphere", "spectral_ball", "euclidean"],
 )
 def test_a_wrapped_entry_equals_a_loop_by_hand(keys, arguments):
     found = run(config({"name": "optax.radam", "learning_rate": 0.02, **keys}), MLP).model
