@@ -60,7 +60,7 @@ def write_floats(path: Path, kernels: dict[str, np.ndarray]) -> None:
 def by_llama_cpp(program: str, floats: Path, name: str) -> dict[str, np.ndarray]:
     out, kind = floats.with_name(f"{name}.gguf"), gguf.GGMLQuantizationType[name.upper()]
     for_all = ["--tensor-type", f"weight={name}"] if name in FILE_TYPES else ["--pure"]
-    command = [program, *for_all, floats, out, FILE_TYPES.get(name, name)]
+    command = [program, *for_all, str(floats), str(out), FILE_TYPES.get(name, name)]
     subprocess.run(command, check=True, capture_output=True)
     tensors = gguf.GGUFReader(out).tensors
     if any(x.tensor_type != kind for x in tensors):

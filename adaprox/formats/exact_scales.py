@@ -37,11 +37,11 @@ def _lines_through(x: jax.Array, fitting: Fitting) -> Line:
     """(options, parts, groups), the likeliest first. An option that misses a weight is NaN."""
     low, high, values = x.min(1), x.max(1), fitting.levels.values
     peak, zero = jnp.where(high > -low, high, low), jnp.zeros_like(low)
-    furthest = np.float32(sorted(filter(None, values), key=abs, reverse=True))[:, None, None]
+    furthest = np.array(sorted(filter(None, values), key=abs, reverse=True), "f4")[:, None, None]
     lines = Line(peak[None] / furthest, jnp.zeros((len(furthest), *zero.shape), x.dtype))
     if fitting.most_shift is not None:
         pairs = sorted(itertools.combinations(values, 2), key=lambda pair: pair[0] - pair[1])
-        first, last = np.float32(pairs).T[..., None, None]
+        first, last = np.array(pairs, "f4").T[..., None, None]
         scales = (high - low)[None] / (last - first)
         shifted = Line(scales, low[None] - scales * first)
         lines = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), shifted, lines)

@@ -71,7 +71,8 @@ class Scaled(OnLevels):
         return self._stored(line)
 
     def recover(self, x: np.ndarray) -> Scales:
-        scale, _, less, _ = exact_scales(np.float32(x)[None], self._fitting, Integers(1, 1))
+        one_part = np.asarray(x, np.float32)[None]
+        scale, _, less, _ = exact_scales(one_part, self._fitting, Integers(1, 1))
         return Line(jnp.asarray(scale), jnp.asarray(-less)) if self.has_shift else scale
 
     def _stored(self, line: Line) -> Scales:

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,10 +51,10 @@ class SuperBlocks(OnLevels):
     def fit(self, v: jax.Array, h: jax.Array) -> SuperScales:
         """A multiple that is one more or less than the nearest may suit a part's weights better."""
         v, h = self._in_parts(within_reach(v)), self._in_parts(relative(h))
-        nearest = self._stored(jax.vmap(self._fitting.search)(v, h))
+        d, s, m, t = self._stored(jax.vmap(self._fitting.search)(v, h))
         moves = itertools.product((0, -1, 1), (0, -1, 1) if self.has_shift else (0,))
         options = [
-            nearest._replace(s=self._moved(nearest.s, ds), t=self._moved(nearest.t, dt))
+            SuperScales(d, self._moved(s, ds), m, None if t is None else self._moved(t, dt))
             for ds, dt in moves
         ]
         lines = jax.tree.map(lambda *x: jnp.stack(x, 1), *(each.lines for each in options))
@@ -62,21 +62,21 @@ class SuperBlocks(OnLevels):
         s, t = chosen(
             jax.tree.map(lambda *x: jnp.stack(x), *(x[1::2] for x in options)), best[None]
         )
-        return nearest._replace(s=s, t=t)
+        return SuperScales(d, s, m, t)
 
     def refit(self, v: jax.Array, h: jax.Array, scales: SuperScales) -> SuperScales:
         v, h = self._in_parts(within_reach(v)), self._in_parts(h.astype(np.float32))
         return self._stored(jax.vmap(self._fitting.follow)(v, h, scales.lines))
 
     def recover(self, x: np.ndarray) -> SuperScales:
-        found = exact_scales(np.float32(self._in_parts(x)), self._fitting, self.multiples)
+        found = exact_scales(self._in_parts(np.asarray(x, "f4")), self._fitting, self.multiples)
         return SuperScales(*map(jnp.asarray, found[: 4 if self.has_shift else 2]))
 
-    def _in_parts(self, x: jax.Array | np.ndarray) -> jax.Array:
+    def _in_parts(self, x: Any) -> Any:
         return x.reshape(-1, self.part_size, x.shape[1])
 
-    def _moved(self, multiples: jax.Array | None, by: int) -> jax.Array | None:
-        return None if multiples is None else self.multiples.code_of(multiples.astype(float) + by)
+    def _moved(self, multiples: jax.Array, by: int) -> jax.Array:
+        return self.multiples.code_of(multiples.astype(float) + by)
 
     def _stored(self, lines: Line) -> SuperScales:
         def as_multiples(x: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -103,10 +103,11 @@ def train(
 
     def to_jax(tensors: list[Any]) -> Any:
         arrays = zip((x.detach().numpy() for x in tensors), forms, orders, strict=True)
-        return structure.unflatten(
+        leaves = [
             np.array(x.reshape([y.shape[a] for a in at]).transpose(np.argsort(at)) if at else x)
             for x, y, at in arrays
-        )
+        ]
+        return jax.tree.unflatten(structure, leaves)
 
     leaves = [x.requires_grad_() for x in to_torch(start)]
     kernels = [x for x, at in zip(leaves, orders, strict=True) if at]

@@ -15,7 +15,11 @@ def released():
 
 
 def still_takes(now, then):
-    """Whether old calls mean the same: nothing has moved or gone, and what is new is optional."""
+    """Whether old calls mean the same: nothing has moved or gone, and what is new is optional.
+
+    An argument that had no default may have gained one.
+    """
+    now = [name if (name := each.partition("=")[0]) in then else each for each in now]
     positional = [each for each in then if not each.startswith("*")]
     new, old = ({each.lstrip("*") for each in listed} for listed in (now, then))
     return (

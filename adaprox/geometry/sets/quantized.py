@@ -109,7 +109,7 @@ class Quantized(Constraint):
 
     def warm_started(
         self, last: Any, aim: Callable[[], tuple[PyTree, PyTree]], is_due: jax.Array
-    ) -> tuple[Self, tuple[PyTree, ...]]:
+    ) -> tuple[Self, Any]:
         """Scales change slowly, so most steps only round. After a `rebase` they are all 0."""
         if last is None:
             return self, last
@@ -128,7 +128,7 @@ class Quantized(Constraint):
         twin = copy.copy(self)
         twin._scales = {leaf_name(path): x for (path, _), x in zip(named, scales, strict=True)}
         arrays = zip(*map(jax.tree.leaves, scales), strict=True)
-        return twin, tuple(map(layout.unflatten, arrays))
+        return twin, tuple(jax.tree.unflatten(layout, x) for x in arrays)
 
     def matrix_step(
         self, problem: LayerProblem, effort: Effort, dtype: np.dtype, is_sparse: bool
