@@ -30,7 +30,7 @@ def test_ours_leads_the_peers_on_least_squares_and_each_peer_learns(capsys):
 
 
 def test_every_method_learns_some_text(capsys):
-    assert documented("python -m experiments.in_sets wikitext")
+    assert documented("python -m experiments.in_sets wikitext --sets dense 2:4 tenth")
     tiny = "--steps 11 --seeds 1 --rates 0.01 --scored 16"
     found = rows(capsys, f"wikitext --optimizers adamw --sets ternary 2:4 {tiny}")
     assert len(found) == 6
@@ -40,7 +40,7 @@ def test_every_method_learns_some_text(capsys):
 
 
 def test_minilm_under_muon(capsys):
-    assert documented("python -m experiments.in_sets minilm")
+    assert documented("python -m experiments.in_sets minilm --sets dense 2:4 tenth --seeds 1")
     tiny = "--layers 1 --steps 2 --seeds 1 --rates 3e-4 --scored 16"
     found = rows(capsys, f"minilm --optimizers muon --sets 4-bit {tiny}")
     assert len(found) == 2
