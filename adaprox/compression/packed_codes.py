@@ -32,14 +32,19 @@ def pack_codes(leaf: QuantizedArray, is_stored: np.ndarray) -> tuple[Entry, Part
     """The other weights have the code of 0."""
     codes, *scales = map(np.asarray, jax.tree.leaves(leaf))
     arrays = {"codes": codes[is_stored], **{f"scales{i}": x.ravel() for i, x in enumerate(scales)}}
-    ranges, parts = {}, {}
+    ranges: dict[str, tuple[float, int]] = {}
+    parts = {}
     for key, x in arrays.items():
-        low, high = (x.min(), x.max()) if x.size else (0, 0)
-        if x.dtype.kind in "iu" or (low == high and float(low).is_integer()):
-            ranges[key] = int(low), max(int(high) - int(low) + 1, 2)
-            parts[key] = bit_fields.to_digits(x.astype(np.int64) - int(low), ranges[key][1])
-        else:
+        low = x.min().item() if x.size else 0
+        digits = np.nan_to_num(x.astype(np.float64) - low).clip(0, 2**16).astype(np.int64)
+        base = int(digits.max(initial=0)) + 1
+        is_exact = (digits + low).astype(x.dtype).tobytes() == x.tobytes()
+        if not is_exact or (x.dtype.kind == "f" and base > 256):
             parts[key] = plain(_shortest(x))
+            continue
+        ranges[key] = low, base
+        if base > 1:
+            parts[key] = bit_fields.to_digits(digits, base)
     entry = {"name": leaf.format.name, "inputs": leaf.groups.inputs, "group_size": leaf.groups.size}
     return entry | {"ranges": ranges, "crc32": _checksum(arrays.values())}, parts
 
@@ -61,7 +66,8 @@ def unpack_codes(
         if key not in entry["ranges"]:
             return _from_plain(part(key)).astype(dtype)
         low, base = entry["ranges"][key]
-        return (bit_fields.from_digits(part(key), base, count) + low).astype(dtype)
+        digits = bit_fields.from_digits(part(key), base, count) if base > 1 else np.zeros(count)
+        return (digits + low).astype(dtype)
 
     scales = [read(f"scales{i}", x.size, x.dtype).reshape(x.shape) for i, x in enumerate(likes)]
     of_zeros = with_scales(zeros, jax.tree.unflatten(structure, scales), format, groups, dtype)
@@ -89,7 +95,8 @@ def unpack_grid(entry: Entry, part: PartReader, is_stored: np.ndarray) -> np.nda
 
 
 def _shortest(x: np.ndarray) -> np.ndarray:
-    return x.astype(BFLOAT16) if np.array_equal(x.astype(BFLOAT16).astype(x.dtype), x) else x
+    is_exact = x.dtype.kind == "f" and np.array_equal(x.astype(BFLOAT16).astype(x.dtype), x)
+    return x.astype(BFLOAT16) if is_exact else x
 
 
 def _from_plain(data: np.ndarray) -> np.ndarray:

@@ -65,7 +65,8 @@ class Groups(NamedTuple):
 
     def scales_like(self, format: Format, x: Any) -> Scales:
         """The shapes and dtypes of the scales of such a leaf."""
-        return jax.eval_shape(lambda x: self.map(format.fit, x, x), x)
+        unsharded = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.eval_shape(lambda x: self.map(format.fit, x, x), unsharded)
 
     def fit(self, format: Format, v: jax.Array, h: jax.Array) -> Scales:
         """A group with no metric is the limit from above."""

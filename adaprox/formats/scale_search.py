@@ -96,8 +96,8 @@ class Fitting(NamedTuple):
         cover, values = self.covering(v), self.levels.values
         # With many levels the error has narrow dips, and a clipped weight soon costs more.
         slack = min(3 / len(values), 0.35)
-        least = self.narrowing(v, h, cover) * (1 - slack)
-        most = 1 + slack * max(1, math.sqrt(64 / len(v)))  # a small group may suit a wide scale
+        slack *= max(1, math.sqrt(64 / len(v)))  # a small group may suit an unusual scale
+        least, most = self.narrowing(v, h, cover) * max(1 - slack, 0.5), 1 + slack
         shares = np.linspace(0, 1, STARTS, dtype=v.dtype)[:, None, None]
         factors = least[None] * (most / least[None]) ** shares
         if self.most_shift is None:  # the peak lies at one end of the levels, or at the other

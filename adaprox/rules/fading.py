@@ -32,7 +32,8 @@ def share_kept(sums: Products, path: jax.Array, steps: jax.Array) -> jax.Array:
     constant rate, flipping shows in a new gradient that pushes along the gap, as noise does not.
     """
     travelled = divide(path, root(sums.xx))
-    persistence = jnp.maximum(divide(-sums.g_gap, root(sums.gg) * root(sums.gap_gap)), 0)
+    cosine = divide(-sums.g_gap, root(sums.gg) * root(sums.gap_gap))
+    persistence = jnp.fmax(cosine, 0)  # 0 for a NaN gradient, which the optimiser may have dropped
     under_way = jnp.minimum(travelled / EARLY_PATH, 1) ** 2
     rate = ALWAYS + under_way * (ONCE_UNDER_WAY + BY_PERSISTENCE * persistence)
     return 1 - rate * divide(travelled, steps)

@@ -156,10 +156,10 @@ def test_any_damage_is_refused_by_the_name_of_its_leaf(name):
 def test_a_newer_file_or_another_tree_is_refused():
     params = weights()
     packed = adaprox.pack(params)
-    header = json.dumps(json.loads(packed["adaprox.packed"].tobytes()) | {"format": 2})
+    header = json.dumps(json.loads(packed["adaprox.packed"].tobytes()) | {"format": 3})
     newer = packed | {"adaprox.packed": np.frombuffer(header.encode(), np.uint8)}
     for stored, like, message in [
-        (newer, params, "cannot unpack 'bias'.* format 2"),
+        (newer, params, "cannot unpack 'bias'.* format 3"),
         (params, params, "header .* is missing or damaged"),
         (packed, params | {"more": np.ones(1)}, "lack the leaf 'more'"),
         (packed, {"bias": params["bias"]}, "`like` lacks: 'conv'"),

@@ -18,6 +18,7 @@ from adaprox.core.sharding import is_on_one_device
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.metrics.matrix import eigenbases
 from adaprox.runner import run
+from adaprox.solvers.sample import SAMPLE_SIZE
 from tests import membership
 from tests.registry import REGISTRY, Entry
 from tests.synthetic import dataset
@@ -117,9 +118,8 @@ def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
     if name in COORDINATE_WISE:
         assert not found
     elif name not in ACROSS_DEVICES:
-        most = {"columns": 6, "top_columns": 6, "sketch": 4}.get(
-            name, 1
-        )  # a number for each group; rank²
+        # A number for each group; rank²; and the sample, which a later test holds to its size.
+        most = {"columns": 6, "top_columns": 6, "sketch": 4, "proximal": SAMPLE_SIZE}.get(name, 1)
         assert all(kind == "all-reduce" and size <= most for kind, size in found), found
 
 
@@ -189,6 +189,14 @@ def test_each_factor_is_decomposed_by_one_device(mesh, monkeypatch):
             _, state = jax.block_until_ready(step(params, state, params))
     jax.effects_barrier()
     assert sorted(sizes) == [12] * 3 + [16] * 3
+
+
+def test_latent_weights_exchange_only_a_sample_of_a_large_leaf(mesh):
+    optimizer = adaprox.adam(0.1, constraint=adaprox.quantized(4))
+    with jax.set_mesh(mesh):
+        w = jax.device_put(np.ones((256, 256), np.float32), P(None, "x"))
+        found = exchanges(jax.jit(optimizer.update).lower(w, optimizer.init(w), w).compile())
+    assert found and all(size <= SAMPLE_SIZE for _, size in found), found
 
 
 def test_a_format_trains_and_is_encoded_as_on_one_device(mesh):

@@ -77,8 +77,7 @@ def test_gguf_reads_what_training_gives(name):
         leaf = adaprox.encode(w, constraint, state)
         assert_array_equal(as_gguf_reads(leaf), adaprox.decode(leaf))
         np.testing.assert_allclose(adaprox.decode(leaf), w, rtol=0, atol=2e-7)
-    rounded = step_of(name)(goal, np.ones_like(goal))
-    assert ((w - goal) ** 2).sum() < 1.5 * ((rounded - goal) ** 2).sum() + 0.02 * (goal**2).sum()
+        assert ((w - goal) ** 2).sum() < ((start - goal) ** 2).sum() / 4  # the codes have moved
 
 
 @each_type

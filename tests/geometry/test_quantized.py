@@ -193,8 +193,8 @@ def test_with_an_elastic_net_each_weight_takes_its_best_level():
 @pytest.mark.parametrize(
     ("build", "remedy"),
     [
-        (lambda: adaprox.quantized(4, levels=3), "one of bits= and levels="),
-        (lambda: adaprox.quantized(), "one of bits= and levels="),
+        (lambda: adaprox.quantized(4, levels=3), "one of bits=, levels= and format="),
+        (lambda: adaprox.quantized(), "one of bits=, levels= and format="),
         (lambda: adaprox.quantized(1), "for binary weights give levels=2"),
         (lambda: adaprox.quantized(1.58), "for ternary ones levels=3"),
         (lambda: adaprox.quantized(levels=1), "from 2 to 256"),

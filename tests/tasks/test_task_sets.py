@@ -100,7 +100,10 @@ def test_a_mask_that_chooses_a_table_beside_a_layout_is_refused(term):
     [
         ({"penalty": {"l1": 0.1}}, "l1 needs metric="),
         ({"constraint": {"quantized": 4}, "latent": 0}, "needs a latent copy"),
-        ({"constraint": {"quantized": {"bits": 4, "levels": 3}}}, "one of bits= and levels="),
+        (
+            {"constraint": {"quantized": {"bits": 4, "levels": 3}}},
+            "one of bits=, levels= and format=",
+        ),
         ({"constraint": {"quantized": 4, "l2_ball": 1}}, "or quantized with a budget"),
         ({"constraint": {"quantized": 4, "ramp": 0.5}}, "ramp goes with a budget"),
         ({"constraint": {"euclidean": {"projection": "os.system"}}}, "l1_sphere"),
