@@ -25,6 +25,10 @@ L1_SPHERE = functools.partial(optax.projections.projection_l1_sphere, scale=5.0)
             {"constraint": adaprox.quantized(4, layout=LAYOUT)},
         ),
         (
+            {"constraint": {"quantized": "INT4", "layout": True}},
+            {"constraint": adaprox.quantized(format="int4", layout=LAYOUT)},
+        ),
+        (
             {"penalty": {"l1": 0.01}, "metric": "adam", "latent": 0.9},
             {"penalty": adaprox.l1(0.01), "metric": "adam", "latent": 0.9, "learning_rate": 0.02},
         ),
@@ -41,7 +45,7 @@ L1_SPHERE = functools.partial(optax.projections.projection_l1_sphere, scale=5.0)
             {"constraint": adaprox.euclidean(L1_SPHERE)},
         ),
     ],
-    ids=["quantized", "l1", "sphere", "spectral_ball", "euclidean"],
+    ids=["quantized", "format", "l1", "sphere", "spectral_ball", "euclidean"],
 )
 def test_a_wrapped_entry_equals_a_loop_by_hand(keys, arguments):
     found = run(config({"name": "optax.radam", "learning_rate": 0.02, **keys}), MLP).model
@@ -96,7 +100,10 @@ def test_a_mask_that_chooses_a_table_beside_a_layout_is_refused(term):
     [
         ({"penalty": {"l1": 0.1}}, "l1 needs metric="),
         ({"constraint": {"quantized": 4}, "latent": 0}, "needs a latent copy"),
-        ({"constraint": {"quantized": {"bits": 4, "levels": 3}}}, "one of bits= and levels="),
+        (
+            {"constraint": {"quantized": {"bits": 4, "levels": 3}}},
+            "one of bits=, levels= and format=",
+        ),
         ({"constraint": {"quantized": 4, "l2_ball": 1}}, "or quantized with a budget"),
         ({"constraint": {"quantized": 4, "ramp": 0.5}}, "ramp goes with a budget"),
         ({"constraint": {"euclidean": {"projection": "os.system"}}}, "l1_sphere"),
