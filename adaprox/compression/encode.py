@@ -96,16 +96,16 @@ def encoded_leaf(
     weights = np.asarray(x).astype(working_dtype(x))
     if not np.isfinite(weights).all():
         return None
-    forms, structure = jax.tree.flatten(groups.scales_like(format, weights))
     if kept is None:
         scales, slack = _recovered(weights, format, groups), 0.0
-    elif [(s.shape, s.dtype) for s in kept] == [(s.shape, s.dtype) for s in forms]:
+    else:
+        forms, structure = jax.tree.flatten(groups.scales_like(format, weights))
+        if [(s.shape, s.dtype) for s in kept] != [(s.shape, s.dtype) for s in forms]:
+            return None
         # `optax.apply_updates` can miss a level by a rounding of the update.
         scales = jax.tree.unflatten(structure, kept)
         slack = 4 * float(jnp.finfo(weights.dtype).eps) * abs(weights).max()
         slack += float(jnp.finfo(x.dtype).eps) * abs(weights)
-    else:
-        return None
     found = with_scales(jnp.asarray(x, weights.dtype), scales, format, groups, np.dtype(x.dtype))
     gaps = abs(np.asarray(decode(found)).astype(weights.dtype) - weights)
     return found if np.all(gaps <= slack, where=counts) else None

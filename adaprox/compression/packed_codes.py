@@ -22,6 +22,10 @@ PartReader: TypeAlias = Callable[[str], np.ndarray]
 BFLOAT16 = np.dtype(jnp.bfloat16)
 
 
+def checksum(*arrays: np.ndarray) -> int:
+    return zlib.crc32(b"".join(x.tobytes() for x in arrays))
+
+
 def plain(values: np.ndarray) -> np.ndarray:
     """A dtype that not every file knows, such as bfloat16, is stored as its bytes."""
     is_known = values.dtype.isbuiltin == 1 and values.dtype.kind != "c"
@@ -46,7 +50,7 @@ def pack_codes(leaf: QuantizedArray, is_stored: np.ndarray) -> tuple[Entry, Part
         if base > 1:
             parts[key] = bit_fields.to_digits(digits, base)
     entry = {"name": leaf.format.name, "inputs": leaf.groups.inputs, "group_size": leaf.groups.size}
-    return entry | {"ranges": ranges, "crc32": _checksum(arrays.values())}, parts
+    return entry | {"ranges": ranges, "crc32": checksum(*arrays.values())}, parts
 
 
 def unpack_codes(
@@ -73,7 +77,7 @@ def unpack_codes(
     of_zeros = with_scales(zeros, jax.tree.unflatten(structure, scales), format, groups, dtype)
     codes = np.array(of_zeros.codes)
     codes[is_stored] = read("codes", int(is_stored.sum()), codes.dtype)
-    if _checksum([codes[is_stored], *scales]) != entry["crc32"]:
+    if checksum(codes[is_stored], *scales) != entry["crc32"]:
         raise ValueError("its checksum is wrong")
     return QuantizedArray(jnp.asarray(codes), of_zeros.scales, format, groups, dtype)
 
@@ -101,7 +105,3 @@ def _shortest(x: np.ndarray) -> np.ndarray:
 
 def _from_plain(data: np.ndarray) -> np.ndarray:
     return data.view(BFLOAT16) if data.dtype == np.uint8 else data
-
-
-def _checksum(arrays: Any) -> int:
-    return zlib.crc32(b"".join(x.tobytes() for x in arrays))

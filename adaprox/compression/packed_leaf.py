@@ -1,7 +1,6 @@
 """One leaf in the packed format, which docs/packing.md describes."""
 
 import math
-import zlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from adaprox.compression.packed_codes import (
     Entry,
     PartReader,
     Parts,
+    checksum,
     pack_codes,
     plain,
     unpack_codes,
@@ -21,10 +21,6 @@ from adaprox.core.layout import Axes
 from adaprox.formats.format import Format
 from adaprox.formats.groups import Groups
 from adaprox.formats.quantized_array import QuantizedArray, decode
-
-
-def checksum(x: np.ndarray) -> int:
-    return zlib.crc32(x.tobytes())
 
 
 def pack_leaf(

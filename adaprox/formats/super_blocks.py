@@ -60,7 +60,7 @@ class SuperBlocks(OnLevels):
         lines = jax.tree.map(lambda *x: jnp.stack(x, 1), *(each.lines for each in options))
         best = jax.vmap(self._fitting.best_of)(v, h, lines)[:, 0, 0]
         s, t = chosen(
-            jax.tree.map(lambda *x: jnp.stack(x), *(x[1::2] for x in options)), best[None]
+            jax.tree.map(lambda *x: jnp.stack(x), *((x.s, x.t) for x in options)), best[None]
         )
         return SuperScales(d, s, m, t)
 
