@@ -24,7 +24,7 @@ from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.budgets.top_k import TopK
 from adaprox.geometry.terms import Constraint, Constraints, Penalty
 
-REFIT_EVERY = 8  # steps, for a set that starts from its last answer; at first it is every step
+REFIT_EVERY = 16  # steps, for a set that starts from its last answer; at first it is every step
 
 
 class ProximalStepState(NamedTuple):
@@ -201,7 +201,7 @@ def _warm_started(
         return proposal.geometry.solve(proposal.point, metric), entries
 
     count = proposal.rates.count
-    is_due = (count < 2 * REFIT_EVERY) | (count % REFIT_EVERY == 0) | proposal.is_restart
+    is_due = (count < REFIT_EVERY) | (count % REFIT_EVERY == 0) | proposal.is_restart
     pairs = zip(sets, last.of_sets, strict=True)
     warm, starts = zip(*(each.warm_started(own, aim, is_due) for each, own in pairs), strict=True)
     return list(warm), WarmStarts(starts)

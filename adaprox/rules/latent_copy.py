@@ -1,5 +1,6 @@
 """A copy of the weights that remembers the part of each step that the set took away."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,12 +11,12 @@ import numpy as np
 import optax
 
 from adaprox.core.masks import Mask, select
-from adaprox.core.precision import PyTree, divide, real_dtype, value_at, widen
+from adaprox.core.precision import PyTree, real_dtype, value_at, widen
 from adaprox.core.trained_leaves import merge, on_trained_leaves, restricted
 from adaprox.core.validation import known_numbers, require_single_number
 from adaprox.geometry.proximal_step import unsolved
-from adaprox.rules.fading import Products, share_kept
-from adaprox.solvers.sample import Sample
+from adaprox.rules.fading import Motion, share_kept
+from adaprox.solvers.sample import sample_of
 
 LEEWAY = 3  # ⟨z, x⟩/⟨x, x⟩ is near 1 after any rounding, and near 0 for unrelated weights
 
@@ -84,47 +85,41 @@ def latent_copy(
                 "keep_latent_copy needs mirror descent: the other rules keep their own"
             )
         own_step, last = restricted(proposal.step, copy), state.penalty_weight
-        sample = Sample(copy)
-        z, x, g = map(sample.of, (copy, weights, restricted(proposal.gradients, copy)))
-        pairs = (z, x), (x, x), (z - x, z - x), (g, z - x), (g, g)
-        along, *each = (sample.products(*pair).astype(last.dtype) for pair in pairs)
-        # A copy does not count if the weights point elsewhere than any step from it would.
-        ratio = divide(along, each[0], by_zero=1)
-        is_replaced = (ratio < 1 / LEEWAY) | (only_rounds & (ratio > LEEWAY)) | (rates.count == 0)
-
-        path, steps = last, rates.count.astype(last.dtype)
-        if not only_rounds:  # W has the path's place, so this step stands for the earlier ones
-            path = steps * sample.length(sample.of(own_step)).astype(last.dtype)
-        given = share_kept(Products(*map(jnp.sum, each)), path, steps) if latent is None else latent
+        now = Motion.of(copy, weights, restricted(proposal.gradients, copy), own_step)
+        now, steps = optax.tree.cast(now, last.dtype), rates.count.astype(last.dtype)
+        # Beside a penalty `W` has the path's place, so this step stands for the earlier ones.
+        path = last if only_rounds else steps * now.step
+        given = share_kept(now, path, steps) if latent is None else latent
         share = jnp.clip(value_at(given, rates.count, last.dtype), 0, 1)
-        shares = jnp.where(is_replaced, 0, share)
-        step = jax.tree.map(_with_gap, _by_leaf(copy, shares, share), copy, weights, own_step)
+        check = functools.partial(_is_replaced, count=rates.count, only_rounds=only_rounds)
+        replaced = jax.tree.map(check, copy, weights)
+        step = jax.tree.map(functools.partial(_with_gap, share), replaced, copy, weights, own_step)
         weight = jnp.asarray(rates.penalty_weight, share.dtype) + share * last
-        new = LatentState(optax.tree.add(weights, step), weight)
-        if only_rounds:
-            # From the new copy, since XLA would store the whole step if it were read twice.
-            moved = sample.of(new.latent_weights) - x - sample.scaled(shares, z - x)
-            new = new._replace(penalty_weight=path + sample.length(moved).astype(last.dtype))
+        new = LatentState(optax.tree.add(weights, step), path + now.step if only_rounds else weight)
         return replace(
             proposal,
             point=merge(new.latent_weights, proposal.point),
             step=merge(step, proposal.step),
-            is_restart=is_replaced.any(),
+            is_restart=jnp.array(jax.tree.leaves(replaced), bool).any(),
             rates=rates._replace(penalty_weight=weight, latent=share),
         ), new
 
     return on_trained_leaves(init, update)
 
 
-def _by_leaf(like: PyTree, shares: jax.Array, usual: jax.Array) -> PyTree:
-    """Under a `cond`, the leaves' kernels stay alike, and XLA compiles one for each shape."""
-    own = jax.lax.cond((shares == usual).all(), lambda: [usual] * len(shares), lambda: [*shares])
-    return jax.tree.unflatten(jax.tree.structure(like), own)
+@functools.partial(jax.jit, static_argnames="only_rounds")
+def _is_replaced(z: jax.Array, x: jax.Array, count: jax.Array, only_rounds: bool) -> jax.Array:
+    """A copy does not count if the weights point elsewhere than any step from it would."""
+    both = jnp.stack([sample_of(z), sample_of(x)])
+    along, own = jnp.real(both @ both[1].conj())
+    return (along < own / LEEWAY) | (only_rounds & (along > own * LEEWAY)) | (count == 0)
 
 
 @jax.jit
-def _with_gap(share: jax.Array, z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:
-    return step + share.astype(x.dtype) * (z - x)
+def _with_gap(
+    share: jax.Array, is_replaced: jax.Array, z: jax.Array, x: jax.Array, step: jax.Array
+) -> jax.Array:
+    return step + jnp.where(is_replaced, 0, share).astype(x.dtype) * (z - x)
 
 
 def require_latent(latent: optax.ScalarOrSchedule) -> None:

@@ -21,6 +21,7 @@ from experiments import minilm
 from experiments.in_sets import problems
 from experiments.in_sets.methods import (
     FEW_BITS,
+    NOT_OFFERED,
     OPTIMIZERS,
     SETS,
     Optimizer,
@@ -95,7 +96,8 @@ def compare(trainer: Trainer, optimizer: str, name: str, options: argparse.Names
         rounded = jax.jit(lambda params: adaprox.prox(params, 1.0, constraint=levels))
         methods["dense, then rounded"] = lambda *run: rounded(dense(*run))
         for peer in options.peers if optimizer == "adamw" else ():
-            methods[peer] = functools.partial(trainer.in_torch, peer, name)
+            if (peer, name) not in NOT_OFFERED:
+                methods[peer] = functools.partial(trainer.in_torch, peer, name)
     for method, train in methods.items():
         trained = [train(0, rate) for rate in options.rates]
         losses = [trainer.score(params, problem.validation) for params in trained]

@@ -35,7 +35,8 @@ def muon(rate: optax.Schedule, layout: adaprox.Layout) -> Optimizer:
 
 
 OPTIMIZERS = {"adamw": adamw, "muon": muon}
-FEW_BITS = "4-bit", "2-bit", "ternary"
+FEW_BITS = "4-bit", "2-bit", "2-bit-no-zero", "ternary"
+NOT_OFFERED = {("PARQ", "2-bit"), ("QAT", "2-bit-no-zero"), ("LSQ", "2-bit-no-zero")}
 SETS = "dense", *FEW_BITS, "2:4", "tenth"
 
 
@@ -44,6 +45,7 @@ def constraint_of(name: str, layout: adaprox.Layout, steps: int) -> adaprox.Cons
         "dense": None,
         "4-bit": adaprox.quantized(4, layout=layout),
         "2-bit": adaprox.quantized(2, symmetric=False, layout=layout),
+        "2-bit-no-zero": adaprox.quantized(levels=4, layout=layout),
         "ternary": adaprox.quantized(levels=3, layout=layout),
         "2:4": adaprox.n_of_m(2, 4, layout=layout, ramp=ramp(steps)),
         "tenth": adaprox.top_k(0.1, layout=layout, ramp=ramp(steps)),

@@ -17,7 +17,7 @@ from torchao.quantization.qat import IntxFakeQuantizeConfig, IntxFakeQuantizer
 import adaprox
 
 WEIGHT_DECAY = 1e-4  # Optax's default
-BITS = {"4-bit": 4, "2-bit": 2, "ternary": 0}  # as PARQ counts them
+BITS = {"4-bit": 4, "2-bit": 2, "2-bit-no-zero": 2, "ternary": 0}  # as PARQ counts them
 CODES = {"4-bit": (-8, 7), "2-bit": (-2, 1), "ternary": (-1, 1)}
 
 

@@ -17,20 +17,25 @@ def loss(w):
     return ((X @ (w - TRUTH)) ** 2).mean()
 
 
-def trained(optimizer):
+def trained(optimizer, start=START):
     def step(carry, _):
         updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
         return (optax.apply_updates(carry[0], updates), state), None
 
-    return jax.lax.scan(step, (START, optimizer.init(START)), length=STEPS)[0][0]
+    return jax.lax.scan(step, (start, optimizer.init(start)), length=STEPS)[0][0]
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize(("last", "rates"), [(0, [0.01, 0.03, 0.1]), (1, [0.01, 0.03])])
-def test_ternary_weights_end_no_worse_than_dense_ones_that_are_rounded(last, rates):
+@pytest.mark.parametrize(
+    ("last", "rates", "start"),
+    [(0, [0.01, 0.03, 0.1], START), (1, [0.01, 0.03, 0.1], START), (0, [0.1], 10 * START)],
+    ids=["falling", "constant", "from afar"],
+)
+def test_ternary_weights_end_no_worse_than_dense_ones_that_are_rounded(last, rates, start):
     def ours(rate):
         schedule = optax.cosine_decay_schedule(1.0, STEPS, last)
-        return loss(trained(adaprox.adam(lambda t: rate * schedule(t), constraint=TERNARY)))
+        optimizer = adaprox.adam(lambda t: rate * schedule(t), constraint=TERNARY)
+        return loss(trained(optimizer, start))
 
     rounded = adaprox.prox(trained(optax.adam(0.03)), 1.0, constraint=TERNARY)
     assert (jax.vmap(ours)(np.float32(rates)) <= loss(rounded)).all()

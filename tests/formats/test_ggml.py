@@ -61,7 +61,7 @@ def test_gguf_reads_what_compress_gives(name):
 @each_type
 def test_gguf_reads_what_training_gives(name):
     constraint = adaprox.quantized(format=name)
-    optimizer = adaprox.adam(0.02, constraint=constraint)
+    optimizer = adaprox.adam(optax.linear_schedule(0.03, 0, 300), constraint=constraint)
 
     @jax.jit
     def trained(w, goal):
@@ -69,7 +69,7 @@ def test_gguf_reads_what_training_gives(name):
             updates, state = optimizer.update(carry[0] - goal, carry[1], carry[0])
             return (optax.apply_updates(carry[0], updates), state), None
 
-        return jax.lax.scan(step, (w, optimizer.init(w)), length=150)[0]
+        return jax.lax.scan(step, (w, optimizer.init(w)), length=300)[0]
 
     for seed in range(2):
         start, goal = np.random.default_rng(seed).standard_normal((2, *SHAPE), "f") / 4
@@ -77,7 +77,10 @@ def test_gguf_reads_what_training_gives(name):
         leaf = adaprox.encode(w, constraint, state)
         assert_array_equal(as_gguf_reads(leaf), adaprox.decode(leaf))
         np.testing.assert_allclose(adaprox.decode(leaf), w, rtol=0, atol=2e-7)
-        assert ((w - goal) ** 2).sum() < ((start - goal) ** 2).sum() / 4  # the codes have moved
+        rounded = step_of(name)(goal, np.ones_like(goal))
+        assert ((w - goal) ** 2).sum() < 1.5 * ((rounded - goal) ** 2).sum() + 0.02 * (
+            goal**2
+        ).sum()
 
 
 @each_type
