@@ -8,10 +8,13 @@ from adaprox import _pickled_names
 _pickled_names.install()
 
 if TYPE_CHECKING:
+    from adaprox import llm as llm
     from adaprox._library import *  # noqa: F403
 else:
     # JAX is loaded at the first use of a name, so that `--help` and `predict` can do without it.
     def __getattr__(name: str) -> Any:
+        if name == "llm":  # it needs an extra, so nothing else imports it
+            return _importlib.import_module("adaprox.llm")
         if name == "__all__" or not name.startswith("_"):
             library = vars(_importlib.import_module("adaprox._library"))
             if "__all__" in library:  # unless it is the library itself that asks, while it loads

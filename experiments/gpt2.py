@@ -96,7 +96,7 @@ def wikitext(split: str, length: int = 256) -> np.ndarray:
     """The text of `valid` or `test`, as rows of tokens."""
     if not (path := find_local(f"wikitext2/{split}.txt.gz")):
         raise SystemExit(f"put wikitext2/{split}.txt.gz in the folder that ADAPROX_DATA names")
-    tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json")).compile()
+    tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json"))
     tokens = np.array(tokenizer.encode(gzip.decompress(path.read_bytes()).decode()).ids, np.int32)
     return tokens[: len(tokens) // length * length].reshape(-1, length)
 

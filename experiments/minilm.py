@@ -88,7 +88,7 @@ def pretrained(layers: int = LAYERS) -> dict[str, Any]:
 
 
 def tokenize(texts: list[str], length: int) -> np.ndarray:
-    tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json")).compile()
+    tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json"))
     tokens = np.full((len(texts), length), PADDING, np.int32)
     for row, text in zip(tokens, texts, strict=True):
         *words, end = (token for token in tokenizer.encode(text).ids if token != PADDING)

@@ -9,11 +9,12 @@ def command_parser() -> argparse.ArgumentParser:
     """The subcommand NAME is carried out by `execute` in `NAME_command.py`."""
     parser = argparse.ArgumentParser(
         "adaprox",
-        description="Sweep optimisers over your own model; train and use sparse linear models.",
+        description="Quantise a language model; sweep optimisers; train sparse linear models.",
     )
     parser.add_argument("--version", action="version", version=f"adaprox {version('adaprox')}")
     commands = parser.add_subparsers(required=True, dest="command")
     for name, purpose, add_arguments in (
+        ("quantize", "quantise a language model for llama.cpp or vLLM", _quantize),
         ("run", "train on a file, or run a sweep", _run),
         ("predict", "print one prediction a line", _predict),
         ("evaluate", "measure a model on a file", _evaluate),
@@ -22,6 +23,26 @@ def command_parser() -> argparse.ArgumentParser:
     ):
         add_arguments(commands.add_parser(name, help=purpose, allow_abbrev=False))
     return parser
+
+
+def _quantize(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a hub name, a folder, or a GGUF of floats")
+    parser.add_argument("out", type=Path, metavar="OUT", help="a new .gguf file, or a new folder")
+    parser.add_argument("--type", help="such as q4_0 or Q4_K_M; by default iq4_nl, in a folder int4")
+    parser.add_argument(
+        "--text",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="calibrate on this text too",
+    )
+    parser.add_argument(
+        "--tokens", type=int, default=16384, metavar="N", help="to sample; by default 16384"
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the samples")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def _run(parser: argparse.ArgumentParser) -> None:

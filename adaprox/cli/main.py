@@ -38,6 +38,8 @@ def _stopping_at_sigterm() -> Iterator[None]:
 
 
 def _out_of_memory(options: argparse.Namespace) -> str:
+    if options.command == "quantize":
+        return f"{options.model}: out of memory; give fewer --tokens, or use a machine with more"
     given = vars(options)
     files = given.get("data") or [given.get("file") or given.get("config") or options.run_dir]
     remedy = "split the file"

@@ -1,7 +1,7 @@
 """What each leaf of a model is for, what its axes are, and which of them are tied."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -38,6 +38,7 @@ class LeafLayout:
     run_axis: int | None = None
     is_head: bool = False
     read_by: str | None = None
+    is_table: bool = False  # for a table that a set treats as a kernel
 
     @property
     def ordered_inputs(self) -> Axes:
@@ -155,6 +156,17 @@ class Layout:
     def vectors(self) -> PyTree:
         """A mask of the other leaves that the model reads, such as biases and scales."""
         return self._mask("vector")
+
+    def with_tables_as_kernels(self) -> "Layout":
+        """A table's width is then its inputs, as it is for a head that is tied to the table."""
+
+        def turned(x: LeafLayout) -> LeafLayout:
+            if x.role != "table" or not x.outputs:
+                return x
+            sides: dict[str, Any] = {"inputs": x.outputs, "outputs": x.inputs}
+            return replace(x, role="kernel", **sides, run_axis=x.outputs[-1], is_table=True)
+
+        return replace(self, leaves={name: turned(x) for name, x in self.leaves.items()})
 
     def _mask(self, role: Role) -> PyTree:
         chosen = {name for name, leaf in self.leaves.items() if leaf.role == role}

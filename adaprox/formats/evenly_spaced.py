@@ -65,6 +65,9 @@ class EvenlySpaced(Format):
     def nearest(self, v: jax.Array, scales: Grid) -> jax.Array:
         return _times(scales.scale, self._codes(v, scales))
 
+    def rescaled(self, scales: Grid, factors: jax.Array) -> Grid:
+        return self._in_range(scales._replace(scale=self._storable(scales.scale * factors)))
+
     def recover(self, x: np.ndarray) -> Grid:
         """A scale is its weights' greatest common divisor, or twice that with no level at 0."""
         wide = np.nan_to_num(x.astype(np.float64), posinf=0, neginf=0)

@@ -67,6 +67,13 @@ class Format(ABC):
         """As `fit`, for less work, from the last step's scales. Those start as zeros. Optional."""
         return self.fit(v, h)
 
+    def rescaled(self, scales: Scales, factors: jax.Array) -> Scales:
+        """Scales whose levels are nearly `factors` times these, with one for each group. Optional.
+
+        With it, `compress` refits the scales in the full metric.
+        """
+        return scales
+
     def recover(self, x: np.ndarray) -> Scales:
         """Scales that give exactly these weights, if they can be found. Optional."""
         return self.fit(jnp.asarray(x), jnp.ones_like(x))

@@ -1,5 +1,6 @@
 """Cuts a leaf into the groups that share scales: runs along each output's inputs."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -66,7 +67,7 @@ class Groups(NamedTuple):
     def scales_like(self, format: Format, x: Any) -> Scales:
         """The shapes and dtypes of the scales of such a leaf."""
         unsharded = jax.ShapeDtypeStruct(x.shape, x.dtype)
-        return jax.eval_shape(lambda x: self.map(format.fit, x, x), unsharded)
+        return _fitted.eval_shape(self, format, unsharded)
 
     def fit(self, format: Format, v: jax.Array, h: jax.Array) -> Scales:
         """A group with no metric is the limit from above."""
@@ -93,3 +94,8 @@ class Groups(NamedTuple):
         before, groups, after = self._counts
         apart = entries.reshape(before, after, groups, -1)
         return apart.transpose(0, 2, 3, 1).reshape(before * groups, -1, after)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))  # so that leaves of one shape are traced once
+def _fitted(groups: Groups, format: Format, x: jax.Array) -> Scales:
+    return groups.map(format.fit, x, x)

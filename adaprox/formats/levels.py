@@ -1,5 +1,6 @@
 """The numbers that a scale multiplies."""
 
+import functools
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeAlias
@@ -36,6 +37,7 @@ class Table:
 
     values: tuple[float, ...]
 
+    @functools.partial(jax.jit, static_argnums=0)  # a search traces it many times
     def nearest(self, x: jax.Array) -> jax.Array:
         found = jnp.full_like(x, self.values[0])
         for below, above in pairwise(self.values):

@@ -44,6 +44,10 @@ class OnLevels(Format):
         return jnp.concatenate(self.lay_out(codes, scales))
 
 
+def times(scale: jax.Array, factors: jax.Array) -> jax.Array:
+    return in_float16(scale.astype(factors.dtype) * factors)
+
+
 def _with_unsigned_zeros(x: jax.Array) -> jax.Array:
     """As after `optax.apply_updates`, though a scale may be negative."""
     return jnp.where(x == 0, 0, x)
@@ -69,6 +73,9 @@ class Scaled(OnLevels):
     def refit(self, v: jax.Array, h: jax.Array, scales: Scales) -> Scales:
         line = self._fitting.follow(within_reach(v), h.astype(np.float32), self.expand(scales))
         return self._stored(line)
+
+    def rescaled(self, scales: Scales, factors: jax.Array) -> Scales:
+        return jax.tree.map(lambda x: times(x, factors), scales)
 
     def recover(self, x: np.ndarray) -> Scales:
         one_part = np.asarray(x, np.float32)[None]

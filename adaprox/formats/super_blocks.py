@@ -12,7 +12,7 @@ from adaprox.core.precision import divide
 from adaprox.formats.exact_scales import exact_scales
 from adaprox.formats.levels import Integers
 from adaprox.formats.scale_search import Fitting, Line, chosen, in_float16, relative, within_reach
-from adaprox.formats.scaled import OnLevels
+from adaprox.formats.scaled import OnLevels, times
 
 
 class SuperScales(NamedTuple):
@@ -67,6 +67,10 @@ class SuperBlocks(OnLevels):
     def refit(self, v: jax.Array, h: jax.Array, scales: SuperScales) -> SuperScales:
         v, h = self._in_parts(within_reach(v)), self._in_parts(h.astype(np.float32))
         return self._stored(jax.vmap(self._fitting.follow)(v, h, scales.lines))
+
+    def rescaled(self, scales: SuperScales, factors: jax.Array) -> SuperScales:
+        d, m = jax.tree.map(lambda x: times(x, factors), (scales.d, scales.m))
+        return scales._replace(d=d, m=m)
 
     def recover(self, x: np.ndarray) -> SuperScales:
         found = exact_scales(self._in_parts(np.asarray(x, "f4")), self._fitting, self.multiples)

@@ -39,6 +39,7 @@ class Term:
     sees_only_lengths = False  # rotating one of its groups changes nothing
     axis: Axis = None  # the axes of its groups; None if it has none, and () if a layout gives them
     spares_heads = False  # under a layout, it leaves the kernels of the model's own outputs alone
+    takes_tables = False  # under a layout, it treats a table that its mask names as a kernel
     spares_vectors = False  # with no layout, it leaves biases and scales beside matrices alone
     numbers: tuple[str, ...] = ()  # the attributes that may be arrays or pytrees
     # Private, since a user's subclass may have a `center` that it applies by itself.
@@ -56,7 +57,8 @@ class Term:
                     raise TypeError(f'center must be "init" or a pytree of numbers, got {leaf!r}')
                 if not (isinstance(leaf, jax.core.Tracer) or np.isfinite(leaf).all()):
                     raise ValueError(f"the center of {self.name} must be finite")
-        self.mask, self._center, self._layout = mask, center, layout
+        self.mask, self._center = mask, center
+        self._layout = self._own_view_of(layout)
 
     @property
     def name(self) -> str:
@@ -97,8 +99,12 @@ class Term:
         """A copy that takes its kernels and axes from `layout`, unless it has one already."""
         twin = copy.copy(self)
         if self._layout is None:
-            twin._layout, twin.axis = layout, None if self.axis is None else ()
+            twin._layout, twin.axis = self._own_view_of(layout), None if self.axis is None else ()
         return twin
+
+    def _own_view_of(self, layout: Layout | None) -> Layout | None:
+        takes_tables = self.takes_tables and self.mask is not None
+        return layout.with_tables_as_kernels() if layout and takes_tables else layout
 
     def suits(self, leaf: LeafLayout) -> bool:
         """Whether, under a layout, it applies to this leaf."""

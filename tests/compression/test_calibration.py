@@ -64,23 +64,55 @@ PRODUCTS = {
 }
 
 
-def calibration_of(loss, params):
+class EvenRows:
+    """In the place of the loss's gradients."""
+
+    def __init__(self, gradients):
+        self._gradients = gradients
+
+    def row_weights(self, matrix):
+        found = self._gradients.row_weights(matrix)
+        return {loss: jax.tree.map(np.ones_like, own) for loss, own in found.items()}
+
+
+def replaced(loss, params, step, mend=False, rows=EvenRows):
     layout = adaprox.layout(loss, params, X)
     kernels = {name: leaf for name, leaf in layout.leaves.items() if leaf.role == "kernel"}
-    return Calibration(loss, Variables.of(params), [X], kernels)
+    calibration = Calibration(loss, Variables.of(params), [X], kernels)
+    gradients = rows(calibration.gradients([], lambda: None))
+    return calibration.with_each_replaced(step, gradients, mend).params
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
 def test_the_gram_matrices_measure_a_change(name):
     product, shape = PRODUCTS[name]
-    w, change = RNG.normal(size=(2, *shape)).astype("f")
-    calibration, measured = calibration_of(lambda w, x: jnp.sin(product(w, x)).sum(), w), 0
-    for matrix, blocks, sums in calibration.visits(mend=False):
+    (w, change), measured = RNG.normal(size=(2, *shape)).astype("f"), []
+
+    def step(matrix, blocks, moments):
         own = in_blocks(matrix.taken_from(change), len(blocks))
-        measured += jnp.sum(own * (sums.gram @ own))
-        calibration.replace(matrix, own)
-    assert_allclose(measured, jnp.sum(jax.jit(product)(change, X) ** 2), rtol=1e-4)
-    assert_allclose(calibration.variables().params, change)
+        measured.append(jnp.sum(own * (moments.gram.sum(1) @ own)))
+        return own
+
+    assert_allclose(replaced(lambda w, x: jnp.sin(product(w, x)).sum(), w, step), change)
+    assert_allclose(sum(measured), jnp.sum(jax.jit(product)(change, X) ** 2), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["scaled", "in a scan"])
+def test_rows_are_weighted_by_the_gradient_at_their_outputs(name):
+    product, shape = PRODUCTS[name]
+    (w, v), grams = RNG.normal(size=(2, *shape)).astype("f"), []
+
+    def rest(y):
+        return jnp.sin(jnp.tanh(y) @ v.T + y.sum(-1, keepdims=True)).sum()
+
+    def step(matrix, blocks, moments):
+        grams.append(moments.gram.sum((0, 1)))
+        return blocks
+
+    replaced(lambda w, x: rest(product(w, x)), w, step, rows=lambda gradients: gradients)
+    weights = np.linalg.norm(jax.grad(rest)(product(w, X)), axis=-1) ** 1.5
+    wanted = np.einsum("bt,bti,btj->ij", weights, X, X)
+    assert_allclose(grams[0] / np.trace(grams[0]), wanted / np.trace(wanted), atol=1e-5)
 
 
 def test_the_drift_is_what_the_residual_sum_lacks():
@@ -94,21 +126,26 @@ def test_the_drift_is_what_the_residual_sum_lacks():
         h = first(params, x)
         return jnp.sin(h + (jnp.cos(h) @ params["b"] + 1)).sum()
 
-    params = dict(zip("ab", RNG.normal(size=(2, 4, 4)).astype("f"), strict=True))
-    calibration, changed = calibration_of(loss, params), params | {"a": params["a"] / 2}
-    visits = calibration.visits(mend=True)
-    matrix, w, _ = next(visits)
-    calibration.replace(matrix, w / 2)
+    def halved(matrix, w, moments):
+        drifts.append(as_matrix(moments.drift.sum(1)))
+        return w / 2
+
+    params, drifts = dict(zip("ab", RNG.normal(size=(2, 4, 4)).astype("f"), strict=True)), []
+    replaced(loss, params, halved, mend=True)
+    changed = params | {"a": params["a"] / 2}
     rows, lacking = jnp.cos(first(changed, X)), second(params, X) - second(changed, X)
-    wanted = jnp.einsum("bti,bto->io", rows, lacking)
-    assert_allclose(as_matrix(next(visits)[2].drift), wanted, atol=1e-4)
+    assert_allclose(drifts[1], jnp.einsum("bti,bto->io", rows, lacking), atol=1e-4)
+
+
+def residual_stack(w, x):
+    return lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), x, w)[0].sum()
 
 
 def test_what_is_held_between_kernels_does_not_grow_with_depth():
-    def loss(w, x):
-        return lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), x, w)[0].sum()
+    def step(matrix, w, moments):
+        held.append(sum(x.size == X.size for x in jax.live_arrays()))
+        return w
 
     held = []
-    for _ in calibration_of(loss, RNG.normal(size=(8, 4, 4)).astype("f")).visits(mend=True):
-        held.append(sum(x.size == X.size for x in jax.live_arrays()))
+    replaced(residual_stack, RNG.normal(size=(8, 4, 4)).astype("f"), step, mend=True)
     assert max(held[2:]) <= held[1]

@@ -1,7 +1,13 @@
-"""Prunes or quantises trained weights, with a few batches and no training."""
+"""Prunes or quantises trained weights, with a few batches and no training.
 
-import sys
-import time
+1. `plan.py` finds the sets of each kernel.
+2. `gradients.py` weighs each kernel's input rows by the loss's gradient, as GuidedQuant does.
+3. `calibration.py` goes through the kernels in order, and sums each one's Gram matrix.
+4. `solvers/full_metric` shrinks that towards its diagonal, and takes the set's step in it: ADMM for
+   zeros, and GPTQ for levels.
+"""
+
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -13,16 +19,16 @@ from adaprox.compression.one_shot.calibration import Calibration
 from adaprox.compression.one_shot.plan import Plan, require_supported
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree, divide
-from adaprox.core.system.console_text import printable, text_table
+from adaprox.core.progress import Progress
+from adaprox.core.system.console_text import text_table
 from adaprox.geometry.combined_terms import constraints_in
 from adaprox.geometry.terms import Constraints
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.solvers.full_metric.matrix_steps import FULL, QUICK
+from adaprox.solvers.full_metric.shrinkage import Moments
 from adaprox.tracing.find_layout import layout
 from adaprox.tracing.kernels.matrices import Matrix
 from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, named_arrays, only_arrays
-
-GRADIENT_BATCHES, QUICK_GRADIENT_BATCHES = 3, 1
 
 
 def compress(
@@ -40,8 +46,9 @@ def compress(
     """Post-training pruning or quantisation that changes the activations as little as it can.
 
     It goes through the kernels in the model's order. Each takes one step in the metric of its own
-    inputs, and makes up for the errors of those before it. Other leaves stay as they are, except
-    for the slices of the units that `top_units` drops. Call it outside `jit`.
+    inputs, weighted by the loss's gradient, and makes up for the errors of those before it. Other
+    leaves stay as they are, except for the tables that a mask names, and the slices of the units
+    that `top_units` drops. Call it outside `jit`.
 
     Args:
         loss: `loss(params, batch)`, which gives a number, or a pair that starts with one.
@@ -52,14 +59,14 @@ def compress(
         quick: take fewer rounds.
         mend: let each kernel make up for the errors of those before it. That takes a second pass
             of the batches, and is done unless `quick`.
-        progress: show each kernel's turn on standard error.
+        progress: show the time left on standard error.
         report: print a table of each kernel's zeros and of the relative error of its outputs.
         encode: give each quantised kernel as a `QuantizedArray`, with the codes and the scales
             that were found.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
-        >>> twins = jnp.array([[1.0, 1.0], [2.0, 2.0]])  # one input can stand for both
+        >>> twins = jnp.linspace(-1, 1, 200).repeat(2).reshape(-1, 2)  # one input can stand for both
         >>> def loss(w, x):
         ...     return jnp.sum((x @ w) ** 2)
         >>> w = jnp.array([[2.0], [1.0]])
@@ -77,25 +84,27 @@ def compress(
     plan = Plan([each.under(own) for each in sets], only_arrays(variables.params), encode)
     if not plan.kernels:
         raise ValueError("compress found no kernel to constrain: print adaprox.layout")
-    calibration = Calibration(loss, variables, batches, plan.kernels)
+    calibration, rows = Calibration(loss, variables, batches, plan.kernels), []
+    matrices = calibration.matrices
 
-    shown, rows = _Progress(len(calibration.matrices), progress), []
-    plan.share_out(calibration, QUICK_GRADIENT_BATCHES if quick else GRADIENT_BATCHES)
-    mend = not quick if mend is None else mend
-    for matrix, w, sums in calibration.visits(mend):
-        problem = LayerProblem.of(
-            w, sums.gram, sums.drift if mend else None, plan.importance(matrix, w)
-        )
+    ranked = [matrix for own in plan.sharing(matrices).values() for matrix in own]
+    gradients = calibration.gradients(ranked, Progress("gradients", len(batches), progress).advance)
+    plan.share_out(matrices, gradients, calibration.weights)
+    shown = Progress("compress", sum(math.prod(x.kernel.sides) for x in matrices), progress)
+
+    def step(matrix: Matrix, w: jax.Array, moments: Moments) -> jax.Array:
+        problem = LayerProblem.of(w, moments, plan.importance(matrix, w))
         found = plan.step(matrix, problem, QUICK if quick else FULL)
         if not jnp.isfinite(found).all():
             raise ValueError(f"the step for the kernel {matrix.name!r} is not finite")
-        calibration.replace(matrix, found)
         if report:
             rows.append(_row(matrix, problem, found))
-        shown.advance(matrix)
+        shown.advance(w.size, matrix.name)
+        return found
+
+    result = calibration.with_each_replaced(step, gradients, not quick if mend is None else mend)
     if report:
         print(text_table([["kernel", "inputs×outputs", "zeros", "error"], *rows]))
-    result = calibration.variables()
     finished = named_arrays(plan.finished(only_arrays(result.params)))
     leaves = (plan.encoded.leaf(name, x) if plan.encoded else x for name, x in finished)
     return result._replace(params=Skeleton.of(result.params).filled(leaves)).merged()
@@ -135,20 +144,3 @@ def _row(matrix: Matrix, problem: LayerProblem, found: jax.Array) -> list[str]:
     error = jnp.sqrt(divide(plain.costs(found).sum(), plain.costs(jnp.zeros_like(found)).sum()))
     shape = "×".join(map(str, matrix.kernel.sides))
     return [matrix.name, shape, f"{jnp.mean(found == 0):.1%}", f"{error:.2%}"]
-
-
-class _Progress:
-    """One line that is rewritten on a terminal, and else a line for each matrix."""
-
-    def __init__(self, total: int, is_shown: bool) -> None:
-        self._total, self._is_shown, self._done, self._began = total, is_shown, 0, time.monotonic()
-
-    def advance(self, matrix: Matrix) -> None:
-        self._done += 1
-        seconds = time.monotonic() - self._began
-        line = f"compress: {self._done}/{self._total} in {seconds:.0f} s, {printable(matrix.name)}"
-        if self._is_shown and sys.stderr.isatty():
-            end = "\n" if self._done == self._total else ""
-            print(f"\r\x1b[K{line}", end=end, file=sys.stderr, flush=True)
-        elif self._is_shown:
-            print(line, file=sys.stderr, flush=True)

@@ -1,13 +1,13 @@
 """Which sets apply to which kernel, and the step for one of its matrices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from adaprox.compression.one_shot.calibration import Calibration
 from adaprox.compression.one_shot.encoded_kernels import EncodedKernels
-from adaprox.compression.one_shot.sensitivity import sensitivities
+from adaprox.compression.one_shot.gradients import Gradients
 from adaprox.compression.one_shot.shares import shared_out
 from adaprox.compression.one_shot.unit_choices import UnitChoices
 from adaprox.core.layout import LeafLayout
@@ -34,7 +34,7 @@ def require_supported(constraint: Constraint) -> None:
     if not (constraint._layout or axis is None or isinstance(axis, DefaultAxis)):
         raise ValueError(
             f"compress finds each kernel's axes by itself: give {name} no axis=. "
-            "For other leaves, such as embedding tables, use adaprox.prox"
+            "To compress an embedding table, name it in mask="
         )
 
 
@@ -80,17 +80,22 @@ class Plan:
         elif constraint.counts_over == "layer":
             self._counts |= by_name(constraint.spread(constraint.keep, params))
 
-    def share_out(self, calibration: Calibration, batches: int) -> None:
-        """Gives a count to each matrix that is under a `top_k` with others."""
+    def sharing(self, matrices: list[Matrix]) -> dict[Budget, list[Matrix]]:
+        """The matrices under each `top_k` that counts over the whole tree."""
         shared = dict.fromkeys(x for x in self._budgets.values() if x.counts_over == "tree")
-        for budget in shared:
+        return {x: [m for m in matrices if self._budgets.get(m.kernel.name) is x] for x in shared}
+
+    def share_out(
+        self, matrices: list[Matrix], gradients: Gradients, weights: Callable[[Matrix], jax.Array]
+    ) -> None:
+        """Gives each of those its count."""
+        for budget, own in self.sharing(matrices).items():
             total = int(budget.spread(budget.keep, self._params))
-            own = [x for x in calibration.matrices if self._budgets.get(x.kernel.name) is budget]
             if len(own) == 1:
                 self._counts[own[0]] = total
                 continue
-            costs = sensitivities(calibration, batches)
-            self._counts |= shared_out(total, {x: costs[x] for x in own}, calibration.weights)
+            costs = gradients.sensitivities()
+            self._counts |= shared_out(total, {x: costs[x] for x in own}, weights)
             self._importance |= {x: costs[x].outputs for x in own}
 
     def importance(self, matrix: Matrix, w: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from adaprox.compression.one_shot.sensitivity import Sensitivity
+from adaprox.compression.one_shot.gradients import Sensitivity
 from adaprox.geometry.prox import prox
 from adaprox.geometry.sets.budgets.top_k import top_k
 from adaprox.tracing.kernels.matrices import Matrix

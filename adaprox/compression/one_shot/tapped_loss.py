@@ -20,8 +20,9 @@ class TappedLoss:
     """Its programs take the arrays of the variables, and then those of a batch."""
 
     def __init__(
-        self, loss: Callable[..., Any], variables: Variables, batch: PyTree, matrices: list[Matrix]
+        self, loss: Callable[..., Any], variables: Variables, batches: list[PyTree], matrices: list[Matrix]
     ) -> None:
+        batch, self.batches = batches[0], list(map(arrays_of, batches))
         self._model = trace_model(loss, variables, (batch,))
         views = {each.kernel.name: KernelView.of(each.kernel) for each in matrices}
         self._views = [views.get(name) for name, _ in self._model.leaves]

@@ -53,7 +53,7 @@ class LeafForm(NamedTuple):
 class Quantized(Constraint):
     name = "quantized"
     is_convex = False
-    is_discrete = is_grid = True
+    is_discrete = is_grid = takes_tables = True
 
     def __init__(
         self, format: Format, group_size: int | None, axis: Axis, layout: Layout | None, mask: Mask
@@ -98,14 +98,8 @@ class Quantized(Constraint):
         if not self.format.keeps_scales:
             return None
         own = jax.tree.map(lambda x: x if x.size else None, self.select(params, params))
-        arrays = range(self._structure.num_leaves)
+        arrays = range(_structure_of_scales(self.format).num_leaves)
         return tuple(jax.tree.map_with_path(functools.partial(zeros, i), own) for i in arrays)
-
-    @property
-    def _structure(self) -> Any:
-        size = self.group_size or 2
-        example = Groups((size,), (0,), size).scales_like(self.format, np.ones(size, np.float32))
-        return jax.tree.structure(example)
 
     def warm_started(
         self, last: Any, aim: Callable[[], tuple[PyTree, PyTree]], is_due: jax.Array
@@ -116,8 +110,10 @@ class Quantized(Constraint):
         named, layout = jax.tree.flatten_with_path(last[0])
         if not named:
             return self, last
-        structure = self._structure
-        kept = [structure.unflatten(x) for x in zip(*map(jax.tree.leaves, last), strict=True)]
+        kept = [
+            _structure_of_scales(self.format).unflatten(x)
+            for x in zip(*map(jax.tree.leaves, last), strict=True)
+        ]
 
         def refit() -> list[Scales]:
             point, metric = (jax.tree.leaves(restricted(x, last[0])) for x in aim())
@@ -134,9 +130,8 @@ class Quantized(Constraint):
         self, problem: LayerProblem, effort: Effort, dtype: np.dtype, is_sparse: bool
     ) -> tuple[jax.Array, Scales]:
         """The weights and their scales. If it `is_sparse`, the target's zeros stay."""
-        shape = problem.target.shape
-        groups = Groups(shape, (1,), int(self.group_size or shape[1]))
-        return in_format(problem, effort, self.format.for_dtype(dtype), groups, is_sparse)
+        size = int(self.group_size or problem.target.shape[1])
+        return in_format(problem, effort, self.format.for_dtype(dtype), size, is_sparse)
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         """On one side of a level at 0 the ℓ1 norm is linear, so it only moves the point."""
@@ -176,6 +171,12 @@ class Quantized(Constraint):
                 "leave that leaf out with mask="
             )
         return Groups(tuple(shape), axes, int(self.group_size or inputs))
+
+
+@functools.cache  # it traces a search, which takes as long as the rest of a step
+def _structure_of_scales(format: Format) -> Any:
+    size = format.group_size or 2
+    return jax.tree.structure(Groups((size,), (0,), size).scales_like(format, np.ones(size, "f4")))
 
 
 def _searched(leaf: Leaf, _: jax.Array, form: LeafForm) -> jax.Array:
@@ -223,7 +224,8 @@ def quantized(
         symmetric: if False, the weights are `s·(q − q₀)`, with `q` and the group's `q₀` in
             `0 … 2^bits − 1`.
         axis: the axes of each leaf's inputs. A leaf of three axes or more needs it, or a layout.
-        layout: from `adaprox.layout`, in place of `axis`. Only kernels are then quantised.
+        layout: from `adaprox.layout`, in place of `axis`. Only kernels are then quantised, and
+            the tables that `mask` names.
         mask: which leaves to quantise, as in `l1`.
 
     Examples:

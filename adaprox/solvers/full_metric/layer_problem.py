@@ -1,18 +1,13 @@
 """The distance from a matrix, as its inputs measure it."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adaprox.core.precision import divide
-
-DAMPING = 0.01  # a share of the Gram matrix's mean diagonal
-DRIFT_DAMPING = 0.05  # a share of each entry of that diagonal, as the drift is a noisy regression
-
-# An accelerator's default precision would be too coarse for a Cholesky factor.
-matmul = functools.partial(jnp.matmul, precision="highest")
+from adaprox.solvers.full_metric.linear_algebra import matmul
+from adaprox.solvers.full_metric.shrinkage import Moments, shrunk
 
 
 class LayerProblem(NamedTuple):
@@ -28,19 +23,13 @@ class LayerProblem(NamedTuple):
 
     @staticmethod
     @jax.jit
-    def of(
-        w: jax.Array, gram: jax.Array, drift: jax.Array | None, importance: jax.Array
-    ) -> "LayerProblem":
-        """For inputs `X` with `gram = XᵀX`, and wanted outputs `X·w + D` with `drift = XᵀD`.
-
-        Damping draws the answer towards `w`. With no rows at all, the metric is Euclidean.
-        """
-        mean = jnp.diagonal(gram, axis1=1, axis2=2).mean(1)[:, None, None]
-        unit, identity = jnp.where(mean > 0, mean, 1), jnp.eye(gram.shape[1], dtype=gram.dtype)
-        gram, target = gram / unit + DAMPING * identity, w
-        if drift is not None:
-            target += solve(cholesky(gram * (1 + DRIFT_DAMPING * identity)), drift / unit)
-        return LayerProblem(gram, target, importance * divide(mean, mean.mean(), by_zero=1))
+    def of(w: jax.Array, moments: Moments, importance: jax.Array) -> "LayerProblem":
+        """From each block's moments. The target is `w`, moved to make up for the drift."""
+        gram, change = jax.vmap(shrunk)(moments)
+        unit = jnp.diagonal(gram, axis1=1, axis2=2).mean(1)[:, None, None]
+        mass = jnp.trace(moments.gram.sum(1), axis1=1, axis2=2)[:, None, None]
+        share = divide(mass, mass.mean(), by_zero=1)
+        return LayerProblem(gram / unit, w if change is None else w + change, importance * share)
 
     @property
     def diagonal(self) -> jax.Array:
@@ -58,11 +47,3 @@ def in_blocks(matrix: jax.Array, blocks: int) -> jax.Array:
 
 def as_matrix(blocks: jax.Array) -> jax.Array:
     return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
-
-
-def cholesky(gram: jax.Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-
-
-def solve(factor: jax.Array, right: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.cho_solve((factor, True), right)

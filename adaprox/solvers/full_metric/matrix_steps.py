@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.core.precision import divide
+from adaprox.core.precision import PyTree, divide
 from adaprox.formats.format import Format, Scales
-from adaprox.formats.groups import Groups
+from adaprox.solvers.full_metric.gptq import InGroups, gptq, refined
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
-from adaprox.solvers.full_metric.rounding import rounded
 from adaprox.solvers.full_metric.sparse import (
     Step,
     on_rows,
@@ -30,7 +29,7 @@ class Effort(NamedTuple):
     rhos: tuple[float, ...]  # of ADMM, for a Gram matrix with a unit diagonal
     repeats: int  # of its round, at each of them
     refits: int  # rounds of conjugate gradients
-    sweeps: int  # of coordinate descent
+    sweeps: int  # of coordinate descent, each followed by a refit of the scales
     restarts: bool = False  # from random points at other `ρ`, or from other scales
 
     def for_matrix(self, inputs: int, outputs: int) -> "Effort":
@@ -43,10 +42,11 @@ FULL = Effort(tuple(np.geomspace(0.15, 0.8, 4)), repeats=4, refits=2, sweeps=2)
 LONG = Effort(tuple(np.geomspace(0.1, 1, 12)), repeats=4, refits=16, sweeps=4, restarts=True)
 
 
-def _best(problem: LayerProblem, candidates: jax.Array, by_column: bool = False) -> jax.Array:
-    costs = jax.lax.map(problem.costs, candidates)
+def _best(problem: LayerProblem, candidates: PyTree, by_column: bool = False) -> PyTree:
+    """They lie along the first axis. In a tree, the weights come first."""
+    costs = jax.lax.map(problem.costs, jax.tree.leaves(candidates)[0])
     best = jnp.argmin(costs if by_column else costs.sum((1, 2, 3), keepdims=True), 0, keepdims=True)
-    return jnp.take_along_axis(candidates, best, 0)[0]
+    return jax.tree.map(lambda x: jnp.take_along_axis(x, best, 0)[0], candidates)
 
 
 def _sparse(problem: LayerProblem, step: Step, effort: Effort, by_column: bool) -> jax.Array:
@@ -127,28 +127,20 @@ def with_units(
     return found, [each.kept(found, ones) for each in undecided]
 
 
-@functools.partial(jax.jit, static_argnames=("effort", "format", "groups", "is_sparse"))
+@functools.partial(jax.jit, static_argnames=("effort", "format", "size", "is_sparse"))
 def in_format(
-    problem: LayerProblem, effort: Effort, format: Format, groups: Groups, is_sparse: bool
+    problem: LayerProblem, effort: Effort, format: Format, size: int, is_sparse: bool
 ) -> tuple[jax.Array, Scales]:
-    """The weights and their scales. If it `is_sparse`, the target's zeros stay."""
-    v = problem.target
-    is_free = (v != 0) | (not is_sparse)
+    """The weights, and the scales of groups of this `size`. If it `is_sparse`, zeros stay."""
 
-    def for_each_weight(v: jax.Array, scales: Scales) -> Scales:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, v.shape), format.expand(scales))
+    def in_block(stretch: jax.Array, gram: jax.Array, target: jax.Array) -> InGroups:
+        given = gram, target, (target != 0) | (not is_sparse)
+        found = gptq(format, size, stretch, *given)
+        found = jax.lax.fori_loop(0, effort.sweeps, lambda _, x: refined(format, *given, x), found)
+        return jax.tree.map(lambda x: x.reshape(-1, x.shape[2]), found)
 
-    def nearest(x: jax.Array, own: tuple[Scales, jax.Array]) -> jax.Array:
-        return jnp.where(own[1], format.nearest(x, own[0]), 0)
+    def searched(stretch: jax.Array) -> InGroups:
+        return jax.vmap(functools.partial(in_block, stretch))(problem.gram, problem.target)
 
-    def searched(stretch: jax.Array) -> tuple[jax.Array, Scales]:
-        scales = groups.fit(format, stretch * v, problem.diagonal * is_free)
-        grids = groups.map(for_each_weight, v, scales), is_free
-        return rounded(problem, nearest, grids, effort.sweeps), scales
-
-    found = jax.lax.map(searched, jnp.array(SCALE_FACTORS if effort.restarts else [1], v.dtype))
-    scales = groups.fit(format, v, is_free.astype(v.dtype))
-    plain = jnp.where(is_free, groups.nearest(format, v, scales), 0), scales
-    candidates = jax.tree.map(lambda x, last: jnp.concatenate([x, last[None]]), found, plain)
-    best = jnp.argmin(jax.lax.map(problem.costs, candidates[0]), 0, keepdims=True)
-    return jax.tree.map(lambda x: jnp.take_along_axis(x, best, 0)[0], candidates)
+    stretches = jnp.array(SCALE_FACTORS if effort.restarts else [1], problem.target.dtype)
+    return _best(problem, jax.lax.map(searched, stretches), by_column=True)

@@ -1,4 +1,8 @@
-"""The nearest sparse matrix: its support by ADMM, its weights by conjugate gradients."""
+"""The nearest sparse matrix: its support by ADMM, its weights by conjugate gradients.
+
+Meng and others, ALPS: Improved Optimization for Highly Sparse One-Shot Pruning for Large Language
+Models, 2024.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,11 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from adaprox.core.precision import divide
-from adaprox.solvers.full_metric.layer_problem import LayerProblem, cholesky, matmul, solve
+from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.linear_algebra import cholesky, matmul, solve
 
-Step = Callable[
-    [jax.Array, jax.Array], jax.Array
-]  # a set's own, from a point and a diagonal metric
+Step = Callable[[jax.Array, jax.Array], jax.Array]  # a set's own, in a diagonal metric
 
 
 def support_by_admm(

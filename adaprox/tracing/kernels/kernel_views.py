@@ -23,10 +23,12 @@ class KernelView(NamedTuple):
     coordinates: Callable[[Coordinate, Indices], jax.Array] | None  # −1 where no kernel's weight is
     is_looked_up: bool = False  # the model computes which layers it holds
     scale: float = 1.0
+    is_table: bool = False  # the rows that are gathered from it are activations
 
     @classmethod
     def of(cls, kernel: Kernel) -> "KernelView":
-        return cls(frozenset({kernel.name}), lambda which, _: kernel.coordinates(which))
+        names, is_table = frozenset({kernel.name}), kernel.leaf.is_table
+        return cls(names, lambda which, _: kernel.coordinates(which), is_table=is_table)
 
     def then(self, move: Callable[[jax.Array], jax.Array]) -> "KernelView":
         before = self.coordinates
@@ -53,13 +55,15 @@ def view_of_result(equation: JaxprEqn, operands: Sequence[Value], result: int) -
     views = [x.view for x in operands if x.view]
     if not views or any(x.is_activation and not x.view and _is_float(x) for x in operands):
         return None
+    if views[0].is_table and equation.primitive.name == "gather":
+        return None
     kernels = frozenset().union(*(view.kernels for view in views))
     if all(view.coordinates for view in views) and len({view.scale for view in views}) == 1:
         if rule_of(equation).kind in MOVING:
             return _moved(equation, operands, result, views[0]._replace(kernels=kernels))
         if len(views) == 1 and (view := _shifted_or_scaled(equation, operands, views[0])):
             return view
-    return KernelView(kernels, None)
+    return KernelView(kernels, None, is_table=all(view.is_table for view in views))
 
 
 def _is_float(x: Value) -> bool:

@@ -33,6 +33,10 @@ class Piece(NamedTuple):
             return rows
         return jnp.where(self.inputs >= 0, rows[..., self.inputs], 0)
 
+    def of_group(self, by_row: np.ndarray) -> np.ndarray:
+        """From a number for each of the product's rows, those of its `rows`."""
+        return by_row if self.group is None else by_row[..., self.group, :]
+
     def is_whole(self, tap: Tap) -> bool:
         """Whether the product's result is this matrix's alone, in its own order."""
         in_order = np.array_equal(self.outputs, np.arange(tap.residual.shape[-1]))

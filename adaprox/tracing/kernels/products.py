@@ -38,6 +38,11 @@ class Product(NamedTuple):
         groups = list(sides_of(self.equation)[1].groups)
         return self.side == 1 and ranks == [2, 3, 1] and groups == [0]
 
+    @property
+    def shape_of_results(self) -> tuple[int, ...]:
+        like = jax.ShapeDtypeStruct(shape_of(self.equation.outvars[0]), "f4")
+        return jax.eval_shape(self.results, like).shape
+
     def rows(self, x: jax.Array) -> jax.Array:
         if not self.is_convolution:
             axes = sides_of(self.equation)[1 - self.side]

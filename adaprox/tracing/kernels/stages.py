@@ -4,16 +4,12 @@ Between stages only those arrays are held that a later one needs, and that no ke
 to change has touched.
 """
 
-import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-import jax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from adaprox.tracing.walker import Program, bind, opened
-
-PIECE = 128  # equations, or about one block of a transformer
 
 
 class Stage(NamedTuple):
@@ -47,14 +43,14 @@ def stages_of(
     # For what depends on the batch, the first stage that may hold it.
     ready = dict.fromkeys(batch, 0)
     for equation in equations:
-        since = [ready[x] for x in _variables(equation.invars) if x in ready]
+        since = [ready[x] for x in variables_in(equation.invars) if x in ready]
         since += [settled_after[x] + 1 for x in equation.outvars if x in settled_after]
         ready.update(dict.fromkeys(equation.outvars, max(since)) if since else {})
 
     held: set[Var] = set()
     drafts = []
     for stage, ends in enumerate(wanted):
-        run, inputs = _needed(equations, maker, _variables(ends), held)
+        run, inputs = _needed(equations, maker, variables_in(ends), held)
         made = [x for equation in run for x in equation.outvars if x not in held]
         settled = [x for x in made if ready.get(x, stage + 1) <= stage]
         held.update(settled)
@@ -71,29 +67,7 @@ def stages_of(
     ]
 
 
-def rematerialized(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, in pieces whose activations its gradient makes again, and does not keep."""
-
-    def in_pieces(*arguments: Any) -> Any:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        jaxpr, given = opened(program), [*program.consts, *jax.tree.leaves(arguments)]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-        readers = [*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars]
-        last_use = {x: i for i, atoms in enumerate(readers) for x in _variables(atoms)}
-        for start in range(0, len(jaxpr.eqns), PIECE):
-            run = jaxpr.eqns[start : start + PIECE]
-            inputs = dict.fromkeys(x for e in run for x in _variables(e.invars) if x in values)
-            outputs = [x for e in run for x in e.outvars if last_use.get(x, 0) >= start + len(run)]
-            piece = functools.partial(Stage(run, list(inputs), outputs, []).run, wanted=[])
-            made, _ = jax.checkpoint(piece)([values[x] for x in inputs])
-            values.update(zip(outputs, made, strict=True))
-        results = (x.val if isinstance(x, Literal) else values[x] for x in jaxpr.outvars)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return in_pieces
-
-
-def _variables(atoms: Sequence[Any]) -> list[Var]:
+def variables_in(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
@@ -108,5 +82,5 @@ def _needed(
             inputs[x] = None
         elif maker[x] not in run:
             run.add(maker[x])
-            waiting += _variables(equations[maker[x]].invars)
+            waiting += variables_in(equations[maker[x]].invars)
     return [equations[i] for i in sorted(run)], list(inputs)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from adaprox.core.masks import some_of
+from adaprox.core.sharding import REPLICATED, resharded
 from adaprox.tracing.control_flow import Flow, flow_of, passed_along
 from adaprox.tracing.kernels.kernel_views import KernelView, Output, Value, view_of_result
 from adaprox.tracing.kernels.products import Product
@@ -35,17 +36,18 @@ class Tap(NamedTuple):
     residual: Any = None  # (groups, rows, outputs): the activation that the result is added to
 
 
-# What is to stand for a numbered use's result.
-OnResult = Callable[[int, Use, jax.Array], jax.Array]
+# What is to stand for a numbered use's result, in these steps of the scans round it.
+OnResult = Callable[[int, Use, tuple[jax.Array, ...], jax.Array], jax.Array]
 
 
 class Tapper:
     """One run. `uses` and `taps` grow as it goes."""
 
-    def __init__(self, on_result: OnResult = lambda number, use, result: result) -> None:
+    def __init__(self, on_result: OnResult = lambda number, use, steps, result: result) -> None:
         self.uses: list[Use] = []
         self.taps: list[Tap] = []
         self._on_result = on_result
+        self._steps: list[jax.Array] = []
 
     def run(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
         return walk(program, inputs, self._results, Value)
@@ -88,7 +90,7 @@ class Tapper:
         if not other.is_activation:
             return output
         if other.last_use < output.use:
-            term = output.as_result(jnp.broadcast_to(other.array, shape))
+            term = output.as_result(jnp.broadcast_to(_whole(other.array), shape))
             residual = self.uses[output.use].product.results(term)
             self.taps[output.use] = self.taps[output.use]._replace(residual=residual)
         return None
@@ -100,7 +102,7 @@ class Tapper:
         view = operands[product.side].view
         if not (view and view.coordinates and product.is_understood):
             raise out_of_reach([view], "is transformed before it is multiplied")
-        use, rows = Use(product, view), product.rows(operands[1 - product.side].array)
+        use, rows = Use(product, view), product.rows(_whole(operands[1 - product.side].array))
         routes = None
         if use.is_routed:
             of_groups = product.matrices(view.coordinates("matrix", lambda x: x))[:, 0, 0]
@@ -114,7 +116,7 @@ class Tapper:
         self.uses.append(use)
         self.taps.append(tap)
         number = len(self.uses) - 1
-        result = self._on_result(number, use, result)
+        result = self._on_result(number, use, tuple(self._steps), result)
         return self._activation(result)._replace(output=Output(number))
 
     def _scan(self, equation: JaxprEqn, flow: Flow, operands: list[Value]) -> list[Value]:
@@ -147,16 +149,23 @@ class Tapper:
         """Its steps share their kernels, as those of a recurrent layer do."""
         earlier = len(self.uses)
 
-        def step(carry: Any, slices: Any) -> Any:
+        def step(carry: Any, each: Any) -> Any:
+            count, slices = each
             del self.uses[earlier:], self.taps[earlier:]  # JAX may trace a body twice
             values = [Value(x, like.is_activation) for x, like in zip(slices, stacks, strict=True)]
+            self._steps.append(count)
             carry, outputs = body(carry, values)
+            self._steps.pop()
             return carry, (outputs, self.taps[earlier:])
 
-        options = {key: params[key] for key in ("length", "reverse")}
-        carry, (outputs, taps) = jax.lax.scan(step, carry, [x.array for x in stacks], **options)
+        each = jnp.arange(params["length"]), [x.array for x in stacks]
+        carry, (outputs, taps) = jax.lax.scan(step, carry, each, reverse=params["reverse"])
         self.taps[earlier:] = taps
         return [*carry, *outputs]
+
+
+def _whole(x: Any) -> jax.Array:
+    return resharded(REPLICATED, x)
 
 
 def _kernel_side(operands: list[Value]) -> int | None:

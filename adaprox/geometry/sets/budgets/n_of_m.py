@@ -30,7 +30,7 @@ from adaprox.solvers.top_k import keep_in_runs, keep_more, merit_of
 
 class NOfM(LeafBudget):
     name = "n_of_m"
-    spares_vectors = True
+    spares_vectors = takes_tables = True
 
     def __init__(self, run: int, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -21,6 +21,7 @@ from adaprox.solvers.top_k import keep_weights, merit_of
 
 class TopKInEachLeaf(LeafBudget):
     name = "top_k"
+    takes_tables = True
 
     def count_in(self, path: KeyPath, leaf: jax.Array, keep: Any) -> jax.Array:
         return ramped_count(keep, self.layer_size(leaf.shape, path), self.slack)

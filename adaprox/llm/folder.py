@@ -1,0 +1,132 @@
+"""A checkpoint as transformers saves it: `config.json`, safetensors and `tokenizer.json`."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import gguf
+import huggingface_hub
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from tokenizers import Tokenizer
+
+from adaprox.core.errors import InputError
+from adaprox.llm.config import architecture_of
+from adaprox.llm.gguf_keys import add_architecture
+from adaprox.llm.vocabulary import add_vocabulary
+
+# What a runtime needs beside the config and the weights. None of it is code.
+SIDE_FILES = (
+    *("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "special_tokens_map.json"),
+    *("added_tokens.json", "vocab.json", "merges.txt", "generation_config.json"),
+    *("chat_template.jinja", "chat_template.json", "additional_chat_templates/*.jinja"),
+)
+WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
+BUFFERS = re.compile(r".*\.(attn\.bias|attn\.masked_bias|rotary_emb\.inv_freq)")  # no weights
+
+
+class Folder:
+    def __init__(self, path: Path, repository: str | None = None) -> None:
+        """From a `repository` of the hub, the weights are fetched only once they are needed."""
+        self.path, self._repository = path, repository
+        self.config = read_json(path / "config.json")
+        self.architecture = architecture_of(self.config)
+
+    @classmethod
+    def named(cls, name: str) -> "Folder":
+        if Path(name).is_dir():
+            return cls(Path(name))
+        return cls(_downloaded(name, ["config.json", INDEX, *SIDE_FILES]), name)
+
+    def tensors(self) -> dict[str, Any]:
+        found, model = {}, self.architecture
+        for name, x in self._stored():
+            if x.dtype.name not in ("float16", "bfloat16", "float32", "float64"):
+                raise InputError(f"{name!r} is of {x.dtype}, so the model is quantised already")
+            ours = self.our_name(name)
+            found[ours] = x.T if self.is_transposed(ours) else x
+        if model.is_tied and (head := found.pop("output.weight", None)) is not None:
+            if not np.array_equal(found.setdefault("token_embd.weight", head), head):
+                raise InputError("config.json has tie_word_embeddings, but the head is not the table")
+        return found
+
+    def our_name(self, name: str) -> str:
+        [family] = (k for k, v in gguf.MODEL_ARCH_NAMES.items() if v == self.architecture.family)
+        # It is the same in each layer, and the map of all would be slow to make.
+        layer = re.search(r"\.(\d+)\.|$", name)[1] or "0"  # type: ignore[index]
+        first = name.replace(f".{layer}.", ".0.")
+        found = gguf.get_tensor_name_map(family, 1).get_name(first, (".weight", ".bias"))
+        return found.replace(".0.", f".{layer}.") if found else name
+
+    def is_transposed(self, our_name: str) -> bool:
+        """GPT-2 stores its blocks' kernels as (inputs, outputs)."""
+        return self.architecture.family == "gpt2" and our_name.startswith("blk.")
+
+    def shards(self) -> list[Path]:
+        names, folder = [WEIGHTS], self.path
+        if (folder / INDEX).exists() and not (folder / WEIGHTS).exists():
+            names = sorted(set(read_json(folder / INDEX).get("weight_map", {}).values()))
+        if self._repository:
+            _downloaded(self._repository, names, revision=folder.name)
+        for name in names:
+            if Path(name).name != name or not (folder / name).is_file():
+                hint = ". Pickles, such as pytorch_model.bin, are never loaded" * (name == WEIGHTS)
+                raise InputError(f"{self._repository or folder} lacks the file {name!r}{hint}")
+        return [folder / name for name in names]
+
+    def stored_names(self) -> dict[str, Path]:
+        return {name: path for path in self.shards() for name in _opened(path).keys()}  # noqa: SIM118
+
+    def _stored(self) -> Any:
+        for name, path in self.stored_names().items():
+            if not BUFFERS.fullmatch(name):
+                yield name, _opened(path).get_tensor(name)
+
+    def tokenizer(self) -> Tokenizer:
+        found = Tokenizer.from_str(json.dumps(self._tokenizer_json()))
+        found.no_truncation()
+        found.no_padding()
+        return found
+
+    def _tokenizer_json(self) -> dict[str, Any]:
+        if not (self.path / "tokenizer.json").exists():
+            raise InputError(
+                f"{self.path} has no tokenizer.json: save its tokenizer again with transformers, "
+                "or convert the model to a GGUF file of floats first"
+            )
+        return read_json(self.path / "tokenizer.json")
+
+    def special_ids(self) -> tuple[int | None, int | None]:
+        special = gguf.SpecialVocab(self.path, n_vocab=self.architecture.vocabulary)
+        ids = special.special_token_ids
+        return ids.get("bos") if special.add_special_token.get("bos") else None, ids.get("eos")
+
+    def describe(self, writer: gguf.GGUFWriter) -> None:
+        writer.add_name(Path(self._repository or self.path.resolve()).name)
+        add_architecture(writer, self.architecture)
+        add_vocabulary(writer, self.path, self._tokenizer_json(), self.architecture.vocabulary)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except FileNotFoundError:
+        raise InputError(f"{path.parent} has no {path.name}, so it is no model's folder") from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is not a JSON object: {error}") from None
+
+
+def _opened(path: Path) -> Any:
+    try:
+        return safe_open(path, "numpy")
+    except SafetensorError as error:
+        raise InputError(f"{path} is damaged, or was not downloaded whole: {error}") from None
+
+
+def _downloaded(name: str, files: list[str], revision: str | None = None) -> Path:
+    try:
+        return Path(huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=files))
+    except (OSError, ValueError, huggingface_hub.errors.HfHubHTTPError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{name} is no file or folder, and the hub lacks it: {cause}") from None

@@ -1,0 +1,78 @@
+"""Shrinks a Gram matrix towards its own diagonal, by an amount that held-out rows choose.
+
+A full matrix learns its calibration data, and then does worse than a diagonal one elsewhere. The
+form is that of Ledoit and Wolf (A Well-Conditioned Estimator for Large-Dimensional Covariance
+Matrices, 2004). Each amount is fitted to one half of the rows, and scored on the other.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adaprox.solvers.full_metric.linear_algebra import cholesky, matmul, solve
+
+AMOUNTS = 1.0, 0.8, 0.55, 0.33, 0.18, 0.09, 0.03, 0.01  # the first wins a tie
+PROBES = 32  # random vectors that stand for a trace, and for all of a matrix's columns
+FEW_ROWS = 10  # with so many, the diagonal is drawn halfway to its median
+
+
+class Moments(NamedTuple):
+    """Sums over a matrix's input rows `x`, with their weights `r`. Arrays have one for each half."""
+
+    gram: jax.Array  # (2, inputs, inputs): Σ r·xᵀx
+    drift: jax.Array | None  # (2, inputs, outputs): Σ r·xᵀd, if the outputs are to change by `d`
+    weight: jax.Array  # Σ r
+    squared_weight: jax.Array  # Σ r²
+
+
+def shrunk(moments: Moments) -> tuple[jax.Array, jax.Array | None]:
+    """The metric, and the ridge regression of the drift. With no rows, it is Euclidean."""
+    diagonal = _steady_diagonal(moments)
+    scale = jax.lax.rsqrt(diagonal)[:, None]
+    halves = 2 * moments.gram * scale * scale.T
+    drifts = None if moments.drift is None else 2 * moments.drift * scale
+    of_metric, of_drift = _best_amounts(halves, drifts)
+    metric = _blend(halves.mean(0), of_metric) / scale / scale.T
+    if drifts is None:
+        return metric, None
+    factor = cholesky(_blend(halves.mean(0), of_drift))
+    return metric, (1 - of_drift) * scale * solve(factor, drifts.mean(0))
+
+
+def _steady_diagonal(moments: Moments) -> jax.Array:
+    """A geometric mean with the median, so that one input's units do not bear on the others."""
+    own = jnp.diagonal(moments.gram.sum(0))
+    typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(own > 0, own, jnp.nan)), nan=1)
+    rows = jnp.nan_to_num(moments.weight**2 / moments.squared_weight)
+    doubt = 1 / (1 + (rows / FEW_ROWS) ** 2)
+    return jnp.where(own > 0, own ** (1 - doubt) * typical**doubt, typical / jnp.maximum(rows, 1))
+
+
+def _blend(correlations: jax.Array, amount: jax.Array) -> jax.Array:
+    identity = jnp.eye(len(correlations), dtype=correlations.dtype)
+    return (1 - amount) * correlations + amount * identity
+
+
+def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    def probes(length: int) -> jax.Array:
+        return jax.random.normal(jax.random.key(0), (length, PROBES), halves.dtype)
+
+    fitted, held_out = halves
+    noise = probes(len(fitted))
+    sketches = None if drifts is None else matmul(drifts, probes(drifts.shape[2]))
+
+    def costs(amount: jax.Array) -> jax.Array:
+        # A step in a metric leaves errors that are spread as its inverse, in a volume that is fixed.
+        factor = cholesky(_blend(fitted, amount))
+        errors = jax.scipy.linalg.solve_triangular(factor, noise, trans="T", lower=True)
+        volume = jnp.exp(2 * jnp.log(jnp.diagonal(factor)).mean())
+        of_metric = jnp.sum(errors * matmul(held_out, errors)) * volume
+        if sketches is None:
+            return jnp.array([of_metric, 0])
+        change = (1 - amount) * solve(factor, sketches[0])
+        return jnp.array([of_metric, jnp.sum(change * (matmul(held_out, change) - 2 * sketches[1]))])
+
+    amounts = jnp.array(AMOUNTS, halves.dtype)
+    of_metric, of_drift = amounts[jnp.nanargmin(jax.lax.map(costs, amounts), 0)]
+    return of_metric, of_drift

@@ -1,0 +1,98 @@
+"""The gradient of a program, taken stage by stage, so that identical layers are compiled once."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Var
+
+from adaprox.tracing.kernels.shared_programs import SharedPrograms
+from adaprox.tracing.kernels.stages import Stage, variables_in
+from adaprox.tracing.walker import Program, opened
+
+
+class Backpropagation:
+    """Of the program's first output, for its first `count` inputs. A stage ends where one is read.
+
+    It keeps only what passes between stages, and works the rest out again on the way back.
+    """
+
+    def __init__(self, program: Program, count: int) -> None:
+        jaxpr, self._programs = opened(program), SharedPrograms()
+        self._constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
+        self._inputs, self._outputs, self._count = jaxpr.invars, jaxpr.outvars, count
+        self._stages = _cut(jaxpr.eqns, set(jaxpr.invars[:count]), variables_in(jaxpr.outvars))
+        self._forward = [self._programs.of(functools.partial(x.run, wanted=[])) for x in self._stages]
+        self._backward: dict[int, Callable[..., Any]] = {}
+        self._varying = set(jaxpr.invars[:count])
+        for equation in jaxpr.eqns:
+            if self._varying.intersection(variables_in(equation.invars)):
+                self._varying.update(filter(_is_inexact, equation.outvars))
+
+    def __call__(self, arrays: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """The gradients, and the other outputs. Where JAX cannot take a gradient, all are 0."""
+        values = self._constants | dict(zip(self._inputs, arrays, strict=True))
+        for stage, forward in zip(self._stages, self._forward, strict=True):
+            made, _ = forward([values[x] for x in stage.inputs])
+            values.update(zip(stage.outputs, made, strict=True))
+        results = [values[x] if isinstance(x, Var) else x.val for x in self._outputs]
+        try:
+            found = self._gradients(values)
+        except (NotImplementedError, ValueError):  # as for a `while_loop`, or a callback
+            found = {}
+        own = self._inputs[: self._count]
+        return [found[x] if x in found else jnp.zeros_like(values[x]) for x in own], results[1:]
+
+    def _gradients(self, values: dict[Var, Any]) -> dict[Var, Any]:
+        losses = self._varying.intersection(variables_in(self._outputs[:1]))
+        found = {x: jnp.ones_like(values[x]) for x in losses}
+        for number, stage in reversed(list(enumerate(self._stages))):
+            ends = [x for x in stage.outputs if x in found]
+            starts = [x for x in stage.inputs if x in self._varying]
+            if ends and starts:
+                backward = self._programs.of(functools.partial(_pulled_back, stage, starts, ends))
+                arrays = [values[x] for x in stage.inputs], [found.pop(x) for x in ends]
+                sums = self._backward.setdefault(number, backward)(*arrays, [*map(found.get, starts)])
+                found.update(zip(starts, sums, strict=True))
+            for x in stage.outputs:
+                del values[x]
+        return found
+
+
+def _pulled_back(
+    stage: Stage, starts: list[Var], ends: list[Var], arrays: Any, of_ends: Any, so_far: Any
+) -> list[jax.Array]:
+    """The gradients `so_far` of the `starts`, with what reaches them through this stage."""
+    given = dict(zip(stage.inputs, arrays, strict=True))
+
+    def run(own: list[jax.Array]) -> list[jax.Array]:
+        inputs = given | dict(zip(starts, own, strict=True))
+        return stage.run(list(inputs.values()), ends)[1]
+
+    [found] = jax.vjp(run, [given[x] for x in starts])[1](of_ends)
+    return [x if earlier is None else x + earlier for x, earlier in zip(found, so_far, strict=True)]
+
+
+def _cut(equations: list[JaxprEqn], marks: set[Var], results: list[Var]) -> list[Stage]:
+    """From the end, so that what no result needs is left out."""
+    runs: list[list[JaxprEqn]] = [[]]
+    needed = set(results)
+    for equation in reversed(equations):
+        if needed.intersection(equation.outvars):
+            needed.update(variables_in(equation.invars))
+            if runs[-1] and marks.intersection(variables_in(equation.invars)):
+                runs.append([])
+            runs[-1].append(equation)
+    stages, later = [], set(results)
+    for run in (run[::-1] for run in runs):
+        made = dict.fromkeys(x for equation in run for x in equation.outvars)
+        read = dict.fromkeys(x for each in run for x in variables_in(each.invars) if x not in made)
+        stages.append(Stage(run, list(read), [x for x in made if x in later], []))
+        later.update(read)
+    return stages[::-1]
+
+
+def _is_inexact(x: Var) -> bool:
+    return hasattr(x.aval, "dtype") and jnp.issubdtype(x.aval.dtype, jnp.inexact)

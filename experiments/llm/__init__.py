@@ -1,0 +1,1 @@
+"""`adaprox quantize` beside llama.cpp, auto-round and llm-compressor."""
