@@ -12,6 +12,7 @@ nav:
       - quantization.md
       - shrinking.md
       - compressing.md
+      - llm.md
       - packing.md
       - proximal.md
       - soap.md

@@ -21,7 +21,7 @@ def exports(module):
 def test_every_export_has_an_entry():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
     entries = re.findall(r"(?m)^::: adaprox\.(\w+)$", page)
-    assert sorted(entries) == sorted([*adaprox.__all__, "runner", "sklearn"])
+    assert sorted(entries) == sorted([*adaprox.__all__, "llm", "runner", "sklearn"])
 
 
 @pytest.mark.parametrize("package", [adaprox, adaprox.runner, adaprox.sklearn])

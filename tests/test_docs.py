@@ -16,6 +16,7 @@ from adaprox.runner.config.loading import load_config
 from adaprox.runner.launch.linear_config import Config
 from adaprox.runner.launch.task_config import TaskConfig
 from tests.documentation import PAGES, ROOT, blocks
+from tests.llm.checkpoints import TEXT, tiny_llama
 
 # Their own tests run them, and check that the docs give them: see tests/experiments, test_configs.
 RUN_ELSEWHERE = ("python -m experiments.", "python experiments/", "adaprox run configs/")
@@ -46,6 +47,9 @@ def check_config(text):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for name in set(re.findall(r"HuggingFaceTB/[\w-]+", page.read_text(encoding="utf-8"))):
+        tiny_llama(Path(name))  # a folder comes before the hub
+        Path("notes.txt").write_text(TEXT, encoding="utf-8")
     names = {"__name__": __name__}
     runners = {
         "python": lambda text: exec(compile(text, page, "exec"), names),

@@ -28,7 +28,9 @@ def command_parser() -> argparse.ArgumentParser:
 def _quantize(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a hub name, a folder, or a GGUF of floats")
     parser.add_argument("out", type=Path, metavar="OUT", help="a new .gguf file, or a new folder")
-    parser.add_argument("--type", help="such as q4_0 or Q4_K_M; by default iq4_nl, in a folder int4")
+    parser.add_argument(
+        "--type", help="such as q4_0 or Q4_K_M; by default iq4_nl, in a folder int4"
+    )
     parser.add_argument(
         "--text",
         type=Path,

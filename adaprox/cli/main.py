@@ -10,6 +10,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 from adaprox.cli.arguments import command_parser
@@ -50,6 +51,16 @@ def _out_of_memory(options: argparse.Namespace) -> str:
     return f"{', '.join(map(str, files))}: out of memory; {remedy}"
 
 
+def _subcommand(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(f"adaprox.cli.{name}_command")
+    except ModuleNotFoundError as error:
+        extra = "llm" if name == "quantize" else "cli"
+        raise InputError(
+            f'{name} needs {error.name}. In a clone of the project, run: pip install ".[{extra}]"'
+        ) from None
+
+
 def main(arguments: list[str] | None = None) -> int:
     parser = command_parser()
     options, unparsed = parser.parse_known_args(arguments)
@@ -67,7 +78,7 @@ def main(arguments: list[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         with escaping_output(), _stopping_at_sigterm():
-            importlib.import_module(f"adaprox.cli.{options.command}_command").execute(options)
+            _subcommand(options.command).execute(options)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt as stop:

@@ -25,12 +25,13 @@ def execute(options: argparse.Namespace) -> None:
     is_gguf = checkpoints.is_gguf(out)
     kind = (options.type or ("iq4_nl" if is_gguf else "int4")).lower()
     types.require_type(kind, is_gguf)
-    if options.tokens < 1:
-        raise InputError(f"--tokens must be at least 1, got {options.tokens}")
+    if options.tokens < 1 or options.seed < 0:
+        raise InputError("--tokens must be at least 1, and --seed at least 0")
     with checkpoints.staged(out):  # to fail now, and not after the work
         pass
     texts = list(map(_text_of, options.text))
-    huggingface_hub.utils.disable_progress_bars() if options.quiet else None
+    if options.quiet:
+        huggingface_hub.utils.disable_progress_bars()
     source = checkpoints.source_of(options.model)
     if is_gguf:
         source.describe(gguf.GGUFWriter(None, source.architecture.family))
@@ -60,10 +61,10 @@ def execute(options: argparse.Namespace) -> None:
 
 def _text_of(path: Path) -> str:
     try:
-        text = path.read_text(encoding="utf-8-sig")
+        text = path.expanduser().read_text(encoding="utf-8-sig")
     except UnicodeError:
-        raise InputError(f"{path} is not text in UTF-8: save it in that encoding") from None
-    if "\0" in text:
+        text = None
+    if text is None or "\0" in text:
         raise InputError(f"{path} is not text in UTF-8: save it in that encoding")
     if not text.strip():
         raise InputError(f"{path} is empty")
@@ -75,7 +76,9 @@ def _choices(model: Architecture, kind: str) -> dict[str, types.Choice]:
     wanted, shapes = types.wanted(model, kind), model.shapes
     found = {name: types.nearest(choice, shapes[name][1]) for name, choice in wanted.items()}
     if not any(choice.format for choice in found.values()):
-        raise InputError(f"no type fits the model, as 32 does not divide its width of {model.width}")
+        raise InputError(
+            f"no type fits the model, as 32 does not divide its width of {model.width}"
+        )
     changes = Counter((wanted[x], shapes[x][1], found[x]) for x in found if found[x] != wanted[x])
     for (asked, inputs, given), count in changes.items():
         matrices = "1 matrix gets" if count == 1 else f"{count} matrices get"

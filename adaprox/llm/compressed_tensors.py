@@ -23,7 +23,9 @@ def require_folder(source: Source, is_encoded: bool) -> Folder:
     if not isinstance(source, Folder):
         raise InputError("a GGUF file has no config.json to make a folder from: save a .gguf file")
     if is_encoded and source.architecture.family == "gpt2":
-        raise InputError("transformers cannot load GPT-2 from compressed-tensors: save a .gguf file")
+        raise InputError(
+            "transformers cannot load GPT-2 from compressed-tensors: save a .gguf file"
+        )
     return source
 
 
@@ -42,7 +44,9 @@ def write_folder(source: Source, tensors: dict[str, Any], path: Path) -> None:
             schemes[BITS[x.format.name], x.groups.size].append(theirs.removesuffix(".weight"))
         else:
             stored[theirs] = np.asarray(x.T if folder.is_transposed(name) else x).astype(dtype, "C")
-    config = folder.config | {key: dtype.name for key in ("dtype", "torch_dtype") if key in folder.config}
+    config = folder.config | {
+        key: dtype.name for key in ("dtype", "torch_dtype") if key in folder.config
+    }
     if schemes:
         config["quantization_config"] = _quantization_config(schemes)
     path.mkdir()
@@ -63,7 +67,9 @@ def _packed(name: str, x: QuantizedArray) -> dict[str, np.ndarray]:
     bits = BITS[x.format.name]
     shifts = np.arange(0, 32, bits, dtype=np.uint32)
     codes = (np.asarray(x.codes, np.int32) + 2 ** (bits - 1)).astype(np.uint32)
-    runs = np.pad(codes, [(0, 0), (0, -x.shape[1] % len(shifts))]).reshape(len(codes), -1, len(shifts))
+    runs = np.pad(codes, [(0, 0), (0, -x.shape[1] % len(shifts))]).reshape(
+        len(codes), -1, len(shifts)
+    )
     return {
         "packed": (runs << shifts).sum(2, dtype=np.uint32).view(np.int32),
         "scale": np.ascontiguousarray(x.scales),

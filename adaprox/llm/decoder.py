@@ -72,7 +72,9 @@ def _block(
     x += _linear(params["attn_output"], heard)
     normed = _norm(model, params["ffn_norm"], x)
     if "ffn_gate" in params:
-        hidden = jax.nn.silu(_linear(params["ffn_gate"], normed)) * _linear(params["ffn_up"], normed)
+        hidden = jax.nn.silu(_linear(params["ffn_gate"], normed)) * _linear(
+            params["ffn_up"], normed
+        )
     else:
         hidden = jax.nn.gelu(_linear(params["ffn_up"], normed))
     return x + _linear(params["ffn_down"], hidden), cache

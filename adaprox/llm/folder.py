@@ -48,7 +48,9 @@ class Folder:
             found[ours] = x.T if self.is_transposed(ours) else x
         if model.is_tied and (head := found.pop("output.weight", None)) is not None:
             if not np.array_equal(found.setdefault("token_embd.weight", head), head):
-                raise InputError("config.json has tie_word_embeddings, but the head is not the table")
+                raise InputError(
+                    "config.json has tie_word_embeddings, but the head is not the table"
+                )
         return found
 
     def our_name(self, name: str) -> str:
@@ -126,7 +128,9 @@ def _opened(path: Path) -> Any:
 
 def _downloaded(name: str, files: list[str], revision: str | None = None) -> Path:
     try:
-        return Path(huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=files))
+        return Path(
+            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=files)
+        )
     except (OSError, ValueError, huggingface_hub.errors.HfHubHTTPError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{name} is no file or folder, and the hub lacks it: {cause}") from None

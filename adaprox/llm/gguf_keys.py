@@ -57,7 +57,9 @@ def architecture_in(family: str, given: dict[str, Any], tensors: dict[str, Any])
         epsilon=keys.pop(f"attention.layer_norm{'' if family == 'gpt2' else '_rms'}_epsilon"),
         rope=None if family == "gpt2" else _rope_in(keys, tensors.get(DIVISORS), context),
         is_tied="output.weight" not in tensors,
-        biased=frozenset(x.split(".")[2] for x in tensors if x.startswith("blk.0.") and "bias" in x),
+        biased=frozenset(
+            x.split(".")[2] for x in tensors if x.startswith("blk.0.") and "bias" in x
+        ),
     )
     usual = dict.fromkeys(("attention.value_length", "rope.dimension_count"), head_size)
     for key, value in keys.items():

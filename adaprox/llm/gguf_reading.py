@@ -74,5 +74,7 @@ class GgufFile:
         for key, field in self._fields.items():
             if key == gguf.Keys.General.ALIGNMENT:
                 writer.add_custom_alignment(self._values[key])
-            elif not key.startswith(REWRITTEN) and self._values[key] != []:  # it writes no empty list
+            elif (
+                not key.startswith(REWRITTEN) and self._values[key] != []
+            ):  # it writes no empty list
                 writer.add_key_value(key, self._values[key], *field.types[:2])

@@ -63,7 +63,9 @@ def wanted(model: Architecture, name: str) -> dict[str, Choice]:
 
     def of_kernel(layer: int, part: str) -> Choice:
         is_in_half = not eighth <= layer < 7 * model.layers // 8 or (layer - eighth) % 3 == 2
-        return Choice(mix.finer if part in mix.parts and is_in_half >= mix.is_in_half else mix.usual)
+        return Choice(
+            mix.finer if part in mix.parts and is_in_half >= mix.is_in_half else mix.usual
+        )
 
     found = {x: of_kernel(int(x.split(".")[1]), x.split(".")[2]) for x in matrices}
     head = "token_embd.weight" if model.is_tied else "output.weight"

@@ -45,7 +45,9 @@ def add_vocabulary(writer: gguf.GGUFWriter, folder: Path, given: dict[str, Any],
     if is_sentencepiece:
         pairs = (x.split(" ") if isinstance(x, str) else x for x in model["merges"])
         ranks = {"".join(pair): rank for rank, pair in reversed(list(enumerate(pairs)))}
-        writer.add_token_scores([-float(ranks.get(token, len(model["merges"]))) for token in tokens])
+        writer.add_token_scores(
+            [-float(ranks.get(token, len(model["merges"]))) for token in tokens]
+        )
         writer.add_add_space_prefix(_has_space_prefix(given))
     writer.add_tokenizer_model("llama" if is_sentencepiece else "gpt2")
     writer.add_tokenizer_pre("default" if is_sentencepiece else _split_of(given))
@@ -105,7 +107,9 @@ def tokenizer_in(keys: dict[str, Any], first: int | None) -> Tokenizer:
         found = _sentencepiece(keys)
     elif keys.get("model") == "gpt2" and split in SPLITS:
         ids, merges = {x: i for i, x in enumerate(tokens)}, [x.split(" ") for x in keys["merges"]]
-        found = Tokenizer(models.BPE(ids, [*map(tuple, merges)], ignore_merges=split == WHOLE_WORDS))
+        found = Tokenizer(
+            models.BPE(ids, [*map(tuple, merges)], ignore_merges=split == WHOLE_WORDS)
+        )
         found.pre_tokenizer, found.decoder = splits.Sequence(SPLITS[split]), decoders.ByteLevel()
     else:
         raise InputError(
@@ -127,7 +131,10 @@ def _sentencepiece(keys: dict[str, Any]) -> Tokenizer:
     by_score = sorted(ids, key=lambda token: -keys["scores"][ids[token]])
     cuts = ((token[:i], token[i:]) for token in by_score for i in range(1, len(token)))
     merges = [(a, b) for a, b in cuts if a in ids and b in ids]
-    found, has_prefix = Tokenizer(models.BPE(ids, merges, byte_fallback=True)), keys.get("add_space_prefix", True)
+    found, has_prefix = (
+        Tokenizer(models.BPE(ids, merges, byte_fallback=True)),
+        keys.get("add_space_prefix", True),
+    )
     prefix = [normalizers.Prepend(SPACE)] if has_prefix else []
     found.normalizer = normalizers.Sequence([*prefix, normalizers.Replace(" ", SPACE)])
     back = decoders.Replace(SPACE, " "), decoders.ByteFallback(), decoders.Fuse()

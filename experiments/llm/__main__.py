@@ -30,16 +30,23 @@ METHODS = "llama.cpp", "auto-round", "llm-compressor", "adaprox"
 
 def llama(program: str, *arguments: Any) -> str:
     words = [f"llama-{program}", *map(str, arguments)]
-    return subprocess.run(words, capture_output=True, text=True, errors="replace", check=True).stdout
+    return subprocess.run(
+        words, capture_output=True, text=True, errors="replace", check=True
+    ).stdout
 
 
-def timed(compress: Callable[..., Any], loss: Any, params: Any, batches: Any, *a: Any, **k: Any) -> Any:
+def timed(
+    compress: Callable[..., Any], loss: Any, params: Any, batches: Any, *a: Any, **k: Any
+) -> Any:
     """It prints how many dense forward passes `compress` takes, from a few of the batches."""
     some = batches[:: -(-len(batches) // 4)]
     loss(params, some[0]).block_until_ready()
     began = time.perf_counter()
     jax.block_until_ready([loss(params, batch) for batch in some])
-    middle, found = time.perf_counter(), jax.block_until_ready(compress(loss, params, batches, *a, **k))
+    middle, found = (
+        time.perf_counter(),
+        jax.block_until_ready(compress(loss, params, batches, *a, **k)),
+    )
     forward, own = (middle - began) * len(batches) / len(some), time.perf_counter() - middle
     print(f"compress took {own:.0f} s, or {own / forward:.1f} forward passes", flush=True)
     return found
@@ -86,7 +93,9 @@ class Comparison:
             from experiments.llm import peers
 
             if method == "auto-round":
-                peers.auto_round(name, THEIR_NAMES.get(kind, kind), self.rows(self.varied, count), out)
+                peers.auto_round(
+                    name, THEIR_NAMES.get(kind, kind), self.rows(self.varied, count), out
+                )
             else:
                 size = nearest(Choice(kind, 128), self.model.architecture.width).group_size
                 peers.gptq(name, size or 32, self.rows(self.varied, count), out)
@@ -101,7 +110,9 @@ class Comparison:
 
     def _in_llama_cpp(self, path: Path, name: str, text: str) -> float:
         given = *self.on_text(name, text, self.options.rows), "--kl-divergence-base"
-        base = self.made(f"{name}.logits", lambda x: llama("perplexity", "-m", self.floats, *given, x))
+        base = self.made(
+            f"{name}.logits", lambda x: llama("perplexity", "-m", self.floats, *given, x)
+        )
         printed = llama("perplexity", "-m", path, *given, base, "--kl-divergence")
         return float(re.findall(r"Mean +KLD: +([-\d.]+)", printed)[0])
 

@@ -218,6 +218,22 @@ def test_a_format_trains_and_is_encoded_as_on_one_device(mesh):
     assert is_split(found[0]) and np.mean(found[1] == wanted[1]) > 0.95
 
 
+@pytest.mark.parametrize("of_weights", [P(), P(None, "x")])
+def test_sharded_batches_are_compressed_as_on_one_device(mesh, of_weights):
+    def loss(params, x):
+        return jnp.mean((x + jnp.tanh(x @ params["a"]).sum(1, keepdims=True) @ params["b"]) ** 2)
+
+    def compressed(params, x):
+        return adaprox.compress(loss, params, [x], adaprox.quantized(4), quick=True, progress=False)
+
+    a, b, x = (np.float32(RNG.normal(size=shape)) for shape in [(8, 8), (1, 8), (64, 8)])
+    wanted = compressed({"a": a, "b": b}, x)
+    with jax.set_mesh(mesh):
+        params = {"a": jax.device_put(a, of_weights), "b": jax.device_put(b, P())}
+        found = compressed(params, jax.device_put(x, P("x")))
+    assert_close(*jax.device_get((found, wanted)))
+
+
 def test_a_gather_would_be_seen(mesh):
     x = jax.device_put(np.ones(8), NamedSharding(mesh, P("x")))
     whole = jax.jit(jnp.negative, out_shardings=NamedSharding(mesh, P()))

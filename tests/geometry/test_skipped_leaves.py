@@ -52,8 +52,12 @@ def assert_refused(term, cause):
 
 
 @pytest.mark.parametrize("name", TERMS)
-def test_a_mask_that_chooses_a_table_or_no_kernel_is_refused(name):
-    assert_refused(TERMS[name](layout=LAYOUT, mask="words|up|gate"), f"of {name} chooses .*'words'")
+def test_a_table_that_a_mask_chooses_is_not_skipped_and_a_mask_needs_a_kernel(name):
+    term = TERMS[name](layout=LAYOUT, mask="words|up|gate")
+    if name in ("n_of_m", "quantized", "top_k"):
+        assert (adaprox.prox(PARAMS, 1.0, constraint=term)["words"] != PARAMS["words"]).any()
+    else:
+        assert_refused(term, f"of {name} chooses .*'words'")
     assert_refused(TERMS[name](layout=LAYOUT, mask="bias"), f"{name} applies to no")
 
 
@@ -71,8 +75,9 @@ def test_a_mask_that_chooses_a_kernel_which_would_stay_is_refused(name, mask, ca
 
 
 def test_compress_and_pack_refuse_such_a_mask_too():
+    units = adaprox.top_groups(2, mask="w|up")
     with pytest.raises(ValueError, match=r"'words' .* is a table"):
-        adaprox.compress(lambda *x: apply(*x).sum(), PARAMS, [IDS], adaprox.top_k(9, mask="w|up"))
+        adaprox.compress(lambda *x: apply(*x).sum(), PARAMS, [IDS], units)
     with pytest.raises(ValueError, match=r"'head' .* does not divide"):
         adaprox.pack(PARAMS, adaprox.n_of_m(2, 4, layout=LAYOUT, mask="head"))
 

@@ -13,7 +13,7 @@ from tokenizers import Tokenizer
 
 import adaprox
 from adaprox.llm import types
-from tests.llm.conftest import CHECKPOINTS, TEMPLATE, TEXT
+from tests.llm.checkpoints import CHECKPOINTS, TEMPLATE, TEXT
 
 IDS = np.random.default_rng(0).integers(500, size=(2, 160))
 ODD_TEXT = "It's 1234567,  naïve\n\n\tdef f(x): 日本語 </s> " + TEXT[:400]
@@ -120,7 +120,9 @@ def test_a_model_that_was_tuned_in_a_format_is_saved_with_no_loss(checkpoint, tm
     assert stored["blk.1.ffn_up.weight"].tensor_type.name == "Q4_0"
     for path, x in jax.tree.leaves_with_path(params):
         tensor = stored[jax.tree_util.keystr(path, simple=True, separator=".")]
-        assert_allclose(gguf.quants.dequantize(tensor.data, tensor.tensor_type), x, rtol=0, atol=1e-7)
+        assert_allclose(
+            gguf.quants.dequantize(tensor.data, tensor.tensor_type), x, rtol=0, atol=1e-7
+        )
 
 
 @pytest.mark.parametrize(("name", "kind"), [("qwen2", "int4"), ("smollm", "int8"), ("gpt2", None)])

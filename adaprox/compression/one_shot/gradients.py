@@ -75,7 +75,9 @@ class Gradients:
         return {
             matrix: Sensitivity(
                 inputs + FLOOR * (inputs.mean() or 1),
-                outputs[matrix] / mean + FLOOR if 0 < mean < np.inf else np.ones_like(outputs[matrix]),
+                outputs[matrix] / mean + FLOOR
+                if 0 < mean < np.inf
+                else np.ones_like(outputs[matrix]),
             )
             for matrix, inputs in self._inputs.items()
         }

@@ -18,7 +18,10 @@ from adaprox.tracing.kernels.stages import stages_of
 from adaprox.tracing.kernels.taps import Tap
 from adaprox.tracing.walker import opened
 
-USUAL, OUTLIER = 0.9, 300  # a quantile of a batch's rows, and the multiple of it that a row may weigh
+USUAL, OUTLIER = (
+    0.9,
+    300,
+)  # a quantile of a batch's rows, and the multiple of it that a row may weigh
 
 
 class Stream:

@@ -20,7 +20,11 @@ class TappedLoss:
     """Its programs take the arrays of the variables, and then those of a batch."""
 
     def __init__(
-        self, loss: Callable[..., Any], variables: Variables, batches: list[PyTree], matrices: list[Matrix]
+        self,
+        loss: Callable[..., Any],
+        variables: Variables,
+        batches: list[PyTree],
+        matrices: list[Matrix],
     ) -> None:
         batch, self.batches = batches[0], list(map(arrays_of, batches))
         self._model = trace_model(loss, variables, (batch,))

@@ -78,18 +78,24 @@ def refined(
         start, scales = each
         own, rows, aim, free = _rows((gram, w, target, is_free), start, size)
         within = jax.lax.dynamic_slice_in_dim(own, start, size, axis=1)
-        pull, mass = (jnp.sum(rows * x, 0)[None] for x in (matmul(own, errors), matmul(within, rows)))
+        pull, mass = (
+            jnp.sum(rows * x, 0)[None] for x in (matmul(own, errors), matmul(within, rows))
+        )
         new = format.rescaled(scales, 1 + jnp.clip(divide(pull, mass), -0.5, 1))
         codes = format.round(rows, format.expand(scales))
         rows = jnp.where(free, format.decode(codes, format.expand(new)), 0).astype(rows.dtype)
-        return jax.lax.dynamic_update_slice_in_dim(errors, aim - rows, start, 0), InGroups(rows, new)
+        return jax.lax.dynamic_update_slice_in_dim(errors, aim - rows, start, 0), InGroups(
+            rows, new
+        )
 
     return jax.lax.scan(in_group, target - w, (jnp.arange(0, len(w), size), found.scales))[1]
 
 
 def _levels(format: Format, scales: Scales, is_free: jax.Array) -> tuple[Scales, jax.Array]:
     """All that rounding needs, for each of a group's weights."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, is_free.shape), format.expand(scales)), is_free
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, is_free.shape), format.expand(scales)
+    ), is_free
 
 
 def _rows(arrays: PyTree, start: jax.Array, length: int) -> PyTree:

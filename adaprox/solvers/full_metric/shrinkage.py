@@ -71,7 +71,9 @@ def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> tuple[jax.Arra
         if sketches is None:
             return jnp.array([of_metric, 0])
         change = (1 - amount) * solve(factor, sketches[0])
-        return jnp.array([of_metric, jnp.sum(change * (matmul(held_out, change) - 2 * sketches[1]))])
+        return jnp.array(
+            [of_metric, jnp.sum(change * (matmul(held_out, change) - 2 * sketches[1]))]
+        )
 
     amounts = jnp.array(AMOUNTS, halves.dtype)
     of_metric, of_drift = amounts[jnp.nanargmin(jax.lax.map(costs, amounts), 0)]

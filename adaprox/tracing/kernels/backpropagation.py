@@ -24,7 +24,9 @@ class Backpropagation:
         self._constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
         self._inputs, self._outputs, self._count = jaxpr.invars, jaxpr.outvars, count
         self._stages = _cut(jaxpr.eqns, set(jaxpr.invars[:count]), variables_in(jaxpr.outvars))
-        self._forward = [self._programs.of(functools.partial(x.run, wanted=[])) for x in self._stages]
+        self._forward = [
+            self._programs.of(functools.partial(x.run, wanted=[])) for x in self._stages
+        ]
         self._backward: dict[int, Callable[..., Any]] = {}
         self._varying = set(jaxpr.invars[:count])
         for equation in jaxpr.eqns:
@@ -54,7 +56,9 @@ class Backpropagation:
             if ends and starts:
                 backward = self._programs.of(functools.partial(_pulled_back, stage, starts, ends))
                 arrays = [values[x] for x in stage.inputs], [found.pop(x) for x in ends]
-                sums = self._backward.setdefault(number, backward)(*arrays, [*map(found.get, starts)])
+                sums = self._backward.setdefault(number, backward)(
+                    *arrays, [*map(found.get, starts)]
+                )
                 found.update(zip(starts, sums, strict=True))
             for x in stage.outputs:
                 del values[x]
