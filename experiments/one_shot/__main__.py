@@ -1,20 +1,18 @@
-"""Compress a trained model with no training, beside SparseGPT, GPTQ, magnitude and rounding."""
+"""Compress a trained model with no training, beside llm-compressor, magnitude and rounding."""
 
 import argparse
 import functools
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import adaprox
-from adaprox.compression.one_shot.calibration import Calibration
-from adaprox.core.masks import by_name
-from adaprox.tracing.traced_model import Variables
-from experiments.one_shot import peers, problems
+from experiments import gpt2
+from experiments.one_shot import problems
 from experiments.one_shot.problems import Problem
 
 PROBLEMS = {
@@ -25,59 +23,22 @@ PROBLEMS = {
 METHODS = "plain", "peer", "quick", "unmended", "compress"
 
 
-class Goal(NamedTuple):
-    constraint: Callable[..., adaprox.Constraint]  # from a layout and a mask
-    peer: Callable[[jax.Array, jax.Array], jax.Array] | None  # from a matrix and its Gram matrix
-    plain: Callable[[jax.Array], jax.Array] | None = None  # by default, the set's Euclidean step
-
-
-def zeros(share: float) -> Goal:
-    peer = functools.partial(peers.sparse_gpt, share=share)
-    return Goal(functools.partial(adaprox.top_k, share), peer)
-
-
-def bits(count: int) -> Goal:
-    return Goal(
-        functools.partial(adaprox.quantized, count, symmetric=False),
-        functools.partial(peers.gptq, bits=count),
-        lambda w: peers.rounding_for(w, count)(w),
-    )
-
-
-GOALS = {
-    "2:4": Goal(functools.partial(adaprox.n_of_m, 2, 4), peers.sparse_gpt_2_of_4),
-    "70%": zeros(0.3),
-    "50%": zeros(0.5),
-    "4-bit": bits(4),
-    "3-bit": bits(3),
-    "units": Goal(functools.partial(adaprox.top_units, 0.5), None),
+GOALS: dict[str, Callable[..., adaprox.Constraint]] = {  # from a layout and a mask
+    "2:4": functools.partial(adaprox.n_of_m, 2, 4),
+    "70%": functools.partial(adaprox.top_k, 0.3),
+    "50%": functools.partial(adaprox.top_k, 0.5),
+    "4-bit": functools.partial(adaprox.quantized, 4, symmetric=False),
+    "3-bit": functools.partial(adaprox.quantized, 3, symmetric=False),
+    "units": functools.partial(adaprox.top_units, 0.5),
 }
 
 
-def kernel_by_kernel(
-    problem: Problem, layout: adaprox.Layout, step: Callable[..., jax.Array], with_gram: bool
-) -> Any:
-    """The peers get their Gram matrices as `compress` does, from the model as changed so far."""
-    chosen = adaprox.top_k(1, layout=layout, mask=problem.mask).select(
-        problem.params, problem.params
-    )
-    kernels = {name: layout.leaves[name] for name in by_name(chosen)}
-    calibration = Calibration(problem.loss, Variables.of(problem.params), problem.batches, kernels)
-    if with_gram:
-        for matrix, [w], sums in calibration.visits(mend=False):
-            calibration.replace(matrix, step(w, sums.gram[0])[None])
-    else:
-        for matrix in calibration.matrices:
-            calibration.replace(matrix, step(calibration.weights(matrix))[None])
-    return calibration.variables().params
+def compressed(problem: Problem, layout: adaprox.Layout, goal: str, method: str) -> Any:
+    constraint = GOALS[goal](layout=layout, mask=problem.mask)
+    if method == "peer":
+        from experiments.one_shot import llm_compressor
 
-
-def compressed(problem: Problem, layout: adaprox.Layout, goal: Goal, method: str) -> Any:
-    constraint = goal.constraint(layout=layout, mask=problem.mask)
-    if method == "peer" and goal.peer:
-        return kernel_by_kernel(problem, layout, goal.peer, with_gram=True)
-    if method == "plain" and goal.plain:
-        return kernel_by_kernel(problem, layout, goal.plain, with_gram=False)
+        return llm_compressor.compressed(problem.params, problem.batches, goal)
     if method == "plain":
         return jax.jit(lambda x: adaprox.prox(x, 1.0, constraint=constraint))(problem.params)
     given = problem.loss, problem.params, problem.batches, constraint
@@ -114,11 +75,14 @@ def compare(problem: Problem, goals: Sequence[str], methods: Sequence[str]) -> N
         adaprox.layout(problem.loss, problem.params, problem.batches[0]),
         scorer(problem),
     )
+    has_peer = problem.logits is gpt2.logits
     print(f"dense: {score(problem.params)}", flush=True)
     for name in goals:
-        for method in (each for each in methods if each != "peer" or GOALS[name].peer):
+        for method in (
+            each for each in methods if each != "peer" or (has_peer and name != "units")
+        ):
             began = time.perf_counter()
-            params = jax.block_until_ready(compressed(problem, layout, GOALS[name], method))
+            params = jax.block_until_ready(compressed(problem, layout, name, method))
             seconds = time.perf_counter() - began
             print(f"{name} {method}: {score(params)}, {seconds:.0f} s", flush=True)
 

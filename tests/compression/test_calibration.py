@@ -1,6 +1,6 @@
 """A Gram matrix must say how far a change of weights moves their product, in any form."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -66,23 +66,12 @@ PRODUCTS = {
 }
 
 
-class EvenRows:
-    """In the place of the loss's gradients."""
-
-    def __init__(self, gradients):
-        self._gradients = gradients
-
-    def row_weights(self, matrix):
-        found = self._gradients.row_weights(matrix)
-        return {loss: jax.tree.map(np.ones_like, own) for loss, own in found.items()}
-
-
-def replaced(loss, params, step, mend=False, rows=EvenRows):
+def replaced(loss, params, step, mend=False, power=0):
     layout = adaprox.layout(loss, params, X)
     kernels = {name: leaf for name, leaf in layout.leaves.items() if leaf.role == "kernel"}
     calibration = Calibration(loss, Variables.of(params), [X], kernels)
-    gradients = rows(calibration.gradients([], lambda: None))
-    return calibration.with_each_replaced(step, gradients, mend).params
+    weights = partial(calibration.gradients([], lambda: None).row_weights, power=power)
+    return calibration.with_each_replaced(step, weights, mend).params
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
@@ -111,7 +100,7 @@ def test_rows_are_weighted_by_the_gradient_at_their_outputs(name):
         grams.append(moments.gram.sum((0, 1)))
         return blocks
 
-    replaced(lambda w, x: rest(product(w, x)), w, step, rows=lambda gradients: gradients)
+    replaced(lambda w, x: rest(product(w, x)), w, step, power=0.75)
     weights = np.linalg.norm(jax.grad(rest)(product(w, X)), axis=-1) ** 1.5
     wanted = np.einsum("bt,bti,btj->ij", weights, X, X)
     assert_allclose(grams[0] / np.trace(grams[0]), wanted / np.trace(wanted), atol=1e-5)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.compression.one_shot.gradients import Gradients
+from adaprox.compression.one_shot.gradients import Gradients, RowWeights
 from adaprox.compression.one_shot.stream import Stream, no_moments
 from adaprox.compression.one_shot.tapped_loss import TappedLoss
 from adaprox.core.layout import LeafLayout
@@ -56,7 +56,9 @@ class Calibration:
     def gradients(self, ranked: list[Matrix], on_batch: Callable[[], None]) -> Gradients:
         return Gradients(self._losses, self._original, ranked, on_batch)
 
-    def with_each_replaced(self, step: Step, gradients: Gradients, mend: bool) -> Variables:
+    def with_each_replaced(
+        self, step: Step, row_weights: Callable[[Matrix], RowWeights], mend: bool
+    ) -> Variables:
         """Each step sees its inputs in the model as changed so far.
 
         With `mend`, its drift is what its outputs, and the residual sum that they go into, lack of
@@ -69,7 +71,7 @@ class Calibration:
             w = in_blocks(self.weights(matrix), self._blocks(matrix))
             # A correction of a tied table's products would change the rows that are looked up.
             moments = no_moments(w, with_drift=mend and not matrix.kernel.leaf.is_table)
-            for loss, weights in gradients.row_weights(matrix).items():
+            for loss, weights in row_weights(matrix).items():
                 moments = streams[loss].added(moments, stage, w, models, weights)
             if not _is_finite(moments):
                 raise ValueError(f"the inputs of the kernel {matrix.name!r} are not finite")

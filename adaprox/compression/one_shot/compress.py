@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
+from adaprox.compression.one_shot.gradients import RowWeights
 from adaprox.compression.one_shot.plan import Plan, require_supported
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree, divide
@@ -93,7 +94,7 @@ def compress(
     shown = Progress("compress", sum(math.prod(x.kernel.sides) for x in matrices), progress)
 
     def step(matrix: Matrix, w: jax.Array, moments: Moments) -> jax.Array:
-        problem = LayerProblem.of(w, moments, plan.importance(matrix, w))
+        problem = LayerProblem.of(w, moments, plan.importance(matrix, w), plan.tuning(matrix).ridge)
         found = plan.step(matrix, problem, QUICK if quick else FULL)
         if not jnp.isfinite(found).all():
             raise ValueError(f"the step for the kernel {matrix.name!r} is not finite")
@@ -102,7 +103,10 @@ def compress(
         shown.advance(w.size, matrix.name)
         return found
 
-    result = calibration.with_each_replaced(step, gradients, not quick if mend is None else mend)
+    def row_weights(matrix: Matrix) -> RowWeights:
+        return gradients.row_weights(matrix, plan.tuning(matrix).power)
+
+    result = calibration.with_each_replaced(step, row_weights, not quick if mend is None else mend)
     if report:
         print(text_table([["kernel", "inputs×outputs", "zeros", "error"], *rows]))
     finished = named_arrays(plan.finished(only_arrays(result.params)))

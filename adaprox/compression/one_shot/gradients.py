@@ -23,8 +23,8 @@ from adaprox.tracing.kernels.taps import Tapper, Use
 from adaprox.tracing.walker import shape_of
 
 FLOOR = 1e-4  # of the mean, so that a kernel with no gradient is still ranked by its inputs
-POWERS = 0.75, 0.5, 0.25, 0.1  # of the squared gradients, which temper them ever more
 LEAST_SHARE = 0.15  # of the rows that have a gradient, which their weights must be worth
+RowWeights = dict[TappedLoss, list[list[np.ndarray]]]  # by batch, and then by piece
 
 
 class Squares(NamedTuple):
@@ -59,14 +59,16 @@ class Gradients:
                     self._inputs[matrix] += own
                 on_batch()
 
-    def row_weights(self, matrix: Matrix) -> dict[TappedLoss, list[list[np.ndarray]]]:
-        """By batch, and then by piece. They are all 1 if the gradient is 0 or not finite."""
+    def row_weights(self, matrix: Matrix, power: float) -> RowWeights:
+        """At most this power of the squares. They are all 1 if those are 0 or not finite."""
         found = {
             loss: [[uses[piece.use].by_row for piece in loss.pieces[matrix]] for uses in batches]
             for loss, batches in self._squares.items()
         }
         every = np.concatenate([[0], *(x.ravel() for x in jax.tree.leaves(list(found.values())))])
-        weigh = _tempering(every) if every.any() and np.isfinite(every).all() else np.ones_like
+        weigh = (
+            _tempering(every, power) if every.any() and np.isfinite(every).all() else np.ones_like
+        )
         return {loss: jax.tree.map(weigh, own) for loss, own in found.items()}
 
     def sensitivities(self) -> dict[Matrix, Sensitivity]:
@@ -93,7 +95,7 @@ class Gradients:
         return total / np.maximum(rows, 1)
 
 
-def _tempering(squares: np.ndarray) -> Callable[..., np.ndarray]:
+def _tempering(squares: np.ndarray, power: float) -> Callable[..., np.ndarray]:
     """A trained classifier's gradient lies on a few examples, which must not stand for them all."""
     largest = squares.max()
     shares = squares[squares > 0] / largest
@@ -102,7 +104,8 @@ def _tempering(squares: np.ndarray) -> Callable[..., np.ndarray]:
     def is_spread(weights: np.ndarray) -> bool:
         return weights.mean() ** 2 >= LEAST_SHARE * np.mean(weights**2)
 
-    power = next((power for power in POWERS if is_spread(shares**power)), POWERS[-1])
+    while not is_spread(shares**power):
+        power *= 2 / 3
     return lambda x: np.asarray((x / largest) ** power, np.float32)
 
 

@@ -1,7 +1,7 @@
 """Which sets apply to which kernel, and the step for one of its matrices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,17 @@ from adaprox.geometry.terms import Constraint
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.solvers.full_metric.matrix_steps import Effort
 from adaprox.tracing.kernels.matrices import Matrix
+
+
+class Tuning(NamedTuple):
+    """Of a kernel's metric. These were chosen on validation text."""
+
+    power: float  # of the squared gradients that weigh its rows
+    ridge: float  # as a share of the shrinkage that held-out rows choose
+
+
+# Pruning moves weights so far that the original's gradient says less, and shrinkage costs more.
+FOR_LEVELS, FOR_ZEROS = Tuning(0.75, 1), Tuning(0.1, 0.25)
 
 
 def require_supported(constraint: Constraint) -> None:
@@ -97,6 +108,9 @@ class Plan:
             costs = gradients.sensitivities()
             self._counts |= shared_out(total, {x: costs[x] for x in own}, weights)
             self._importance |= {x: costs[x].outputs for x in own}
+
+    def tuning(self, matrix: Matrix) -> Tuning:
+        return FOR_ZEROS if matrix.kernel.name in self._budgets else FOR_LEVELS
 
     def importance(self, matrix: Matrix, w: jax.Array) -> jax.Array:
         """Of each column. The root tempers an estimate that holds only for small changes."""

@@ -23,9 +23,9 @@ class LayerProblem(NamedTuple):
 
     @staticmethod
     @jax.jit
-    def of(w: jax.Array, moments: Moments, importance: jax.Array) -> "LayerProblem":
+    def of(w: jax.Array, moments: Moments, importance: jax.Array, ridge: float) -> "LayerProblem":
         """From each block's moments. The target is `w`, moved to make up for the drift."""
-        gram, change = jax.vmap(shrunk)(moments)
+        gram, change = jax.vmap(shrunk, (0, None))(moments, ridge)
         unit = jnp.diagonal(gram, axis1=1, axis2=2).mean(1)[:, None, None]
         mass = jnp.trace(moments.gram.sum(1), axis1=1, axis2=2)[:, None, None]
         share = divide(mass, mass.mean(), by_zero=1)

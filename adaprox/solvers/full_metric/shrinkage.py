@@ -26,13 +26,17 @@ class Moments(NamedTuple):
     squared_weight: jax.Array  # Σ r²
 
 
-def shrunk(moments: Moments) -> tuple[jax.Array, jax.Array | None]:
-    """The metric, and the ridge regression of the drift. With no rows, it is Euclidean."""
+def shrunk(moments: Moments, ridge: float) -> tuple[jax.Array, jax.Array | None]:
+    """The metric, and the ridge regression of the drift. With no rows, it is Euclidean.
+
+    `ridge` multiplies the odds of the amounts that are chosen.
+    """
     diagonal = _steady_diagonal(moments)
     scale = jax.lax.rsqrt(diagonal)[:, None]
     halves = 2 * moments.gram * scale * scale.T
     drifts = None if moments.drift is None else 2 * moments.drift * scale
-    of_metric, of_drift = _best_amounts(halves, drifts)
+    chosen = _best_amounts(halves, drifts)
+    of_metric, of_drift = ridge * chosen / (ridge * chosen + 1 - chosen)
     metric = _blend(halves.mean(0), of_metric) / scale / scale.T
     if drifts is None:
         return metric, None
@@ -54,7 +58,9 @@ def _blend(correlations: jax.Array, amount: jax.Array) -> jax.Array:
     return (1 - amount) * correlations + amount * identity
 
 
-def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> jax.Array:
+    """For the metric, and for the drift."""
+
     def probes(length: int) -> jax.Array:
         return jax.random.normal(jax.random.key(0), (length, PROBES), halves.dtype)
 
@@ -76,5 +82,4 @@ def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> tuple[jax.Arra
         )
 
     amounts = jnp.array(AMOUNTS, halves.dtype)
-    of_metric, of_drift = amounts[jnp.nanargmin(jax.lax.map(costs, amounts), 0)]
-    return of_metric, of_drift
+    return amounts[jnp.nanargmin(jax.lax.map(costs, amounts), 0)]
