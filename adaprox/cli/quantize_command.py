@@ -6,8 +6,8 @@ from collections import Counter
 from pathlib import Path
 
 import gguf
-import huggingface_hub
 import numpy as np
+from huggingface_hub.utils import disable_progress_bars
 
 import adaprox
 from adaprox.core.errors import InputError
@@ -31,7 +31,7 @@ def execute(options: argparse.Namespace) -> None:
         pass
     texts = list(map(_text_of, options.text))
     if options.quiet:
-        huggingface_hub.utils.disable_progress_bars()
+        disable_progress_bars()
     source = checkpoints.source_of(options.model)
     if is_gguf:
         source.describe(gguf.GGUFWriter(None, source.architecture.family))

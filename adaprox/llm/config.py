@@ -37,6 +37,7 @@ def architecture_of(config: dict[str, Any]) -> Architecture:
             "as one of those, convert it to a GGUF file of floats first; else use llama-quantize"
         )
     keys.require("architectures", [FAMILIES[kind][1]], None)
+    keys.require("is_causal", True)
     found = _gpt2(keys) if kind == "gpt2" else _llama(keys, kind)
     keys.require_no_others()
     return found

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import gguf
-import huggingface_hub
 import numpy as np
+from huggingface_hub import snapshot_download
+from huggingface_hub.errors import HfHubHTTPError
 from safetensors import SafetensorError, safe_open
 from tokenizers import Tokenizer
 
@@ -46,11 +47,11 @@ class Folder:
                 raise InputError(f"{name!r} is of {x.dtype}, so the model is quantised already")
             ours = self.our_name(name)
             found[ours] = x.T if self.is_transposed(ours) else x
-        if model.is_tied and (head := found.pop("output.weight", None)) is not None:
-            if not np.array_equal(found.setdefault("token_embd.weight", head), head):
-                raise InputError(
-                    "config.json has tie_word_embeddings, but the head is not the table"
-                )
+        head = found.pop("output.weight", None) if model.is_tied else None
+        if head is not None and not np.array_equal(
+            found.setdefault("token_embd.weight", head), head
+        ):
+            raise InputError("config.json has tie_word_embeddings, but the head is not the table")
         return found
 
     def our_name(self, name: str) -> str:
@@ -128,9 +129,9 @@ def _opened(path: Path) -> Any:
 
 def _downloaded(name: str, files: list[str], revision: str | None = None) -> Path:
     try:
-        return Path(
-            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=files)
-        )
-    except (OSError, ValueError, huggingface_hub.errors.HfHubHTTPError) as error:
+        return Path(snapshot_download(name, revision=revision, allow_patterns=files))
+    except (OSError, ValueError, HfHubHTTPError) as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"{name} is no file or folder, and the hub lacks it: {cause}") from None
+        raise InputError(
+            f"{name} is no file or folder, and the hub does not give it: {cause}"
+        ) from None

@@ -35,7 +35,7 @@ class GgufFile:
             raise InputError(f"{path} is one of several parts: merge them with llama-gguf-split")
         if quantised := {x.tensor_type.name for x in reader.tensors} - FLOATS.keys():
             raise InputError(
-                f"{path} is quantised already, in {min(quantised)}: start from its original, in floats"
+                f"{path} is quantised already, in {min(quantised)}: start from its floats"
             )
         self._stored = {x.name: x.data.view(FLOATS[x.tensor_type.name]) for x in reader.tensors}
         family, known = self._values.get("general.architecture"), dict(FAMILIES.values())

@@ -58,7 +58,7 @@ class Model:
         return self.source.tokenizer()
 
     def apply(self, params: PyTree, ids: ArrayLike) -> jax.Array:
-        """The logits of each next token, for ids of the shape (..., tokens). It decodes `params`."""
+        """Each next token's logits, for ids of the shape (..., tokens). It decodes `params`."""
         ids = jnp.asarray(ids)
         found = decoder.logits(self.architecture, decode(params), self._rows(ids, ids.shape[-1]))
         return found.reshape(*ids.shape, -1)

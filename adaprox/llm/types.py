@@ -18,8 +18,6 @@ GROUP_SIZES = 128, 64, 32  # of int4 and int8, which vLLM has kernels for
 
 
 class Mix(NamedTuple):
-    """Each comes to no more bytes than llama.cpp's file of that name."""
-
     usual: str
     finer: str | None = None
     parts: tuple[str, ...] = ()  # of a block, which get the finer type

@@ -1,11 +1,14 @@
-"""llm-compressor's SparseGPT and GPTQ, on the kernels of our GPT-2."""
+"""llm-compressor's SparseGPT and GPTQ, on the kernels of our GPT-2.
+
+Its last release with SparseGPT is 0.14.
+"""
 
 from typing import Any
 
 import jax
 import numpy as np
 import torch
-from llmcompressor.modifiers.pruning import SparseGPTModifier
+from llmcompressor.modifiers import pruning
 from llmcompressor.modifiers.quantization import GPTQModifier
 from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
@@ -16,9 +19,9 @@ from experiments.llm.peers import compressed_by
 def modifier(goal: str) -> Any:
     where = {"targets": ["Linear"], "ignore": ["lm_head"]}
     if goal == "2:4":
-        return SparseGPTModifier(sparsity=0.5, mask_structure=goal, **where)
+        return pruning.SparseGPTModifier(sparsity=0.5, mask_structure=goal, **where)
     if goal.endswith("%"):
-        return SparseGPTModifier(sparsity=int(goal[:-1]) / 100, **where)
+        return pruning.SparseGPTModifier(sparsity=int(goal[:-1]) / 100, **where)
     weights = {"num_bits": int(goal[0]), "symmetric": False, "strategy": "channel"}
     groups = {"kernels": {"targets": ["Linear"], "weights": weights}}
     return GPTQModifier(config_groups=groups, ignore=["lm_head"])

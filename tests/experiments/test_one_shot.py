@@ -34,8 +34,8 @@ def test_a_tiny_comparison(capsys):
     batches, scored = ([(x[:, :-1], x[:, 1:])] for x in rows)
     problem = problems.Problem(gpt2.logits, gpt2.drawn(1, 64, 50, 0.2), "up|down", batches, scored)
     methods = [x for x in METHODS if x != "peer" or importlib.util.find_spec("llmcompressor")]
-    compare(problem, ["2:4"], methods)
-    found = dict(re.findall(r"2:4 (\w+): .* divergence ([\d.]+)", capsys.readouterr().out))
+    compare(problem, ["3-bit"], methods)
+    found = dict(re.findall(r"3-bit (\w+): .* divergence ([\d.]+)", capsys.readouterr().out))
     assert found.keys() == set(methods)
     assert all(0 < float(found[x]) < float(found["plain"]) for x in methods if x != "plain")
 

@@ -108,7 +108,7 @@ def test_a_gguf_source_keeps_its_metadata_and_needs_no_known_tokenizer(floats, t
         ({"hidden_size": "64"}, "positive number for hidden_size"),
         ({"num_hidden_layers": 2}, "lacks the tensors 'blk.1"),
         ({"tie_word_embeddings": False}, "lacks the tensors 'output.weight'"),
-        ({"intermediate_size": 128}, r"has the shape \(256, 64\), and not \(128, 64\)"),
+        ({"intermediate_size": 128}, r"has the shape \(64, 256\), and not \(64, 128\)"),
     ],
 )
 def test_a_config_is_never_ignored(changes, cause, tmp_path, refusal):

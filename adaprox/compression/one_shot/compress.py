@@ -67,7 +67,7 @@ def compress(
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
-        >>> twins = jnp.linspace(-1, 1, 200).repeat(2).reshape(-1, 2)  # one input can stand for both
+        >>> twins = jnp.linspace(-1, 1, 200).repeat(2).reshape(-1, 2)  # either stands for both
         >>> def loss(w, x):
         ...     return jnp.sum((x @ w) ** 2)
         >>> w = jnp.array([[2.0], [1.0]])

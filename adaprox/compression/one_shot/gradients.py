@@ -1,8 +1,8 @@
 """What the loss's gradient says of each kernel: which of its rows matter, and which weights.
 
-Rows are weighted by the size of the gradient at the kernel's outputs, as in Kim and others, GuidedQuant:
-Large Language Model Quantization via Exploiting End Loss Guidance, 2025. Padding thus counts for
-nothing, and the few tokens with huge activations for little.
+Rows are weighted by the size of the gradient at the kernel's outputs, as in Kim and others,
+GuidedQuant: Large Language Model Quantization via Exploiting End Loss Guidance, 2025. Padding thus
+counts for nothing.
 """
 
 import functools

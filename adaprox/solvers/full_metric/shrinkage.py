@@ -18,7 +18,7 @@ FEW_ROWS = 10  # with so many, the diagonal is drawn halfway to its median
 
 
 class Moments(NamedTuple):
-    """Sums over a matrix's input rows `x`, with their weights `r`. Arrays have one for each half."""
+    """Sums over a matrix's input rows `x`, with their weights `r`, for each half of the rows."""
 
     gram: jax.Array  # (2, inputs, inputs): Σ r·xᵀx
     drift: jax.Array | None  # (2, inputs, outputs): Σ r·xᵀd, if the outputs are to change by `d`
@@ -69,7 +69,7 @@ def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> jax.Array:
     sketches = None if drifts is None else matmul(drifts, probes(drifts.shape[2]))
 
     def costs(amount: jax.Array) -> jax.Array:
-        # A step in a metric leaves errors that are spread as its inverse, in a volume that is fixed.
+        # A step in a metric leaves errors that are spread as its inverse, in a fixed volume.
         factor = cholesky(_blend(fitted, amount))
         errors = jax.scipy.linalg.solve_triangular(factor, noise, trans="T", lower=True)
         volume = jnp.exp(2 * jnp.log(jnp.diagonal(factor)).mean())
