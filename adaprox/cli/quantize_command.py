@@ -43,9 +43,9 @@ def execute(options: argparse.Namespace) -> None:
     count = BATCH * -(-options.tokens // (BATCH * calibration.row_length(model)))
     own = [calibration.rows_of(model, texts, count)] if texts else []
     samples = calibration.own_samples(model, HELD_OUT + count, options.seed, is_loud)
-    held_out, rows = samples[:HELD_OUT], [samples[HELD_OUT:], *own]
+    held_out, parts = samples[:HELD_OUT], [samples[HELD_OUT:], *own]
     # Batches of one shape share their programs, and an odd length loses its last token to that.
-    rows = np.concatenate([part[:, : samples.shape[1]] for part in rows])
+    rows = np.concatenate([part[:, : samples.shape[1]] for part in parts])
     batches = list(np.resize(rows, (-(-len(rows) // BATCH), BATCH, rows.shape[1])))
     loss = functools.partial(calibration.next_token_loss, model)
     sets = types.sets_of(choices, adaprox.layout(loss, model.params, batches[0]))

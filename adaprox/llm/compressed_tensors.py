@@ -36,7 +36,8 @@ def write_folder(source: Source, tensors: dict[str, Any], path: Path) -> None:
     their_names = {folder.our_name(name): name for name in folder.stored_names()}
     if folder.architecture.is_tied:  # the table may have been stored as the head
         their_names.setdefault("token_embd.weight", their_names.get("output.weight", ""))
-    stored, schemes = {}, defaultdict(list)
+    stored: dict[str, np.ndarray] = {}
+    schemes = defaultdict(list)
     for name, x in tensors.items():
         theirs = their_names[name]
         if is_quantized(x):

@@ -52,7 +52,7 @@ class _Keys:
     def take(self, key: str, default: Any) -> Any:
         return self._left.pop(key, default)
 
-    def number(self, key: str, default: float | None = None, kind: type = int) -> Any:
+    def number(self, key: str, default: float | None = None, kind: type[float] = int) -> Any:
         value = default if (given := self.take(key, None)) is None else given
         if not (isinstance(value, kind | int) and 0 < value < np.inf):
             raise InputError(f"config.json needs a positive number for {key}, and has {given!r}")

@@ -109,7 +109,7 @@ def _attention(
 
 def _rotated(rope: Rope, x: jax.Array, positions: jax.Array) -> jax.Array:
     """Each entry of a head's first half turns with its counterpart in the second."""
-    angles = jnp.outer(positions, np.float32(rope.frequencies(x.shape[-1])))[None, None]
+    angles = jnp.outer(positions, jnp.array(rope.frequencies(x.shape[-1]), np.float32))[None, None]
     cos, sin = (rope.amplitude * f(angles).astype(x.dtype) for f in (jnp.cos, jnp.sin))
     first, second = jnp.split(x, 2, -1)
     return jnp.concatenate([first * cos - second * sin, second * cos + first * sin], -1)

@@ -7,6 +7,7 @@ from typing import Any
 
 import gguf
 import numpy as np
+from gguf import GGMLQuantizationType
 
 from adaprox.core.errors import InputError
 from adaprox.formats.names import FORMATS
@@ -15,8 +16,7 @@ from adaprox.llm.gguf_keys import DIVISORS, row_order
 from adaprox.llm.gguf_reading import FLOATS
 from adaprox.llm.model import Source
 
-Type = gguf.GGMLQuantizationType
-GGML_FORMATS = [name for name in FORMATS if name.upper() in Type.__members__]
+GGML_FORMATS = [name for name in FORMATS if name.upper() in GGMLQuantizationType.__members__]
 
 
 def write_gguf(source: Source, tensors: dict[str, Any], path: Path) -> None:
@@ -39,18 +39,18 @@ def write_gguf(source: Source, tensors: dict[str, Any], path: Path) -> None:
         writer.close()
 
 
-def _stored(name: str, x: Any) -> tuple[Type, np.ndarray]:
+def _stored(name: str, x: Any) -> tuple[GGMLQuantizationType, np.ndarray]:
     if is_quantized(x):
         if x.format.name not in GGML_FORMATS:
             raise InputError(
                 f"GGUF has no type for {x.format.name}, which {name!r} is in; it has "
                 f"{', '.join(GGML_FORMATS)}. For int4 and int8, save a folder"
             )
-        return Type[x.format.name.upper()], x.blocks()
+        return GGMLQuantizationType[x.format.name.upper()], x.blocks()
     # llama.cpp adds and multiplies by these as they are, and only in float32.
     is_narrowable = x.ndim > 1 and name != "position_embd.weight"
     kind = narrowest_exact([x]) if is_narrowable else "F32"
-    return Type[kind], np.asarray(x).astype(FLOATS[kind])
+    return GGMLQuantizationType[kind], np.asarray(x).astype(FLOATS[kind])
 
 
 def narrowest_exact(arrays: list[Any]) -> str:

@@ -11,7 +11,7 @@ from adaprox.geometry.sets.quantized import quantized
 from adaprox.geometry.terms import Constraint
 from adaprox.llm.architecture import Architecture
 from adaprox.llm.compressed_tensors import BITS
-from adaprox.llm.gguf_writing import GGML_FORMATS, Type
+from adaprox.llm.gguf_writing import GGML_FORMATS
 
 VALUES, OUTPUTS, DOWN = ("attn_v", "attn_qkv"), ("attn_output",), ("ffn_down",)
 GROUP_SIZES = 128, 64, 32  # of int4 and int8, which vLLM has kernels for
@@ -94,7 +94,7 @@ def sets_of(choices: dict[str, Choice], layout: Layout) -> tuple[Constraint, ...
 
 def _block(name: str) -> Any:
     """Its weights, and its bytes."""
-    return gguf.GGML_QUANT_SIZES[Type[name.upper()]]
+    return gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[name.upper()]]
 
 
 def _bits(name: str) -> float:

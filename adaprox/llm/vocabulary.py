@@ -21,7 +21,7 @@ _REST = r"| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
 _WORDS = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+"
 _BYTES = splits.ByteLevel(add_prefix_space=False, use_regex=False)
 _GPT2 = splits.ByteLevel(add_prefix_space=False)
-SPLITS = {
+SPLITS: dict[str, list[Any]] = {
     "gpt-2": [_GPT2],
     "smollm": [splits.Digits(individual_digits=True), _GPT2],
     "llama-bpe": [splits.Split(Regex(_WORDS + r"|\p{N}{1,3}" + _REST), "isolated"), _BYTES],

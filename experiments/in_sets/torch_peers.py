@@ -26,7 +26,8 @@ class Peer:
 
     def __init__(self, name: str, steps: int, kernels: list[Any], others: list[Any]) -> None:
         self.name, self.steps, self.kernels = name, steps, kernels
-        groups = [{"params": kernels, "quant_bits": BITS[name]}, {"params": others}]
+        rounded: dict[str, Any] = {"params": kernels, "quant_bits": BITS[name]}
+        groups = [rounded, {"params": others}]
         self.optimizer: Any = torch.optim.AdamW(groups, weight_decay=WEIGHT_DECAY, fused=True)
         self.prepare()
 

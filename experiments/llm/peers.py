@@ -31,9 +31,14 @@ def compressed_by(model: Any, tokenizer: Any, modifier: Any, rows: list[list[int
     from llmcompressor import oneshot
 
     rows_given = {"input_ids": rows, "attention_mask": [[1] * len(row) for row in rows]}
-    sizes = {"num_calibration_samples": len(rows), "max_seq_length": len(rows[0])}
-    data = datasets.Dataset.from_dict(rows_given)
-    return oneshot(model=model, tokenizer=tokenizer, dataset=data, recipe=modifier, **sizes)
+    return oneshot(
+        model=model,
+        tokenizer=tokenizer,
+        dataset=datasets.Dataset.from_dict(rows_given),
+        recipe=modifier,
+        num_calibration_samples=len(rows),
+        max_seq_length=len(rows[0]),
+    )
 
 
 def gptq(name: str, group_size: int, rows: list[list[int]], out: Path) -> None:

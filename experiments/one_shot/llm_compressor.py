@@ -6,9 +6,9 @@ Its last release with SparseGPT is 0.14.
 from typing import Any
 
 import jax
+import llmcompressor.modifiers.pruning
 import numpy as np
 import torch
-from llmcompressor.modifiers import pruning
 from llmcompressor.modifiers.quantization import GPTQModifier
 from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
@@ -18,13 +18,14 @@ from experiments.llm.peers import compressed_by
 
 def modifier(goal: str) -> Any:
     where = {"targets": ["Linear"], "ignore": ["lm_head"]}
+    if goal.endswith("-bit"):
+        weights = {"num_bits": int(goal[0]), "symmetric": False, "strategy": "channel"}
+        groups = {"kernels": {"targets": ["Linear"], "weights": weights}}
+        return GPTQModifier(config_groups=groups, ignore=["lm_head"])
+    pruning: Any = llmcompressor.modifiers.pruning
     if goal == "2:4":
         return pruning.SparseGPTModifier(sparsity=0.5, mask_structure=goal, **where)
-    if goal.endswith("%"):
-        return pruning.SparseGPTModifier(sparsity=int(goal[:-1]) / 100, **where)
-    weights = {"num_bits": int(goal[0]), "symmetric": False, "strategy": "channel"}
-    groups = {"kernels": {"targets": ["Linear"], "weights": weights}}
-    return GPTQModifier(config_groups=groups, ignore=["lm_head"])
+    return pruning.SparseGPTModifier(sparsity=int(goal[:-1]) / 100, **where)
 
 
 def in_torch(params: Any) -> Any:

@@ -18,10 +18,8 @@ from adaprox.tracing.kernels.stages import stages_of
 from adaprox.tracing.kernels.taps import Tap
 from adaprox.tracing.walker import opened
 
-USUAL, OUTLIER = (
-    0.9,
-    300,
-)  # a quantile of a batch's rows, and the multiple of it that a row may weigh
+USUAL = 0.9  # a quantile of what a batch's rows weigh
+OUTLIER = 300  # the multiple of it that a row may weigh
 
 
 class Stream:
@@ -82,8 +80,12 @@ class Stream:
 def no_moments(w: jax.Array, with_drift: bool) -> Moments:
     """For a matrix in blocks, each of which has its own."""
     blocks, inputs, outputs = w.shape
-    shapes = (2, inputs, inputs), (2, inputs, outputs) if with_drift else None, (), ()
-    return Moments(*(None if x is None else jnp.zeros((blocks, *x), w.dtype) for x in shapes))
+
+    def zeros(*shape: int) -> jax.Array:
+        return jnp.zeros((blocks, *shape), w.dtype)
+
+    drift = zeros(2, inputs, outputs) if with_drift else None
+    return Moments(zeros(2, inputs, inputs), drift, zeros(), zeros())
 
 
 @functools.partial(jax.jit, donate_argnums=0)

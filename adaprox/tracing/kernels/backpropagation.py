@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
 from adaprox.tracing.kernels.shared_programs import SharedPrograms
 from adaprox.tracing.kernels.stages import Stage, variables_in
-from adaprox.tracing.walker import Program, opened
+from adaprox.tracing.walker import opened
 
 
 class Backpropagation:
@@ -19,7 +19,7 @@ class Backpropagation:
     It keeps only what passes between stages, and works the rest out again on the way back.
     """
 
-    def __init__(self, program: Program, count: int) -> None:
+    def __init__(self, program: ClosedJaxpr, count: int) -> None:
         jaxpr, self._programs = opened(program), SharedPrograms()
         self._constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
         self._inputs, self._outputs, self._count = jaxpr.invars, jaxpr.outvars, count
