@@ -33,10 +33,10 @@ def execute(options: argparse.Namespace) -> None:
     if options.quiet:
         disable_progress_bars()
     source = checkpoints.source_of(options.model)
-    if is_gguf:
+    if is_gguf:  # either refuses what cannot be written
         source.describe(gguf.GGUFWriter(None, source.architecture.family))
     else:
-        require_folder(source, is_encoded=True)
+        require_folder(source, is_encoded=True).tokenizer()
     choices = _choices(source.architecture, kind)
     model = checkpoints.loaded(source)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from safetensors import SafetensorError
 from safetensors.numpy import save_file
 
 from adaprox.core.errors import InputError
@@ -49,10 +50,16 @@ def write_folder(source: Source, tensors: dict[str, Any], path: Path) -> None:
         key: dtype.name for key in ("dtype", "torch_dtype") if key in folder.config
     }
     if schemes:
-        config["quantization_config"] = _quantization_config(schemes)
+        kernels = (x for x in tensors if x.startswith("blk.") and len(tensors[x].shape) == 2)
+        kept = (their_names[x].removesuffix(".weight") for x in kernels if their_names[x] in stored)
+        config["quantization_config"] = _quantization_config(schemes, sorted({"lm_head", *kept}))
     path.mkdir()
     (path / "config.json").write_text(json.dumps(config, indent=2), encoding="utf-8")
-    save_file(stored, path / WEIGHTS, {"format": "pt"})
+    try:
+        save_file(stored, path / WEIGHTS, {"format": "pt"})
+    except SafetensorError as error:  # as when the disk is full
+        raise OSError(str(error)) from None
+    shutil.copymode(path / "config.json", path / WEIGHTS)  # or only its owner could read it
     for file in (file for pattern in SIDE_FILES for file in folder.path.glob(pattern)):
         (copy := path / file.relative_to(folder.path)).parent.mkdir(exist_ok=True)
         shutil.copyfile(file, copy)
@@ -78,7 +85,9 @@ def _packed(name: str, x: QuantizedArray) -> dict[str, np.ndarray]:
     }
 
 
-def _quantization_config(schemes: dict[tuple[int, int], list[str]]) -> dict[str, Any]:
+def _quantization_config(
+    schemes: dict[tuple[int, int], list[str]], in_floats: list[str]
+) -> dict[str, Any]:
     def group(bits: int, size: int) -> dict[str, Any]:
         weights = {"num_bits": bits, "type": "int", "symmetric": True, "strategy": "group"}
         return {"targets": schemes[bits, size], "weights": weights | {"group_size": size}}
@@ -88,5 +97,5 @@ def _quantization_config(schemes: dict[tuple[int, int], list[str]]) -> dict[str,
         "format": "pack-quantized",
         "quantization_status": "compressed",
         "config_groups": {f"group_{i}": group(*scheme) for i, scheme in enumerate(schemes)},
-        "ignore": [],
+        "ignore": in_floats,
     }

@@ -21,6 +21,8 @@ HARMLESS = re.compile(
     r"|initializer_range|use_cache|pretraining_tp|is_llama_config|task_specific_params|id2label"
     r"|label2id|n_ctx|max_window_layers|reorder_and_upcast_attn|gradient_checkpointing|do_sample"
     r"|max_length|temperature|top_[kp]|attn_implementation|return_dict|name_or_path"
+    r"|model_name|num_labels|output_(past|attentions|hidden_states)|predict_special_tokens"
+    r"|max_(sequence_length|new_tokens)|min_length|(repetition|length)_penalty|num_beams"
 )
 # What transformers takes where a key is absent. The others are sizes, which must be given.
 DEFAULT_KV_HEADS = {"mistral": 8, "qwen2": 32, "qwen3": 32}
@@ -36,7 +38,8 @@ def architecture_of(config: dict[str, Any]) -> Architecture:
             f"the architecture {kind!r} is not one of {', '.join(FAMILIES)}. If llama.cpp runs it "
             "as one of those, convert it to a GGUF file of floats first; else use llama-quantize"
         )
-    keys.require("architectures", [FAMILIES[kind][1]], None)
+    own_class = FAMILIES[kind][1]  # PyTorch's sharding renames it
+    keys.require("architectures", [own_class], [f"FSDP{own_class}"], None)
     keys.require("is_causal", True)
     found = _gpt2(keys) if kind == "gpt2" else _llama(keys, kind)
     keys.require_no_others()
@@ -96,7 +99,8 @@ def _llama(keys: _Keys, kind: str) -> Architecture:
     width, heads = keys.number("hidden_size"), keys.number("num_attention_heads")
     layers, window = keys.number("num_hidden_layers"), keys.take("sliding_window", 4096)
     keys.require("layer_types", ["full_attention"] * layers, None)
-    keys.require("use_sliding_window", False, None)
+    if keys.take("use_sliding_window", False) and keys.take("max_window_layers", 28) < layers:
+        raise InputError("config.json has use_sliding_window, which is not built for Qwen")
     head_size = keys.number("head_dim", 128 if kind == "qwen3" else width // heads)
     context = keys.number("max_position_embeddings", DEFAULT_CONTEXTS[kind])
     biased = {"attn_q", "attn_k", "attn_v"} if kind == "qwen2" else set()

@@ -1,6 +1,6 @@
 """A checkpoint as transformers saves it: `config.json`, safetensors and `tokenizer.json`."""
 
-import json
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,8 @@ from tokenizers import Tokenizer
 from adaprox.core.errors import InputError
 from adaprox.llm.config import architecture_of
 from adaprox.llm.gguf_keys import add_architecture
-from adaprox.llm.vocabulary import add_vocabulary
+from adaprox.llm.json_files import read_json
+from adaprox.llm.tokenizer_files import TokenizerFiles
 
 # What a runtime needs beside the config and the weights. None of it is code.
 SIDE_FILES = (
@@ -51,7 +52,10 @@ class Folder:
         if head is not None and not np.array_equal(
             found.setdefault("token_embd.weight", head), head
         ):
-            raise InputError("config.json has tie_word_embeddings, but the head is not the table")
+            raise InputError(
+                "config.json has tie_word_embeddings, but the head is not the table. If the head "
+                "was trained apart, set that key to false"
+            )
         return found
 
     def our_name(self, name: str) -> str:
@@ -86,38 +90,21 @@ class Folder:
             if not BUFFERS.fullmatch(name):
                 yield name, _opened(path).get_tensor(name)
 
-    def tokenizer(self) -> Tokenizer:
-        found = Tokenizer.from_str(json.dumps(self._tokenizer_json()))
-        found.no_truncation()
-        found.no_padding()
-        return found
+    @functools.cached_property
+    def _tokenizer_files(self) -> TokenizerFiles:
+        return TokenizerFiles(self.path, self.config, self.architecture.vocabulary)
 
-    def _tokenizer_json(self) -> dict[str, Any]:
-        if not (self.path / "tokenizer.json").exists():
-            raise InputError(
-                f"{self.path} has no tokenizer.json: save its tokenizer again with transformers, "
-                "or convert the model to a GGUF file of floats first"
-            )
-        return read_json(self.path / "tokenizer.json")
+    def tokenizer(self) -> Tokenizer:
+        return self._tokenizer_files.tokenizer
 
     def special_ids(self) -> tuple[int | None, int | None]:
-        special = gguf.SpecialVocab(self.path, n_vocab=self.architecture.vocabulary)
-        ids = special.special_token_ids
-        return ids.get("bos") if special.add_special_token.get("bos") else None, ids.get("eos")
+        files = self._tokenizer_files
+        return files.id_of("bos") if files.adds("bos") else None, files.id_of("eos")
 
     def describe(self, writer: gguf.GGUFWriter) -> None:
         writer.add_name(Path(self._repository or self.path.resolve()).name)
         add_architecture(writer, self.architecture)
-        add_vocabulary(writer, self.path, self._tokenizer_json(), self.architecture.vocabulary)
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(path.read_bytes()))
-    except FileNotFoundError:
-        raise InputError(f"{path.parent} has no {path.name}, so it is no model's folder") from None
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{path} is not a JSON object: {error}") from None
+        self._tokenizer_files.describe(writer)
 
 
 def _opened(path: Path) -> Any:

@@ -19,6 +19,8 @@ HARMLESS = "vocab_size", "rope.scaling.finetuned"
 
 
 def add_architecture(writer: gguf.GGUFWriter, model: Architecture) -> None:
+    if model.family == "qwen3" and model.biased:
+        raise InputError("llama.cpp cannot load a Qwen3 with attention_bias: save a folder")
     for name, key in SIZES.items():
         writer.add_uint32(f"{model.family}.{key}", getattr(model, name))
     # llama.cpp has no window in this family, so the file stops where one would begin to matter.

@@ -6,7 +6,6 @@ The other is SentencePiece's, which merges by the tokens' scores.
 
 import json
 import re
-from pathlib import Path
 from typing import Any
 
 import gguf
@@ -34,27 +33,23 @@ UNKNOWN = (
 )
 
 
-def add_vocabulary(writer: gguf.GGUFWriter, folder: Path, given: dict[str, Any], size: int) -> None:
-    """`given` is the folder's `tokenizer.json`, and `size` the rows of the model's table."""
-    model = given.get("model") or {}
-    if "merges" not in model:
+def add_vocabulary(writer: gguf.GGUFWriter, given: dict[str, Any], size: int) -> None:
+    """`given` is a `tokenizer.json`, and `size` the rows of the model's table."""
+    model = given["model"]
+    if not (merges := model.get("merges")):
         raise InputError(UNKNOWN)
-    is_sentencepiece = bool(model.get("byte_fallback")) and f"{SPACE}" in model["vocab"]
+    is_sentencepiece = bool(model.get("byte_fallback")) and SPACE in model["vocab"]
     tokens, types = _tokens_of(given, size, is_sentencepiece)
-    special = gguf.SpecialVocab(folder, load_merges=not is_sentencepiece, n_vocab=size)
     if is_sentencepiece:
-        pairs = (x.split(" ") if isinstance(x, str) else x for x in model["merges"])
-        ranks = {"".join(pair): rank for rank, pair in reversed(list(enumerate(pairs)))}
-        writer.add_token_scores(
-            [-float(ranks.get(token, len(model["merges"]))) for token in tokens]
-        )
+        ranks = {"".join(pair): rank for rank, pair in reversed(list(enumerate(merges)))}
+        writer.add_token_scores([-float(ranks.get(token, len(merges))) for token in tokens])
         writer.add_add_space_prefix(_has_space_prefix(given))
+    else:
+        writer.add_token_merges([" ".join(pair) for pair in merges])
     writer.add_tokenizer_model("llama" if is_sentencepiece else "gpt2")
     writer.add_tokenizer_pre("default" if is_sentencepiece else _split_of(given))
     writer.add_token_list(tokens)
     writer.add_token_types(types)
-    special.add_special_token.setdefault("bos", False)  # llama.cpp's default depends on the kind
-    special.add_to_gguf(writer, quiet=True)
 
 
 def _tokens_of(given: dict[str, Any], size: int, has_bytes: bool) -> tuple[list[str], list[int]]:

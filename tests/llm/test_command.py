@@ -12,7 +12,7 @@ from safetensors.numpy import load_file, save_file
 
 import adaprox
 from adaprox.cli.main import main
-from adaprox.llm import calibration
+from adaprox.llm import calibration, compressed_tensors
 from tests.llm.checkpoints import TEXT, tiny_llama
 
 
@@ -105,6 +105,8 @@ def test_a_gguf_source_keeps_its_metadata_and_needs_no_known_tokenizer(floats, t
         ({"hidden_act": "relu"}, "hidden_act='relu'"),
         ({"attn_logit_softcapping": 50.0}, "attn_logit_softcapping=50.0, which may change"),
         ({"auto_map": {"AutoModel": "evil.Model"}}, "auto_map="),
+        ({"use_sliding_window": True, "max_window_layers": 0}, "use_sliding_window"),
+        ({"model_type": "qwen3", "attention_bias": True}, "Qwen3 with attention_bias"),
         ({"hidden_size": "64"}, "positive number for hidden_size"),
         ({"num_hidden_layers": 2}, "lacks the tensors 'blk.1"),
         ({"tie_word_embeddings": False}, "lacks the tensors 'output.weight'"),
@@ -113,6 +115,14 @@ def test_a_gguf_source_keeps_its_metadata_and_needs_no_known_tokenizer(floats, t
 )
 def test_a_config_is_never_ignored(changes, cause, tmp_path, refusal):
     assert re.search(cause, refusal(tiny_llama(tmp_path / "tiny", **changes)))
+
+
+@pytest.mark.quick
+def test_keys_that_tools_leave_and_that_change_nothing_are_taken(folder, tmp_path):
+    left = {"architectures": ["FSDPLlamaForCausalLM"], "model_name": "mine", "output_past": True}
+    left |= {"repetition_penalty": 1.1, "use_sliding_window": True, "max_window_layers": 1}
+    tuned = adaprox.llm.load(tiny_llama(tmp_path / "tuned", **left))
+    assert tuned.architecture == adaprox.llm.load(folder).architecture
 
 
 def with_tensor(name, value):
@@ -136,6 +146,8 @@ DAMAGES = {
     "has no config.json": lambda folder: (folder / "config.json").unlink(),
     "not a JSON object": lambda folder: (folder / "config.json").write_text("{"),
     "has no tokenizer.json": lambda folder: (folder / "tokenizer.json").unlink(),
+    "holds no tokenizer": lambda folder: (folder / "tokenizer.json").write_text("{}"),
+    "'<x>' two ids": lambda folder: (folder / "added_tokens.json").write_text('{"<x>": 505}'),
     "tokenizer is of no kind .* GGUF file": with_other_tokenizer,
     "'output_norm.weight' .* not finite": with_tensor(
         "model.norm.weight", np.full(64, np.nan, "f")
@@ -197,6 +209,20 @@ def test_a_save_that_fails_leaves_nothing(folder, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="give quantized the model's layout"):
         adaprox.llm.save(model, encoded, tmp_path / "out.gguf")
     assert list(tmp_path.iterdir()) == [folder]
+
+
+@pytest.mark.quick
+@pytest.mark.integration
+def test_a_folder_is_as_readable_as_any_file_and_a_failed_one_is_named(
+    folder, tmp_path, monkeypatch
+):
+    model = adaprox.llm.load(folder)
+    adaprox.llm.save(model, model.params, saved := tmp_path / "saved")
+    assert {x.stat().st_mode for x in saved.iterdir()} == {(folder / "config.json").stat().st_mode}
+    monkeypatch.setattr(compressed_tensors, "WEIGHTS", "absent/model.safetensors")
+    with pytest.raises(ValueError, match="cannot write"):
+        adaprox.llm.save(model, model.params, tmp_path / "other")
+    assert set(tmp_path.iterdir()) == {folder, saved}
 
 
 def test_it_reads_bfloat16_with_no_pytorch(checkpoint):
