@@ -7,7 +7,6 @@ that are in the folder already are not made again.
 import argparse
 import functools
 import re
-import subprocess
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -21,18 +20,12 @@ import adaprox
 from adaprox.cli.main import main as command
 from adaprox.llm.types import Choice, nearest
 from experiments.llm import texts
+from experiments.llm.llama_cpp import llama
 
 ROW = 512
 # llama.cpp's smallest mix of each K type. With the others, its files would be larger than ours.
 THEIR_NAMES = {"q4_k": "q4_k_s", "q3_k": "q3_k_s", "q2_k": "q2_k_s"}
 METHODS = "llama.cpp", "auto-round", "llm-compressor", "adaprox"
-
-
-def llama(program: str, *arguments: Any) -> str:
-    words = [f"llama-{program}", *map(str, arguments)]
-    return subprocess.run(
-        words, capture_output=True, text=True, errors="replace", check=True
-    ).stdout
 
 
 def timed(
@@ -113,7 +106,9 @@ class Comparison:
         base = self.made(
             f"{name}.logits", lambda x: llama("perplexity", "-m", self.floats, *given, x)
         )
-        printed = llama("perplexity", "-m", path, *given, base, "--kl-divergence")
+        printed = llama(
+            "perplexity", "-m", path, *given, base, "--kl-divergence", until="Maximum KLD"
+        )
         return float(re.findall(r"Mean +KLD: +([-\d.]+)", printed)[0])
 
 

@@ -32,7 +32,9 @@ def in_torch(params: Any) -> Any:
     """It compresses only `Linear` layers, so those take the place of GPT-2's `Conv1D`."""
     (words, width), layers = params["words"].shape, len(params["blocks"])
     sizes = {"vocab_size": words, "n_embd": width, "n_layer": layers}
-    model = GPT2LMHeadModel(GPT2Config(**sizes, n_head=width // gpt2.HEAD_SIZE)).eval()
+    config = GPT2Config.from_pretrained(gpt2.REPOSITORY, **sizes, n_head=width // gpt2.HEAD_SIZE)
+    config.name_or_path = gpt2.REPOSITORY  # llm-compressor looks it up again
+    model = GPT2LMHeadModel(config).eval()
     arrays = {"wte.weight": params["words"], "wpe.weight": params["places"]}
     for name, part in [("ln_f", params["norm"]), *_parts(params)]:
         if "kernel" in part:

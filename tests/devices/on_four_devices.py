@@ -218,7 +218,7 @@ def test_a_format_trains_and_is_encoded_as_on_one_device(mesh):
     assert is_split(found[0]) and np.mean(found[1] == wanted[1]) > 0.95
 
 
-@pytest.mark.parametrize("of_weights", [P(), P(None, "x")])
+@pytest.mark.parametrize("of_weights", [P(), P("x")])
 def test_sharded_batches_are_compressed_as_on_one_device(mesh, of_weights):
     def loss(params, x):
         return jnp.mean((x + jnp.tanh(x @ params["a"]).sum(1, keepdims=True) @ params["b"]) ** 2)

@@ -32,7 +32,7 @@ def test_a_tiny_comparison(capsys):
     assert documented("python -m experiments.one_shot distilgpt2")
     rows = np.random.default_rng(0).integers(50, size=(2, 16, 33))
     batches, scored = ([(x[:, :-1], x[:, 1:])] for x in rows)
-    problem = problems.Problem(gpt2.logits, gpt2.drawn(1, 64, 50, 0.2), "up|down", batches, scored)
+    problem = problems.Problem(gpt2.logits, gpt2.drawn(1, 64, 50, 0.2), "blocks", batches, scored)
     methods = [x for x in METHODS if x != "peer" or importlib.util.find_spec("llmcompressor")]
     compare(problem, ["3-bit"], methods)
     found = dict(re.findall(r"3-bit (\w+): .* divergence ([\d.]+)", capsys.readouterr().out))

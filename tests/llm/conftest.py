@@ -2,10 +2,10 @@
 
 import functools
 import shutil
-import subprocess
 
 import pytest
 
+from experiments.llm.llama_cpp import llama
 from tests.llm.checkpoints import CHECKPOINTS, TEMPLATE, trained_tokenizer
 
 
@@ -45,11 +45,4 @@ def llama_cpp():
     """Runs one of its programs, and gives all that it prints."""
     if not shutil.which("llama-perplexity"):
         pytest.skip("llama.cpp is not on the path")
-
-    def run(program, *arguments):
-        command = [f"llama-{program}", *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        assert not done.returncode, done.stderr[-2000:]
-        return done.stdout + done.stderr
-
-    return run
+    return llama

@@ -38,7 +38,8 @@ def rounded(model, kind):
 def assert_same_perplexity(llama_cpp, model, params, file):
     """After each of llama.cpp's rows, of which it scores the later half."""
     (text := file.with_suffix(".txt")).write_text(TEXT[:3000].strip(), encoding="utf-8")
-    printed = llama_cpp("perplexity", "-m", file, "-f", text, "-c", 128, "--chunks", 4, "-t", 1)
+    options = "-m", file, "-f", text, "-c", 128, "--chunks", 4, "-t", 1
+    printed = llama_cpp("perplexity", *options, until="Final estimate")
     rows = np.reshape(model.tokenizer.encode(TEXT[:3000].strip()).ids[:512], (4, 128))
     if (first := model.source.special_ids()[0]) is not None:
         rows[:, 0] = first

@@ -88,11 +88,12 @@ def test_a_kernel_of_three_axes_gets_the_layout_by_default(keys):
     ].all()
 
 
-@pytest.mark.parametrize("term", [{"penalty": {"l1": 0.1}}, {"constraint": {"top_k": 0.5}}])
-def test_a_mask_that_chooses_a_table_beside_a_layout_is_refused(term):
-    placed = {key: value | {"layout": True, "mask": "words|query"} for key, value in term.items()}
+def test_a_table_that_a_mask_chooses_beside_a_layout_is_pruned_or_refused():
+    adam, placed = {"name": "adam", "learning_rate": 0.1}, {"layout": True, "mask": "words"}
+    found = run(config(adam | {"constraint": {"top_k": 0.5, **placed}}), HEADS).model
+    assert (found["words"] == 0).mean() == 0.5
     with pytest.raises(InputError, match=r"chooses the \w+ 'words'"):
-        run(config({"name": "adam", "learning_rate": 0.1, **placed}), HEADS)
+        run(config(adam | {"penalty": {"l1": 0.1, **placed}}), HEADS)
 
 
 @pytest.mark.parametrize(
