@@ -1,6 +1,6 @@
 """auto-round and llm-compressor, and the divergence of a folder that transformers loads."""
 
-import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,15 @@ def auto_round(name: str, kind: str, rows: list[list[int]], out: Path) -> None:
     from auto_round import AutoRound
 
     options = {"iters": 0, "nsamples": len(rows), "seqlen": len(rows[0]), "device_map": "cpu"}
-    tokenizer, folder = AutoTokenizer.from_pretrained(name), out.with_suffix("")
-    batches = [torch.tensor([row]) for row in rows]
-    rounder = AutoRound(name, tokenizer, scheme=f"GGUF:{kind.upper()}", dataset=batches, **options)
-    rounder.quantize_and_save(str(folder), format=f"gguf:{kind}")
-    [file] = folder.rglob("*.gguf")
-    file.rename(out)
-    shutil.rmtree(folder)
+    options |= {"scheme": f"GGUF:{kind.upper()}", "dataset": [torch.tensor([row]) for row in rows]}
+    with tempfile.TemporaryDirectory(dir=out.parent) as folder:
+        # It cannot export the buffers in GPT-2's own file, which a new copy lacks.
+        copy, tokenizer = f"{folder}/{Path(name).name}", AutoTokenizer.from_pretrained(name)
+        for each in tokenizer, AutoModelForCausalLM.from_pretrained(name):
+            each.save_pretrained(copy)
+        AutoRound(copy, tokenizer, **options).quantize_and_save(folder, format=f"gguf:{kind}")
+        [file] = Path(folder).rglob("*.gguf")
+        file.rename(out)
 
 
 def compressed_by(model: Any, tokenizer: Any, modifier: Any, rows: list[list[int]]) -> Any:

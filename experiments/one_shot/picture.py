@@ -16,7 +16,7 @@ PANELS = {
     ),
     "bits for each weight": (("GPTQ", "rounding"), {"32": "dense", "4": "4 bits", "3": "3 bits"}),
 }
-HIGHEST = 110
+HIGHEST = 170
 
 
 def perplexities() -> dict[str, dict[str, float]]:
