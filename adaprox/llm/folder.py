@@ -1,5 +1,6 @@
 """A checkpoint as transformers saves it: `config.json`, safetensors and `tokenizer.json`."""
 
+import copy
 import functools
 import re
 from pathlib import Path
@@ -95,7 +96,8 @@ class Folder:
         return TokenizerFiles(self.path, self.config, self.architecture.vocabulary)
 
     def tokenizer(self) -> Tokenizer:
-        return self._tokenizer_files.tokenizer
+        """A copy, as users turn on padding, which must not change what is saved."""
+        return copy.deepcopy(self._tokenizer_files.tokenizer)
 
     def special_ids(self) -> tuple[int | None, int | None]:
         files = self._tokenizer_files

@@ -49,3 +49,12 @@ def test_the_config_s_ids_may_be_listed_or_negative(tmp_path):
     found = metadata(tiny_llama(tmp_path / "tiny", eos_token_id=[2, 0], pad_token_id=-1))
     assert found["eos_token_id"] == 2 and "padding_token_id" not in found
     assert not found["add_bos_token"] and not found["add_eos_token"]
+
+
+@pytest.mark.quick
+@pytest.mark.integration
+def test_padding_that_a_user_turns_on_does_not_reach_the_file(tmp_path):
+    model = adaprox.llm.load(tiny_llama(tmp_path / "tiny"))
+    model.tokenizer.enable_padding(length=8, pad_id=2)
+    adaprox.llm.save(model, model.params, file := tmp_path / "tuned.gguf")
+    assert not gguf.GGUFReader(file).fields["tokenizer.ggml.add_eos_token"].contents()
