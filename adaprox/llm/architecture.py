@@ -82,3 +82,7 @@ class Architecture:
                 if part in self.biased or self.family == "gpt2":
                     shapes[f"blk.{layer}.{part}.bias"] = shape[:1]
         return shapes
+
+    @property
+    def block_kernels(self) -> list[str]:
+        return [x for x, shape in self.shapes.items() if len(shape) == 2 and x.startswith("blk.")]

@@ -50,8 +50,8 @@ def write_folder(source: Source, tensors: dict[str, Any], path: Path) -> None:
         key: dtype.name for key in ("dtype", "torch_dtype") if key in folder.config
     }
     if schemes:
-        kernels = (x for x in tensors if x.startswith("blk.") and len(tensors[x].shape) == 2)
-        kept = (their_names[x].removesuffix(".weight") for x in kernels if their_names[x] in stored)
+        in_floats = (x for x in folder.architecture.block_kernels if not is_quantized(tensors[x]))
+        kept = (their_names[x].removesuffix(".weight") for x in in_floats)
         config["quantization_config"] = _quantization_config(schemes, sorted({"lm_head", *kept}))
     path.mkdir()
     (path / "config.json").write_text(json.dumps(config, indent=2), encoding="utf-8")

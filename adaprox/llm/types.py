@@ -54,9 +54,8 @@ def require_type(name: str, for_gguf: bool) -> None:
 
 def wanted(model: Architecture, name: str) -> dict[str, Choice]:
     """By tensor. As in llama.cpp, the head has at least 6 bits; a folder keeps it in floats."""
-    matrices = [x for x, shape in model.shapes.items() if len(shape) == 2 and x.startswith("blk.")]
     if name in BITS:
-        return dict.fromkeys(matrices, Choice(name, GROUP_SIZES[0]))
+        return dict.fromkeys(model.block_kernels, Choice(name, GROUP_SIZES[0]))
     mix, eighth = MIXES[name], model.layers // 8
 
     def of_kernel(layer: int, part: str) -> Choice:
@@ -65,7 +64,7 @@ def wanted(model: Architecture, name: str) -> dict[str, Choice]:
             mix.finer if part in mix.parts and is_in_half >= mix.is_in_half else mix.usual
         )
 
-    found = {x: of_kernel(int(x.split(".")[1]), x.split(".")[2]) for x in matrices}
+    found = {x: of_kernel(int(x.split(".")[1]), x.split(".")[2]) for x in model.block_kernels}
     head = "token_embd.weight" if model.is_tied else "output.weight"
     finest = Choice(max(mix.usual, "q6_k", key=_bits))
     return found | {"token_embd.weight": Choice(mix.usual)} | {head: finest}
