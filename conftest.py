@@ -15,6 +15,7 @@ hypothesis.settings.load_profile("seeded")
 
 # Each core has a worker already, and BLAS's own threads would spin while they wait for one.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
 
 GIVEN_XLA_FLAGS = os.environ.get("XLA_FLAGS", "")
 

@@ -110,7 +110,7 @@ class Earlier:
         engine = engine_for(replace(problem, options=options), family)
         if self.engine not in (None, type(engine).__name__):
             raise ValueError(
-                "the earlier state is of another path; keep its batch_size and kind of device"
+                "the earlier state is of another path; keep its batch_size"
             )
         return engine
 

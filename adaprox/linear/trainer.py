@@ -41,7 +41,7 @@ class LinearTrainer:
         earlier: Earlier | None,
         decomposes: bool,
     ) -> None:
-        self.decomposes = decomposes
+        self.decomposes, self.runs_in_jax = decomposes, engine.runs_in_jax
         self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
         self.errors = log_losses if online_metric == "online_log_loss" else errors
         sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)

@@ -1,7 +1,6 @@
 """This process's workers. A run in the CPU kernel finds them without loading JAX."""
 
 import itertools
-import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -9,28 +8,28 @@ from typing import Any
 from adaprox.core.system import resources
 from adaprox.runner.protocol import Trainer
 
-HOST = None  # stands for the device while JAX is not loaded
+HOST = None  # stands for the device of trainers that do not run in JAX
 
 
 def workers(trainers: Sequence[Trainer]) -> list[Any]:
     """A device for each job that can run at once."""
     devices: list[Any] = [HOST]
-    if "jax" in sys.modules:
+    if any(t.runs_in_jax for t in trainers):
         import jax
 
         devices = jax.local_devices()
     count = len(devices)
-    if resources.runs_on_cpu():
+    if devices[0] is HOST or devices[0].platform == "cpu":
         # A pass keeps one core busy. Batched eigh uses them all, and two at once can deadlock XLA.
         count = 1 if any(t.decomposes for t in trainers) else max(count, resources.cores())
     # Workers that share a device share its memory, so large models run one at a time.
-    room = max(memory() // 2 // max(t.bytes_per_lane for t in trainers), 1)
+    room = max(memory(trainers) // 2 // max(t.bytes_per_lane for t in trainers), 1)
     return list(itertools.islice(itertools.cycle(devices), min(count, room * len(devices))))
 
 
-def memory() -> int:
-    """The bytes that one device has."""
-    if "jax" not in sys.modules:
+def memory(trainers: Sequence[Trainer]) -> int:
+    """The bytes that one of their devices has."""
+    if not any(t.runs_in_jax for t in trainers):
         return resources.memory()
     from adaprox.core.system.device_memory import device_memory
 

@@ -85,7 +85,7 @@ def train(
     state, done, seen = trainer.start(numbers, job.seed, job.part), 0, 0
     totals = np.zeros((len(marks), len(job.settings)))
     best: Arrays = {}
-    # The state of another path, as on another kind of device, is dropped.
+    # The state of another path, as an earlier release may have chosen, is dropped.
     if saved and (resumed := _restored(saved, state)) is not None:
         state, totals, done, seen = resumed, saved["totals"], header["chunks"], header["seen"]
         best = {k.removeprefix(BEST_PREFIX): x for k, x in saved.items() if BEST_PREFIX in k}

@@ -20,6 +20,7 @@ class Trainer(Protocol):
     description: str  # the path that it takes, for the user
     bytes_per_lane: int  # at its peak
     decomposes: bool  # whether a step factorises matrices
+    runs_in_jax: bool  # and so on JAX's devices, where any other runs on the host's cores
 
     def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         """The state before the first example: a pytree of arrays, which checkpoints store."""

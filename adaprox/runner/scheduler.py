@@ -43,9 +43,10 @@ class Scheduler:
         for setting in settings:
             if setting.family not in self.trainers:
                 self._prepare(setting)
-        self.workers = devices.workers(list(self.trainers.values()))
+        trainers = list(self.trainers.values())
+        self.workers = devices.workers(trainers)
         # Hosts may be unequal, and all must make the same plan.
-        budget = min(keys.memory_gb * 2**30, devices.memory() / 2)
+        budget = min(keys.memory_gb * 2**30, devices.memory(trainers) / 2)
         budget /= self.workers.count(self.workers[0])
         own = {"workers": np.array(len(self.workers)), "bytes": np.array(budget)}
         hosts = cluster.exchange(own)
@@ -63,10 +64,10 @@ class Scheduler:
             trainer = self.trainers[setting.family] = self.task.trainer(setting.family)
         except (ValueError, TypeError) as error:
             raise InputError(f"{setting.algorithm}: {error}") from error
-        if (size := trainer.bytes_per_lane) > devices.memory():
+        if (size := trainer.bytes_per_lane) > (room := devices.memory([trainer])):
             raise InputError(
                 f"{setting.algorithm}: one setting needs {size / 2**30:,.1f} GiB, and the device "
-                f"has {devices.memory() / 2**30:,.1f} GiB; {self.task.to_save_memory}"
+                f"has {room / 2**30:,.1f} GiB; {self.task.to_save_memory}"
             )
 
     def plan(

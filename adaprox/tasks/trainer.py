@@ -37,6 +37,7 @@ class VmappedTrainer:
     """A compiled loop, under `vmap`."""
 
     description = "settings side by side, in one compiled loop"
+    runs_in_jax = True
 
     def __init__(self, learner: Learner, initial: dict[int, Named], evaluator: Evaluator) -> None:
         self.learner, self.initial, self.evaluator = learner, initial, evaluator

@@ -108,8 +108,8 @@ def test_a_layer_that_is_all_dead_keeps_one_unit(params):
 
 def test_it_is_the_small_model_as_one_would_write_it(params):
     small_apply, small = adaprox.shrink(mlp, params, X)
-    costs = (jax.jit(f).lower(small, X).cost_analysis()["flops"] for f in (small_apply, mlp))
-    assert len(set(costs)) == 1
+    programs = (jax.jit(f).lower(small, X).compile() for f in (small_apply, mlp))
+    assert len({each.cost_analysis()["flops"] for each in programs}) == 1
 
 
 def test_a_transformer_runs_at_another_length_and_drops_out_the_same_units():
@@ -124,6 +124,7 @@ def test_a_transformer_runs_at_another_length_and_drops_out_the_same_units():
         assert_allclose(small_apply(small, ids), model(ids), atol=1e-5)
 
 
+@jax.default_matmul_precision("highest")  # a GPU's default has three digits
 def test_an_nnx_model_trains_on_with_its_running_statistics():
     model, x = halved(call, NnxResNet(nnx.Rngs(0)), IMAGES), RNG(0).random((4, 8, 8, 3), "f")
     small_apply, small = adaprox.shrink(call, model, IMAGES)

@@ -1,4 +1,4 @@
-"""Programs lower for CUDA and TPU, with no call back to the host. Nothing here runs on either."""
+"""Programs lower for CUDA and TPU, with no call back to the host. These tests need neither."""
 
 import re
 
@@ -8,6 +8,7 @@ import pytest
 
 import adaprox
 from adaprox.linear.engines.batches import in_batches
+from adaprox.linear.engines.choice import engine_for
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.linear.engines.feed import feed
 from adaprox.linear.engines.lazy_engine import LazyEngine
@@ -96,3 +97,10 @@ def test_off_the_cpu_a_pass_has_no_branch(monkeypatch, kind, batch_size):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert_same(one_pass(kind(problem, family), problem, numbers), on_cpu)
     assert programs and not re.search(r"while\[|cond\[", "".join(programs))
+
+
+def test_beside_a_gpu_one_example_at_a_time_stays_in_the_cpu_kernel(monkeypatch):
+    """So a model that was trained on a laptop can be updated there."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem, family, _ = pose(dataset("binary"), {"name": "ftrl_proximal", **RATES, **L1})
+    assert not engine_for(problem, family).runs_in_jax

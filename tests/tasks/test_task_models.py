@@ -113,7 +113,7 @@ def test_convolutions(capsys):
         VALIDATION,
     )
     assert_close(run(SGD, task, verbose=True).model, by_hand(OPTIMIZER, task))
-    assert "in turn" in capsys.readouterr().out
+    assert ("in turn" in capsys.readouterr().out) == (jax.default_backend() == "cpu")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adaprox.core.system.resources import runs_on_cpu
 from adaprox.linear.engines.feed import Chunk
 
 
@@ -34,7 +33,7 @@ def run_if(
     A loop of at most one turn updates the state in place, where `lax.cond` would copy it. A GPU
     would send each turn's condition to the host, so off the CPU the step always runs.
     """
-    if not runs_on_cpu():
+    if jax.default_backend() != "cpu":
         return optax.tree.where(flag, step(state), (state, scores))
     turns = flag.astype(jnp.int32)
     return jax.lax.fori_loop(0, turns, lambda _, carry: step(carry[0]), (state, scores))

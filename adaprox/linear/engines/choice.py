@@ -4,7 +4,6 @@ Each engine is imported once it is chosen: Numba and JAX take longer to load tha
 """
 
 from adaprox.algorithms.by_name.family import Family
-from adaprox.core.system.resources import runs_on_cpu
 from adaprox.linear.engines.engine import Engine
 from adaprox.linear.loss_names import IMPLICIT_LOSSES
 from adaprox.linear.problem import Options, Problem
@@ -39,7 +38,8 @@ def fits_kernel(family: Family, options: Options) -> bool:
 
 def engine_for(problem: Problem, family: Family) -> Engine:
     options = problem.options
-    if problem.is_sparse and options.cpu_kernel and fits_kernel(family, options) and runs_on_cpu():
+    # Beside a GPU too, which takes far longer over one example at a time.
+    if problem.is_sparse and options.cpu_kernel and fits_kernel(family, options):
         from adaprox.linear.engines.cpu_engine import CpuEngine
 
         return CpuEngine(problem, family)

@@ -59,6 +59,7 @@ def _aligned_zeros(*shape: int) -> np.ndarray:
 
 class CpuEngine:
     description = "lazy, in the CPU kernel"
+    runs_in_jax = False
 
     def __init__(self, problem: Problem, family: Family) -> None:
         self.problem, self.family = problem, family

@@ -23,6 +23,8 @@ MAX_BLOCK_VALUES = 2**23
 
 
 class DenseEngine:
+    runs_in_jax = True
+
     def __init__(self, problem: Problem, family: Family, reason: str | None = None) -> None:
         self.problem, self.description = problem, "dense" + (f", as {reason}" if reason else "")
         # With features innermost, a feature's group is reduced across whole vectors.

@@ -16,6 +16,7 @@ class Weights(NamedTuple):
 
 class Engine(Protocol):
     description: str
+    runs_in_jax: bool
 
     @property
     def bytes_per_lane(self) -> int:

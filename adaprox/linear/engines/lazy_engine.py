@@ -17,7 +17,6 @@ import optax
 
 from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.system.device_memory import tree_bytes
-from adaprox.core.system.resources import runs_on_cpu
 from adaprox.lazy.from_dense import row_optimizer
 from adaprox.lazy.packing import pack, unpack
 from adaprox.lazy.repeated_indices import merge_repeats
@@ -34,6 +33,7 @@ MAX_WIDTHS = 4  # each is compiled
 
 class LazyEngine:
     description = "lazy"
+    runs_in_jax = True
 
     def __init__(self, problem: Problem, family: Family) -> None:
         """Raises `NoLazyForm` if the family has none."""
@@ -145,7 +145,7 @@ class LazyEngine:
         return jax.lax.scan(step, state, batches)
 
     def scan_for(self, batches: Any) -> Any:
-        if runs_on_cpu():
+        if jax.default_backend() == "cpu":
             return self.scan
         return self.scans_at[min(width for width in self.widths if width >= batches[1].max())]
 
