@@ -36,6 +36,7 @@ from adaprox.geometry.sets.budgets.top_units import top_units
 from adaprox.geometry.sets.euclidean import euclidean
 from adaprox.geometry.sets.quantized import quantized
 from adaprox.geometry.sets.simplex import simplex
+from adaprox.geometry.sets.size_budget import size_budget
 from adaprox.geometry.sets.spectral_ball import spectral_ball
 from adaprox.geometry.sets.sphere import sphere
 from adaprox.geometry.terms import Constraint, Penalty
@@ -120,6 +121,7 @@ __all__ = [
     "regret",
     "shrink",
     "simplex",
+    "size_budget",
     "soap",
     "solve_iteratively",
     "sparsity",

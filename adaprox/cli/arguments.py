@@ -28,9 +28,9 @@ def command_parser() -> argparse.ArgumentParser:
 def _quantize(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a hub name, a folder, or a GGUF of floats")
     parser.add_argument("out", type=Path, metavar="OUT", help="a new .gguf file, or a new folder")
-    parser.add_argument(
-        "--type", help="such as q4_0 or Q4_K_M; by default iq4_nl, in a folder int4"
-    )
+    goal = parser.add_mutually_exclusive_group()
+    goal.add_argument("--size", help="the most bytes of the file, such as 90MB or 4GiB")
+    goal.add_argument("--type", help="such as q4_0 or Q4_K_M; by default iq4_nl, in a folder int4")
     parser.add_argument(
         "--text",
         type=Path,
@@ -44,6 +44,9 @@ def _quantize(parser: argparse.ArgumentParser) -> None:
         "--tokens", type=int, default=16384, metavar="N", help="to sample; by default 16384"
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the samples")
+    parser.add_argument(
+        "--work", type=Path, metavar="FOLDER", help="keep the work here, for other sizes and types"
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 

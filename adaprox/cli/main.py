@@ -82,8 +82,8 @@ def main(arguments: list[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt as stop:
-        trains = options.command in ("run", "update")
-        remedy = "; the same command goes on from the last checkpoint" * trains
+        resumes = options.command in ("run", "update", "quantize")
+        remedy = "; the same command goes on from the last checkpoint" * resumes
         print(f"adaprox: stopped{remedy}", file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except (InputError, OSError, MemoryError) as error:

@@ -2,22 +2,34 @@
 
 import argparse
 import functools
+import re
 from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
+from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import gguf
+import jax
 import numpy as np
 from huggingface_hub.utils import disable_progress_bars
 
 import adaprox
+from adaprox.compression.one_shot.compression import Compression
 from adaprox.core.errors import InputError
-from adaprox.core.system.console_text import printable
-from adaprox.llm import calibration, checkpoints, types
+from adaprox.core.journal import Journal, remove_journal
+from adaprox.core.system.console_text import printable, text_table
+from adaprox.formats.quantized_array import is_quantized
+from adaprox.geometry.terms import Constraints
+from adaprox.llm import calibration, checkpoints, gguf_writing, types
 from adaprox.llm.architecture import Architecture
 from adaprox.llm.compressed_tensors import require_folder
+from adaprox.llm.model import Model
 
 HELD_OUT = 4  # rows
-BATCH = 2  # rows
+UNITS = {"": 1} | {
+    f"{x}{i}": (1024 if i else 1000) ** n for n, x in enumerate("kmgt", 1) for i in ("", "i")
+}
 
 
 def execute(options: argparse.Namespace) -> None:
@@ -25,10 +37,14 @@ def execute(options: argparse.Namespace) -> None:
     is_gguf = checkpoints.is_gguf(out)
     kind = (options.type or ("iq4_nl" if is_gguf else "int4")).lower()
     types.require_type(kind, is_gguf)
+    size = None if options.size is None else _bytes_in(options.size, is_gguf)
     if options.tokens < 1 or options.seed < 0:
         raise InputError("--tokens must be at least 1, and --seed at least 0")
     with checkpoints.staged(out):  # to fail now, and not after the work
         pass
+    work = options.work.expanduser() if options.work else out.with_name(f"{out.name}.unfinished")
+    if work.is_file() or work.resolve().is_relative_to(out.resolve()):
+        raise InputError(f"{work} must be a folder for the work, and lie outside {out}")
     texts = list(map(_text_of, options.text))
     if options.quiet:
         disable_progress_bars()
@@ -37,26 +53,49 @@ def execute(options: argparse.Namespace) -> None:
         source.describe(gguf.GGUFWriter(None, source.architecture.family))
     else:
         require_folder(source, is_encoded=True).tokenizer()
-    choices = _choices(source.architecture, kind)
-    model = checkpoints.loaded(source)
+    choices = _choices(source.architecture, kind) if size is None else {}
+    model = checkpoints.loaded(source, dtype=None)
 
-    count = BATCH * -(-options.tokens // (BATCH * calibration.row_length(model)))
-    own = [calibration.rows_of(model, texts, count)] if texts else []
-    samples = calibration.own_samples(model, HELD_OUT + count, options.seed, is_loud)
-    held_out, parts = samples[:HELD_OUT], [samples[HELD_OUT:], *own]
-    # Batches of one shape share their programs, and an odd length loses its last token to that.
-    rows = np.concatenate([part[:, : samples.shape[1]] for part in parts])
-    batches = list(np.resize(rows, (-(-len(rows) // BATCH), BATCH, rows.shape[1])))
-    loss = functools.partial(calibration.next_token_loss, model)
-    sets = types.sets_of(choices, adaprox.layout(loss, model.params, batches[0]))
-    encoded = adaprox.compress(loss, model.params, batches, sets, progress=is_loud, encode=True)
-    checkpoints.save(model, encoded, out)
+    count, length = (
+        -(-options.tokens // calibration.row_length(model)),
+        calibration.row_length(model),
+    )
+    own = list(calibration.rows_of(model, texts, count)) if texts else []
+    loss, blank = functools.partial(calibration.next_token_loss, model), np.zeros(length, np.int32)
+    layout = adaprox.layout(loss, model.params, blank)
+    sets = types.sets_of(choices, layout) if size is None else _budget(model, size, layout)
+    with _on_all_devices():  # it refuses a size, or a run that cannot fit, before any sampling
+        Compression(loss, model.params, [blank] * (count + len(own)), sets, encode=True, mend=True)
 
-    rounded = adaprox.prox(model.params, 1.0, constraint=sets)
-    ours, plain = calibration.divergences(model, [adaprox.decode(encoded), rounded], held_out)
-    size = sum(x.stat().st_size for x in ([out] if is_gguf else out.rglob("*")))
-    print(f"{printable(str(out))}: {size:,} bytes")
+    samples = _samples(model, HELD_OUT + count, options.seed, Journal(work), is_loud)
+    held_out, rows = samples[:HELD_OUT], [*samples[HELD_OUT:], *own]
+    with _on_all_devices():
+        given: dict[str, Any] = {"progress": is_loud, "encode": True, "resume": work}
+        encoded = adaprox.compress(loss, model.params, rows, sets, **given)
+        checkpoints.save(model, encoded, out)
+    if not options.work:
+        remove_journal(work)
+
+    if size is not None:
+        print(_formats(model.architecture, encoded))
+    written = sum(x.stat().st_size for x in ([out] if is_gguf else out.rglob("*")))
+    print(f"{printable(str(out))}: {written:,} bytes", flush=True)
+    ours, forms = (
+        calibration.divergence(model, encoded, held_out),
+        jax.eval_shape(lambda x: x, encoded),
+    )
+    del encoded  # the rounded model needs its room
+    plain = calibration.divergence(model, calibration.rounded(model.params, forms), held_out)
     print(f"KL divergence on held-out samples: {ours:.4f}, against plain rounding's {plain:.4f}")
+
+
+def _bytes_in(size: str, is_gguf: bool) -> int:
+    if not is_gguf:
+        raise InputError("--size chooses among ggml's types, so it needs a .gguf file")
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e\d\d?)? *((?:[kmgt]i?)?)b?", size.strip().lower())
+    if not found:
+        raise InputError(f"--size takes bytes, as in 90MB, 1.5GB or 4GiB, and not {size!r}")
+    return int(Decimal(found[1] + (found[2] or "")) * UNITS[found[3]])
 
 
 def _text_of(path: Path) -> str:
@@ -84,3 +123,32 @@ def _choices(model: Architecture, kind: str) -> dict[str, types.Choice]:
         matrices = "1 matrix gets" if count == 1 else f"{count} matrices get"
         print(f"{asked} does not fit {inputs:,} inputs, so {matrices} {given}", flush=True)
     return found
+
+
+def _budget(model: Model, size: int, layout: adaprox.Layout) -> Constraints:
+    overhead = gguf_writing.most_overhead(model.source, checkpoints.tensors_of(model.params))
+    return adaprox.size_budget(size, overhead=overhead, layout=layout, mask="^(?!position_embd)")
+
+
+def _on_all_devices() -> AbstractContextManager[Any]:
+    devices = np.array(jax.local_devices())
+    mesh = jax.sharding.Mesh(devices, "all", (jax.sharding.AxisType.Auto,))
+    return jax.set_mesh(mesh) if len(devices) > 1 else nullcontext()
+
+
+def _samples(model: Model, rows: int, seed: int, journal: Journal, is_loud: bool) -> np.ndarray:
+    settings = repr((model.architecture, model.source.special_ids(), rows, seed))
+    journal = journal.under([settings, *jax.tree.leaves(model.params)])
+    draw = functools.partial(calibration.own_samples, model, rows, seed, is_loud)
+    return journal.once("samples", lambda: {"rows": draw()})["rows"]
+
+
+def _formats(model: Architecture, encoded: Any) -> str:
+    """A table of the blocks' matrices, and a line for each of the others."""
+    tensors = checkpoints.tensors_of(encoded)
+    names = {k: x.format.name if is_quantized(x) else "floats" for k, x in tensors.items()}
+    parts = [part for part, shape in model.block_shapes.items() if len(shape) == 2]
+    rows = [[str(i), *(names[f"blk.{i}.{x}.weight"] for x in parts)] for i in range(model.layers)]
+    ends = (x for x in ("token_embd", "output") if f"{x}.weight" in names)
+    table = text_table([["layer", *parts], *rows], 1 + len(parts))
+    return "\n".join([table, *(f"{x}: {names[f'{x}.weight']}" for x in ends)])

@@ -29,6 +29,8 @@ from adaprox.geometry.terms import Constraints
 from adaprox.tracing.traced_model import is_array, only_arrays
 
 FORMAT, HEADER = 2, "adaprox.packed"
+# The most arrays of a leaf, bytes of its entry in the header, and bytes of an array's headers.
+MOST_PARTS, ENTRY, PART = 5, 256, 340
 LAST_STEP = 2**31 - 1  # where a schedule is read
 DAMAGE = (*NPZ_DAMAGE, ArithmeticError, LookupError, TypeError)
 
@@ -69,6 +71,13 @@ def pack(params: PyTree, constraint: Constraints = None) -> dict[str, np.ndarray
         packed |= {f"{name}:{key}": part for key, part in parts.items()}
     header = json.dumps({"format": FORMAT, "leaves": entries}, separators=(",", ":"))
     return {HEADER: np.frombuffer(header.encode(), np.uint8).copy(), **packed}
+
+
+def most_overhead(floats: Sequence[str], encoded: Sequence[str]) -> int:
+    """A bound on the bytes that an `.npz` file of these leaves needs beside their own."""
+    counts = dict.fromkeys([HEADER, *floats], 1) | dict.fromkeys(encoded, MOST_PARTS)
+    names = {name: len(json.dumps(name)) for name in counts}
+    return sum(ENTRY + names[x] + count * (PART + 2 * names[x]) for x, count in counts.items())
 
 
 def _named(tree: PyTree) -> list[tuple[str, Any]]:

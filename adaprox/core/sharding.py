@@ -57,6 +57,14 @@ def replicated(x: jax.Array) -> jax.Array:
     )
 
 
+def split_along(axis: int, x: jax.Array) -> jax.Array:
+    """Over all the devices of the automatic mesh that is set, if there is one and it divides."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.are_all_axes_auto or x.shape[axis] % mesh.size:
+        return x
+    return jax.lax.with_sharding_constraint(x, PartitionSpec(*[None] * axis, mesh.axis_names))
+
+
 def replicated_like(like: Any, x: jax.Array) -> jax.Array:
     """`x` on every device of the mesh that `like` lies on."""
     sharding = None if isinstance(like, jax.core.Tracer) else getattr(like, "sharding", None)

@@ -86,6 +86,17 @@ def with_scales(
     return QuantizedArray(codes, scales, format, groups, dtype)
 
 
+@functools.cache
+def bytes_in(format: Format, size: int) -> int:
+    """Those of a group of this many weights."""
+
+    def laid_out(v: jax.Array) -> jax.Array:
+        scales = format.fit(v, v)
+        return format.to_bytes(format.round(v, format.expand(scales)), scales)
+
+    return jax.eval_shape(laid_out, jax.ShapeDtypeStruct((size, 1), np.float32)).size
+
+
 def in_range_of(dtype: np.dtype, x: jax.Array) -> jax.Array:
     """The last level of a group can lie past the largest float16."""
     largest = float(jnp.finfo(dtype).max)

@@ -109,9 +109,7 @@ class Earlier:
         options = problem.options._replace(cpu_kernel=self.engine == KERNEL)
         engine = engine_for(replace(problem, options=options), family)
         if self.engine not in (None, type(engine).__name__):
-            raise ValueError(
-                "the earlier state is of another path; keep its batch_size"
-            )
+            raise ValueError("the earlier state is of another path; keep its batch_size")
         return engine
 
     def start(self, engine: Any, numbers: Numbers, part: int | None) -> Any:

@@ -2,6 +2,8 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +12,36 @@ import optax
 
 from adaprox.core.precision import PyTree
 from adaprox.core.progress import Progress
-from adaprox.formats.quantized_array import decode
+from adaprox.core.system.device_memory import tree_bytes
+from adaprox.formats.format import Format
+from adaprox.formats.groups import Groups
+from adaprox.formats.quantized_array import is_quantized, with_scales
 from adaprox.llm.model import Model
 
 ROW = 512  # tokens
-TEXTS_IN_A_ROW = 2  # short samples are more varied, and cheaper to draw
-TEXTS_AT_ONCE = 96  # which bounds the key-value cache
+TEXTS = 32  # at least. A step of fewer would take as long, since it reads all the weights
+TEXTS_AT_ONCE, CACHE_BYTES = 96, 2**30  # at most
+ROWS_AT_ONCE = 1024  # of a matrix that is rounded
 
 
 def row_length(model: Model) -> int:
-    return min(ROW, model.architecture.context)
+    return min(ROW, model.architecture.context) // 8 * 8
 
 
 def own_samples(model: Model, rows: int, seed: int, progress: bool) -> np.ndarray:
-    """Texts that each start from a random token, and so span the model's languages and code."""
-    (first, last), length = model.source.special_ids(), row_length(model) // TEXTS_IN_A_ROW
-    count = rows * TEXTS_IN_A_ROW
-    prompts = np.random.default_rng(seed).integers(model.architecture.vocabulary, size=(count, 1))
+    """Texts that each start from a random token, and so span the model's languages and code.
+
+    A row has two or more, as short texts are more varied and cheaper to draw.
+    """
+    (first, last), shape = model.source.special_ids(), model.architecture
+    in_a_row = next((n for n in (2, 4) if n * rows >= TEXTS), 8)
+    count, length = rows * in_a_row, row_length(model) // in_a_row
+    prompts = np.random.default_rng(seed).integers(shape.vocabulary, size=(count, 1))
     if first is not None:
         prompts = np.insert(prompts, 0, first, axis=1)
-    rounds = -(-count // TEXTS_AT_ONCE)
+    cache = 2 * 4 * shape.layers * shape.kv_heads * shape.head_size * length
+    weights = tree_bytes(model.params)
+    rounds = -(-count // np.clip(max(CACHE_BYTES, weights // 4) // cache, 1, TEXTS_AT_ONCE))
     parts = np.split(np.resize(prompts, (rounds * -(-count // rounds), prompts.shape[1])), rounds)
     shown = Progress("sampling", rounds * (length - prompts.shape[1]), progress)
     keys = jax.random.split(jax.random.key(seed), rounds)
@@ -58,13 +70,31 @@ def next_token_loss(model: Model, params: PyTree, ids: jax.Array) -> jax.Array:
     return losses[..., :-1].mean()
 
 
-def divergences(model: Model, trees: Sequence[PyTree], rows: np.ndarray) -> np.ndarray:
-    """For each tree, the mean KL divergence of its next tokens from the original model's."""
-    totals = np.zeros(len(trees))
-    for row in rows:
-        original = model.apply(model.params, row)
-        totals += [_divergence(original, model.apply(decode(tree), row)) for tree in trees]
-    return totals / len(rows)
+def rounded(params: PyTree, like: PyTree) -> PyTree:
+    """Each leaf at its nearest levels, in the format that it has in the encoded tree `like`."""
+
+    def leaf(form: Any, w: Any) -> Any:
+        if not is_quantized(form):
+            return w
+        runs = (w[i : i + ROWS_AT_ONCE] for i in range(0, len(w), ROWS_AT_ONCE))
+        parts = [jax.device_get(_rounded(x, form.format, form.groups.size)) for x in runs]
+        codes, scales = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return replace(form, codes=codes, scales=scales)
+
+    return jax.tree.map(leaf, like, params, is_leaf=is_quantized)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _rounded(w: jax.Array, format: Format, size: int) -> Any:
+    v, groups = w.astype(np.float32), Groups(w.shape, (1,), size)
+    scales = groups.fit(format, v, jnp.ones_like(v))
+    return with_scales(v, scales, format, groups, w.dtype).codes, scales
+
+
+def divergence(model: Model, params: PyTree, rows: np.ndarray) -> float:
+    """The mean KL divergence of the next tokens from the original model's."""
+    each = (_divergence(model.apply(model.params, x), model.apply(params, x)) for x in rows)
+    return float(np.mean(list(map(float, each))))
 
 
 @jax.jit

@@ -24,14 +24,15 @@ from adaprox.llm.gguf_writing import write_gguf
 from adaprox.llm.model import Model, Source
 
 
-def load(name: str | os.PathLike[str], dtype: DTypeLike = np.float32) -> Model:
+def load(name: str | os.PathLike[str], dtype: DTypeLike | None = np.float32) -> Model:
     """A model of the Llama, Mistral, SmolLM, Qwen2, Qwen3 or GPT-2 family.
 
     Nothing in the checkpoint is run. A setting that the decoder lacks is refused by name.
 
     Args:
         name: a name on the Hugging Face hub, a folder of safetensors, or a GGUF file of floats.
-        dtype: that of `params`. In float32, any checkpoint's weights are exact.
+        dtype: that of `params`. In float32, any checkpoint's weights are exact. With None
+            they stay as they are stored, mapped from disk, and activations are in float32.
     """
     return loaded(source_of(name), dtype)
 
@@ -41,15 +42,26 @@ def source_of(name: str | os.PathLike[str]) -> Source:
     return GgufFile(path) if path.is_file() or is_gguf(path) else Folder.named(str(path))
 
 
-def loaded(source: Source, dtype: DTypeLike = np.float32) -> Model:
+def loaded(source: Source, dtype: DTypeLike | None = np.float32) -> Model:
     tensors = source.tensors()
     _require_whole(source.architecture, tensors, str(source.path))
     params: dict[str, Any] = {"blk": [{} for _ in range(source.architecture.layers)]}
     for name in list(tensors):
         *within, part, kind = name.split(".")
         owner = params["blk"][int(within[1])] if within else params
-        owner.setdefault(part, {})[kind] = jnp.asarray(tensors.pop(name), dtype)
-    return Model(params, source)
+        owner.setdefault(part, {})[kind] = _leaf(tensors.pop(name), dtype)
+    return Model(params, source, widens=dtype is None)
+
+
+def _leaf(x: np.ndarray, dtype: DTypeLike | None) -> Any:
+    """A tensor that the file has in another order is copied."""
+    stays = dtype is None and isinstance(x, np.memmap) and x.flags.c_contiguous and x.itemsize < 8
+    return x if stays else jnp.array(np.asarray(x), dtype)
+
+
+def tensors_of(params: PyTree) -> dict[str, Any]:
+    named = jax.tree.leaves_with_path(params, is_leaf=is_quantized)
+    return {leaf_name(at).replace("/", "."): x for at, x in named}
 
 
 def save(model: Model, params: PyTree, path: str | os.PathLike[str]) -> None:
@@ -61,8 +73,7 @@ def save(model: Model, params: PyTree, path: str | os.PathLike[str]) -> None:
         path: a `.gguf` file for llama.cpp, or else a folder for transformers and vLLM, in
             compressed-tensors. It must not exist, and is whole or absent afterwards.
     """
-    named = jax.tree.leaves_with_path(params, is_leaf=is_quantized)
-    tensors = {leaf_name(at).replace("/", "."): x for at, x in named}
+    tensors = tensors_of(params)
     _require_whole(model.architecture, tensors, "params")
     for name, x in tensors.items():
         if is_quantized(x) and (x.groups.inputs != (1,) or name == "position_embd.weight"):
@@ -107,5 +118,7 @@ def _require_whole(architecture: Architecture, tensors: dict[str, Any], owner: s
     for name, x in tensors.items():
         if x.shape != shapes[name]:
             raise InputError(f"{owner}: {name!r} has the shape {x.shape}, and not {shapes[name]}")
-        if not all(np.isfinite(each).all() for each in jax.tree.leaves(x)):
+        if not all(
+            np.isfinite(each).all() for each in jax.tree.leaves(x.scales if is_quantized(x) else x)
+        ):
             raise InputError(f"{owner}: {name!r} has a weight that is not finite")

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.core.precision import PyTree
+from adaprox.core.precision import PyTree, widen
+from adaprox.formats.quantized_array import decode
 from adaprox.llm.architecture import Architecture, Rope
 
 
@@ -22,12 +23,16 @@ class Cache(NamedTuple):
     values: jax.Array
 
 
-def logits(model: Architecture, params: PyTree, ids: jax.Array) -> jax.Array:
-    """(rows, tokens, vocabulary), from ids of the shape (rows, tokens)."""
-    x = _embedded(model, _without_blocks(params), ids, 0)
+def logits(model: Architecture, params: PyTree, ids: jax.Array, widens: bool) -> jax.Array:
+    """(rows, tokens, vocabulary), from ids of the shape (rows, tokens).
+
+    One block at a time is decoded, or read from disk, and the next waits for it.
+    """
+    ends = _decoded(_without_blocks(params), widens)
+    x = _embedded(model, widens, ends, ids, 0)
     for block in params["blk"]:
-        x, _ = _block(model, block, x, 0, None)
-    return _head(model, _without_blocks(params), x)
+        x, _ = jax.block_until_ready(_block(model, _decoded(block, widens), x, 0, None))
+    return _head(model, ends, x)
 
 
 def sample(
@@ -36,17 +41,22 @@ def sample(
     key: jax.Array,
     prompts: jax.Array,
     length: int,
+    widens: bool,
     on_token: Callable[[], None],
 ) -> jax.Array:
     """The prompts, continued from the model's own distribution until each has `length` tokens."""
-    shape, ends = (len(prompts), model.kv_heads, length, model.head_size), _without_blocks(params)
-    dtype = params["token_embd"]["weight"].dtype
-    caches = [Cache(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype)) for _ in params["blk"]]
+    params, is_cpu = _decoded(params, widens), jax.default_backend() == "cpu"
+    ends = jax.device_put(_without_blocks(params))
+    blocks = params["blk"] if is_cpu else jax.device_put(params["blk"])  # a CPU reads the disk's
+    shape = len(prompts), model.kv_heads, length, model.head_size
+    dtype = _embedded.eval_shape(model, widens, ends, prompts, 0).dtype
+    caches = [Cache(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype)) for _ in blocks]
     parts, start = [prompts], 0
     for position in range(prompts.shape[1], length):
-        x = _embedded(model, ends, parts[-1], start)
-        for layer, block in enumerate(params["blk"]):
+        x = _embedded(model, widens, ends, parts[-1], start)
+        for layer, block in enumerate(blocks):
             x, caches[layer] = _block(model, block, x, start, caches[layer])
+            x = x.block_until_ready() if is_cpu else x
         parts.append(_drawn(model, ends, x, key, start := position).block_until_ready())
         on_token()
     return jnp.asarray(np.concatenate(parts, 1))
@@ -56,9 +66,16 @@ def _without_blocks(params: PyTree) -> PyTree:
     return {name: part for name, part in params.items() if name != "blk"}
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _embedded(model: Architecture, params: PyTree, ids: jax.Array, start: Any) -> jax.Array:
+def _decoded(params: PyTree, widens: bool) -> PyTree:
+    return decode(params, np.float32 if widens else None)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _embedded(
+    model: Architecture, widens: bool, params: PyTree, ids: jax.Array, start: Any
+) -> jax.Array:
     x = jnp.take(params["token_embd"]["weight"], ids, axis=0)  # NaN for an id that is too large
+    x = widen(x) if widens else x
     if model.rope:
         return x
     return x + params["position_embd"]["weight"][start + jnp.arange(ids.shape[1])][None]

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from tokenizers import Tokenizer
 from adaprox.core.errors import InputError
 from adaprox.llm.config import architecture_of
 from adaprox.llm.gguf_keys import add_architecture
+from adaprox.llm.gguf_reading import FLOATS
 from adaprox.llm.json_files import read_json
 from adaprox.llm.tokenizer_files import TokenizerFiles
 
@@ -25,6 +27,7 @@ SIDE_FILES = (
     *("added_tokens.json", "vocab.json", "merges.txt", "generation_config.json"),
     *("chat_template.jinja", "chat_template.json", "additional_chat_templates/*.jinja"),
 )
+DTYPES = FLOATS | {"F64": np.float64}
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
 BUFFERS = re.compile(r".*\.(attn\.bias|attn\.masked_bias|rotary_emb\.inv_freq)")  # no weights
 
@@ -45,8 +48,6 @@ class Folder:
     def tensors(self) -> dict[str, Any]:
         found, model = {}, self.architecture
         for name, x in self._stored():
-            if x.dtype.name not in ("float16", "bfloat16", "float32", "float64"):
-                raise InputError(f"{name!r} is of {x.dtype}, so the model is quantised already")
             ours = self.our_name(name)
             found[ours] = x.T if self.is_transposed(ours) else x
         head = found.pop("output.weight", None) if model.is_tied else None
@@ -87,9 +88,8 @@ class Folder:
         return {name: path for path in self.shards() for name in _opened(path).keys()}  # noqa: SIM118
 
     def _stored(self) -> Any:
-        for name, path in self.stored_names().items():
-            if not BUFFERS.fullmatch(name):
-                yield name, _opened(path).get_tensor(name)
+        for path in self.shards():
+            yield from _mapped(path).items()
 
     @functools.cached_property
     def _tokenizer_files(self) -> TokenizerFiles:
@@ -114,6 +114,21 @@ def _opened(path: Path) -> Any:
         return safe_open(path, "numpy")
     except SafetensorError as error:
         raise InputError(f"{path} is damaged, or was not downloaded whole: {error}") from None
+
+
+def _mapped(path: Path) -> dict[str, np.ndarray]:
+    """safetensors checks the file, and would then copy each tensor."""
+    file, found = _opened(path), {}
+    data = np.memmap(path, np.uint8, "r")
+    start = 8 + int(data[:8].view("<u8")[0])
+    header = json.loads(data[8:start].tobytes())
+    for name in (name for name in file.keys() if not BUFFERS.fullmatch(name)):  # noqa: SIM118
+        (first, last), kind = header[name]["data_offsets"], header[name]["dtype"]
+        if kind not in DTYPES:
+            raise InputError(f"{name!r} is of {kind}, so the model is quantised already")
+        found[name] = data[start + first : start + last].view(DTYPES[kind])
+        found[name] = found[name].reshape(header[name]["shape"])
+    return found
 
 
 def _downloaded(name: str, files: list[str], revision: str | None = None) -> Path:

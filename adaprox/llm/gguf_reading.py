@@ -56,8 +56,10 @@ class GgufFile:
         shapes = self.architecture.shapes
 
         def in_our_order(name: str, x: np.ndarray) -> np.ndarray:
-            fits = x.shape == shapes.get(name)
-            return x[np.argsort(row_order(self.architecture, name, len(x)))] if fits else x
+            if x.shape != shapes.get(name):
+                return x
+            order = np.argsort(row_order(self.architecture, name, len(x)))
+            return x if (np.diff(order) == 1).all() else x[order]  # which would be a copy
 
         return {name: in_our_order(name, x) for name, x in self._stored.items() if name != DIVISORS}
 

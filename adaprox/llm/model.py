@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from tokenizers import Tokenizer
 
 from adaprox.core.precision import PyTree
-from adaprox.formats.quantized_array import decode
 from adaprox.llm import decoder
 from adaprox.llm.architecture import Architecture
 
@@ -47,6 +46,7 @@ class Model:
 
     params: PyTree
     source: Source
+    widens: bool = False  # whether activations are in float32, whatever the weights are in
 
     @property
     def architecture(self) -> Architecture:
@@ -60,7 +60,9 @@ class Model:
     def apply(self, params: PyTree, ids: ArrayLike) -> jax.Array:
         """Each next token's logits, for ids of the shape (..., tokens). It decodes `params`."""
         ids = jnp.asarray(ids)
-        found = decoder.logits(self.architecture, decode(params), self._rows(ids, ids.shape[-1]))
+        found = decoder.logits(
+            self.architecture, params, self._rows(ids, ids.shape[-1]), self.widens
+        )
         return found.reshape(*ids.shape, -1)
 
     def sample(
@@ -74,7 +76,7 @@ class Model:
         """The prompts, continued to `length` tokens each at a temperature of 1, outside `jit`."""
         ids = jnp.asarray(prompts)
         rows = self._rows(ids, length)
-        found = decoder.sample(self.architecture, decode(params), key, rows, length, on_token)
+        found = decoder.sample(self.architecture, params, key, rows, length, self.widens, on_token)
         return found.reshape(*ids.shape[:-1], -1)
 
     def _rows(self, ids: jax.Array, length: int) -> jax.Array:

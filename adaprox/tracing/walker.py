@@ -1,6 +1,6 @@
 """Walks a jaxpr with values of any kind in place of its arrays."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
@@ -18,9 +18,12 @@ def walk(
     inputs: Sequence[Value],
     on_equation: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
     on_constant: Callable[[Any], Value],
+    constants: Iterable[Value] | None = None,
 ) -> list[Value]:
     """The values of the outputs. `on_equation` gives an equation's results from its operands."""
-    jaxpr, constants = opened(program), map(on_constant, getattr(program, "consts", []))
+    jaxpr = opened(program)
+    if constants is None:
+        constants = map(on_constant, getattr(program, "consts", []))
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
     def read(atom: Any) -> Value:

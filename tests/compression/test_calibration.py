@@ -1,6 +1,6 @@
 """A Gram matrix must say how far a change of weights moves their product, in any form."""
 
-from functools import partial, reduce
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from jax.ad_checkpoint import checkpoint_name
 from numpy.testing import assert_allclose
 
 import adaprox
-from adaprox.compression.one_shot.calibration import Calibration
+from adaprox.compression.one_shot.calibration import Calibration, Pass
+from adaprox.compression.one_shot.squared_gradients import measured_gradients
+from adaprox.core.journal import Journal
 from adaprox.solvers.full_metric.layer_problem import as_matrix, in_blocks
 from adaprox.tracing.traced_model import Variables
 
@@ -70,8 +72,14 @@ def replaced(loss, params, step, mend=False, power=0):
     layout = adaprox.layout(loss, params, X)
     kernels = {name: leaf for name, leaf in layout.leaves.items() if leaf.role == "kernel"}
     calibration = Calibration(loss, Variables.of(params), [X], kernels)
-    weights = partial(calibration.gradients([], lambda: None).row_weights, power=power)
-    return calibration.with_each_replaced(step, weights, mend).params
+    gradients = measured_gradients(calibration, [], Journal(None), lambda: None)
+    leaves = list(map(np.array, calibration.given))
+    versions = [lambda place, _: jnp.array(leaves[place]), calibration.original]
+    stream = Pass(calibration, versions[: 1 + mend])
+    for matrix in calibration.matrices:
+        found = step(matrix, *stream.moments(matrix, gradients.row_weights(matrix, power)))
+        matrix.put_into(leaves[calibration.names.index(matrix.kernel.name)], as_matrix(found))
+    return jax.tree.unflatten(jax.tree.structure(params), leaves)
 
 
 @pytest.mark.parametrize("name", PRODUCTS)

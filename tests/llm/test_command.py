@@ -153,7 +153,7 @@ DAMAGES = {
         "model.norm.weight", np.full(64, np.nan, "f")
     ),
     "no use for: 'extra'": with_tensor("extra", np.ones(3, "f")),
-    "int8, so the model is quantised": with_tensor("model.norm.weight", np.ones(64, "i1")),
+    "I8, so the model is quantised": with_tensor("model.norm.weight", np.ones(64, "i1")),
     "the head is not the table": with_tensor("lm_head.weight", np.ones((512, 64), "f")),
 }
 
@@ -197,11 +197,11 @@ def test_bad_arguments_are_named(folder, tmp_path, refusal):
 
 @pytest.mark.quick
 def test_a_save_that_fails_leaves_nothing(folder, tmp_path, monkeypatch):
-    def fail(_):
+    def fail(*_):
         raise OSError(28, "No space left on device")
 
     model = adaprox.llm.load(folder)
-    monkeypatch.setattr(gguf.GGUFWriter, "write_tensors_to_file", fail)
+    monkeypatch.setattr(gguf.GGUFWriter, "write_tensor_data", fail)
     with pytest.raises(ValueError, match="No space left"):
         adaprox.llm.save(model, model.params, tmp_path / "out.gguf")
     across = adaprox.quantized(format="q8_0", mask="ffn_up")  # with no layout, along the outputs

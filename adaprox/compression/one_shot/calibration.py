@@ -1,28 +1,27 @@
-"""A model and its batches, while its matrices are replaced one after another."""
+"""A model and its batches, and passes of those through its matrices, one after another."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
-from adaprox.compression.one_shot.gradients import Gradients, RowWeights
-from adaprox.compression.one_shot.stream import Stream, no_moments
+from adaprox.compression.one_shot.batch_groups import batch_groups
+from adaprox.compression.one_shot.gradients import RowWeights
+from adaprox.compression.one_shot.placement import Placement, is_mapped
+from adaprox.compression.one_shot.row_sums import Rows, added, no_moments
+from adaprox.compression.one_shot.stream import Route, Stream, Version
 from adaprox.compression.one_shot.tapped_loss import TappedLoss
 from adaprox.core.layout import LeafLayout
 from adaprox.core.precision import PyTree, working_dtype
-from adaprox.core.sharding import REPLICATED, resharded, spec_of
-from adaprox.core.system.device_memory import device_memory
-from adaprox.solvers.full_metric.layer_problem import as_matrix, in_blocks
+from adaprox.solvers.full_metric.layer_problem import in_blocks
 from adaprox.solvers.full_metric.shrinkage import Moments
 from adaprox.tracing.kernels.matrices import Matrix, matrices_of
-from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, named_arrays
-
-SQUARES, COPIES = 8, 12  # a solver holds about this many Gram matrices, and copies of the weights
-Step = Callable[[Matrix, jax.Array, Moments], jax.Array]  # from a matrix's blocks to new ones
+from adaprox.tracing.kernels.shared_programs import SharedPrograms
+from adaprox.tracing.traced_model import Variables, arrays_of, named_arrays
 
 
 class Calibration:
@@ -33,73 +32,101 @@ class Calibration:
         batches: Sequence[PyTree],
         kernels: dict[str, LeafLayout],
     ) -> None:
-        self._skeleton, self._given = Skeleton.of(variables), arrays_of(variables)
-        self._original = jax.device_put(self._given)  # once, and not for each batch
-        self._places = {name: i for i, (name, _) in enumerate(named_arrays(variables.params))}
-        alike = defaultdict(list)
-        for batch in batches:
-            alike[Skeleton.of(batch), *map(jax.typeof, arrays_of(batch))].append(batch)
-        matrices = matrices_of(kernels)
-        self._losses = [TappedLoss(loss, variables, each, matrices) for each in alike.values()]
-        used = dict.fromkeys(matrix for each in self._losses for matrix in each.pieces)
+        """It only traces. No array is moved or computed."""
+        self.given = arrays_of(variables)
+        self.names = [name for name, _ in named_arrays(variables.params)]
+        self.placement = Placement([*self.given, *arrays_of(batches)])
+        named = [*named_arrays(variables.params), *((None, x) for x in arrays_of(variables.state))]
+        matrices, programs = matrices_of(kernels), SharedPrograms()
+        groups = batch_groups(loss, variables, batches)
+        self.losses = [TappedLoss(group, named, matrices, programs) for group in groups]
+        used = dict.fromkeys(matrix for each in self.losses for matrix in each.pieces)
         # A table that is only looked up comes first, so that the kernels make up for its errors.
         self.matrices = [*(matrix for matrix in matrices if matrix not in used), *used]
-        for matrix in self.matrices:
-            self._require_room(matrix)
+        self.routes = [Route(each, self.matrices) for each in self.losses]
+        self._placed: dict[int, jax.Array] = {}
 
-    def weights(self, matrix: Matrix) -> jax.Array:
+    def original(self, place: int, multiplied: Sequence[Matrix] = ()) -> jax.Array:
+        """The `Version` that was given."""
+        given = self.given[place]
+        if is_mapped(given):
+            return self.placement.of_weights(given, like=given)
+        if place not in self._placed:
+            self._placed[place] = self.placement.of_weights(given, like=given)
+        return self._placed[place]
+
+    def leaf_of(self, matrix: Matrix) -> Any:
+        return self.given[self.names.index(matrix.kernel.name)]
+
+    def weights(self, matrix: Matrix) -> np.ndarray:
         """The original ones, in at least float32."""
-        leaf = self._original[self._places[matrix.kernel.name]]
-        found = matrix.taken_from(resharded(REPLICATED, leaf))
-        return found.astype(working_dtype(found))
+        leaf = self.leaf_of(matrix)
+        return matrix.taken_from(leaf).astype(working_dtype(leaf), "C")
 
-    def gradients(self, ranked: list[Matrix], on_batch: Callable[[], None]) -> Gradients:
-        return Gradients(self._losses, self._original, ranked, on_batch)
-
-    def with_each_replaced(
-        self, step: Step, row_weights: Callable[[Matrix], RowWeights], mend: bool
-    ) -> Variables:
-        """Each step sees its inputs in the model as changed so far.
-
-        With `mend`, its drift is what its outputs, and the residual sum that they go into, lack of
-        the original model's. A leaf that no step replaces is the very array that was given.
-        """
-        streams = {loss: Stream(loss, self.matrices) for loss in self._losses}
-        current = list(self._original)
-        models = [current, self._original] if mend else [current]
-        for stage, matrix in enumerate(self.matrices):
-            w = in_blocks(self.weights(matrix), self._blocks(matrix))
-            # A correction of a tied table's products would change the rows that are looked up.
-            moments = no_moments(w, with_drift=mend and not matrix.kernel.leaf.is_table)
-            for loss, weights in row_weights(matrix).items():
-                moments = streams[loss].added(moments, stage, w, models, weights)
-            if not _is_finite(moments):
-                raise ValueError(f"the inputs of the kernel {matrix.name!r} are not finite")
-            place = self._places[matrix.kernel.name]
-            leaf = current[place]
-            own = resharded(REPLICATED, jnp.copy(leaf) if leaf is self._original[place] else leaf)
-            changed = matrix.put_into(own, as_matrix(step(matrix, w, moments)))
-            current[place] = resharded(spec_of(self._original[place]), changed)
-        versions = zip(self._given, self._original, current, strict=True)
-        return self._skeleton.filled(given if now is was else now for given, was, now in versions)
-
-    def _blocks(self, matrix: Matrix) -> int:
+    def blocks(self, matrix: Matrix) -> int:
         """Into how many equal runs its columns must be cut, for each to see one set of inputs."""
-        pieces = (piece for each in self._losses for piece in each.pieces[matrix])
+        pieces = (piece for each in self.losses for piece in each.pieces[matrix])
         edges = (edge + 1 for x in pieces for edge in np.flatnonzero(np.diff(x.outputs < 0)))
         columns = matrix.kernel.sides[1]
         return columns // math.gcd(columns, *edges)
 
-    def _require_room(self, matrix: Matrix) -> None:
-        inputs, outputs = matrix.kernel.sides
-        needed = 4 * inputs * (SQUARES * self._blocks(matrix) * inputs + COPIES * outputs)
-        if needed > (room := device_memory()):
-            raise ValueError(
-                f"the kernel {matrix.kernel.name!r} has {inputs:,} inputs, so its step needs "
-                f"{needed / 1e9:,.1f} GB, and there are {room / 1e9:,.1f}. Leave it out with mask="
-            )
+    def facts(self) -> Iterator[Any]:
+        """All that the gradients and the moments depend on."""
+        yield from self.given
+        yield repr([(matrix.kernel, matrix.layer) for matrix in self.matrices])
+        for program, batches in (each.group for each in self.losses):
+            batch = next(iter(batches.values()))
+            yield jax.jit(jaxpr_as_fun(program)).lower(*self.given, *batch).as_text()
+            yield from (*program.consts, str(list(batches)), *arrays_of(batches))
+
+
+class Pass:
+    """It must be taken through all the calibration's matrices, in order."""
+
+    def __init__(self, calibration: Calibration, versions: list[Version], every: int = 1) -> None:
+        """With a second version, the drift is what the first one's outputs lack of its.
+
+        That includes the residual sum that they go into. It takes one batch in `every`.
+        """
+        self._calibration, self._has_drift = calibration, len(versions) > 1
+        self._stages = {matrix: stage for stage, matrix in enumerate(calibration.matrices)}
+        self._streams = []
+        for route in calibration.routes:
+            batches = dict(list(route.loss.group.batches.items())[::every])
+            placed = jax.tree.map(calibration.placement.of_batch, batches)
+            self._streams.append(Stream(route, placed, versions))
+
+    def skip(self, matrix: Matrix) -> None:
+        for stream in self._streams:
+            for _ in stream.through(self._stages[matrix]):
+                pass
+
+    def moments(self, matrix: Matrix, row_weights: RowWeights) -> tuple[jax.Array, Moments]:
+        """With the matrix in its blocks."""
+        placement = self._calibration.placement
+        # A correction of a tied table's products would change the rows that are looked up.
+        has_drift = self._has_drift and not matrix.kernel.leaf.is_table
+        with placement.solving():
+            w = in_blocks(self._calibration.weights(matrix), self._calibration.blocks(matrix))
+            moments = no_moments(w := jnp.asarray(w), has_drift)
+        for stream in self._streams:
+            loss = stream.route.loss
+            for count, (number, seen) in enumerate(stream.through(self._stages[matrix])):
+                each = zip(loss.pieces[matrix], row_weights[number], *seen, strict=True)
+                for piece, weights, *taps in each:
+                    rows = Rows.of(piece, loss.uses[piece.use], taps, w, has_drift)
+                    rows = jax.tree.map(placement.for_solving, rows)
+                    with placement.solving():
+                        moments = added(moments, w, piece, rows, weights, count % 2)
+                jax.block_until_ready(moments)  # or the rows of every batch would wait in memory
+        with placement.solving():
+            if not _is_finite(moments):
+                raise ValueError(f"the inputs of the kernel {matrix.name!r} are not finite")
+        return w, moments
 
 
 @jax.jit
 def _is_finite(moments: Moments) -> jax.Array:
-    return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(moments)]).all()
+    """An entry of a Gram matrix is no larger than those on its diagonal."""
+    small = moments._replace(gram=jnp.diagonal(moments.gram, axis1=-2, axis2=-1))
+    return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(small)]).all()

@@ -1,28 +1,35 @@
 """Which sets apply to which kernel, and the step for one of its matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from adaprox.compression.one_shot.encoded_kernels import EncodedKernels
+from adaprox.compression.one_shot.described import described
+from adaprox.compression.one_shot.format_choices import FormatChoices
 from adaprox.compression.one_shot.gradients import Gradients
 from adaprox.compression.one_shot.shares import shared_out
 from adaprox.compression.one_shot.unit_choices import UnitChoices
 from adaprox.core.layout import LeafLayout
 from adaprox.core.masks import by_name, leaf_name
-from adaprox.core.precision import PyTree
+from adaprox.core.precision import PyTree, working_dtype
+from adaprox.core.storage import Arrays
 from adaprox.core.trained_leaves import merge
-from adaprox.formats.quantized_array import in_range_of
+from adaprox.formats.format import Format
+from adaprox.formats.groups import Groups
+from adaprox.formats.quantized_array import decode, in_range_of, is_quantized, with_scales
 from adaprox.geometry.centers import is_centered
 from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.quantized import Quantized
+from adaprox.geometry.sets.size_budget import SizeBudget
 from adaprox.geometry.solve_groups import DefaultAxis
 from adaprox.geometry.terms import Constraint
-from adaprox.solvers.full_metric.layer_problem import LayerProblem
+from adaprox.solvers.full_metric.layer_problem import LayerProblem, as_matrix
 from adaprox.solvers.full_metric.matrix_steps import Effort
-from adaprox.tracing.kernels.matrices import Matrix
+from adaprox.tracing.kernels.matrices import Kernel, Matrix
 
 
 class Tuning(NamedTuple):
@@ -38,6 +45,8 @@ FOR_LEVELS, FOR_ZEROS = Tuning(0.75, 1), Tuning(0.1, 0.25)
 
 def require_supported(constraint: Constraint) -> None:
     name, axis = constraint.name, constraint.axis
+    if isinstance(constraint, SizeBudget):
+        return
     if not hasattr(constraint, "matrix_step") or is_centered(constraint):
         raise TypeError(f"compress takes quantized, and budgets with no center; got {name}")
     if any(map(callable, jax.tree.leaves([getattr(constraint, x) for x in constraint.numbers]))):
@@ -52,18 +61,25 @@ def require_supported(constraint: Constraint) -> None:
 class Plan:
     def __init__(self, sets: list[Constraint], params: PyTree, encodes: bool) -> None:
         """Each set has a layout."""
-        self.encoded = EncodedKernels() if encodes else None
+        self.encodes = encodes
+        self.format_choices: FormatChoices | None = None
         self.kernels: dict[str, LeafLayout] = {}
         self._budgets: dict[str, Budget] = {}
         self._grids: dict[str, Quantized] = {}
         self._counts: dict[Any, Any] = {}  # by kernel, or by matrix where they share a budget
         self._importance: dict[Matrix, Any] = {}
         self._units: dict[Budget, UnitChoices] = {}
-        self._dtypes: dict[str, Any] = {}
+        self._dtypes = {name: jnp.result_type(x) for name, x in by_name(params).items()}
         self._params = params
-        for each in sets:
-            self._add(each.with_fixed_mask(params), params)
-        if encodes and not self._grids:
+        for each in (each.with_fixed_mask(params) for each in sets):
+            if not isinstance(each, SizeBudget):
+                self._add(each, params)
+            elif len(sets) > 1 or not encodes:
+                raise ValueError("compress takes size_budget with encode=True, and no other set")
+            else:
+                self.format_choices = FormatChoices(each, params)
+                self.kernels = self.format_choices.kernels
+        if encodes and not (self._grids or self.format_choices):
             raise ValueError('encode=True needs a set such as adaprox.quantized(format="q4_0")')
         for name in self._grids.keys() & self._budgets.keys():
             self._grids[name].require_zeros(self._budgets[name], is_encoded=encodes)
@@ -81,7 +97,7 @@ class Plan:
                     f"{slots[name].name} and {constraint.name} both apply to the kernel {name!r}; "
                     "keep them on different leaves with mask="
                 )
-            self.kernels[name], self._dtypes[name], slots[name] = leaf, x.dtype, constraint
+            self.kernels[name], slots[name] = leaf, constraint
             if constraint.is_grid:
                 constraint.groups_in(x.shape, path)
         if constraint.is_grid:
@@ -97,7 +113,7 @@ class Plan:
         return {x: [m for m in matrices if self._budgets.get(m.kernel.name) is x] for x in shared}
 
     def share_out(
-        self, matrices: list[Matrix], gradients: Gradients, weights: Callable[[Matrix], jax.Array]
+        self, matrices: list[Matrix], gradients: Gradients, weights: Callable[[Matrix], np.ndarray]
     ) -> None:
         """Gives each of those its count."""
         for budget, own in self.sharing(matrices).items():
@@ -109,6 +125,29 @@ class Plan:
             self._counts |= shared_out(total, {x: costs[x] for x in own}, weights)
             self._importance |= {x: costs[x].outputs for x in own}
 
+    def choose_formats(self, matrices: list[Matrix], costs: Arrays) -> None:
+        assert self.format_choices
+        self._grids = {k: x for k, x in self.format_choices.best(matrices, costs).items() if x}
+
+    def is_encoded(self, kernel: Kernel) -> bool:
+        return self.encodes and kernel.name in self._grids
+
+    def form_of(self, kernel: Kernel) -> tuple[Format, int, np.dtype]:
+        """A quantised kernel's format, its groups' size and its dtype."""
+        grid, dtype = self._grids[kernel.name], self._dtypes[kernel.name]
+        return grid.format.for_dtype(dtype), int(grid.group_size or kernel.sides[0]), dtype
+
+    def format_name(self, kernel: Kernel) -> str:
+        grid = self._grids.get(kernel.name)
+        return grid.format.name if grid else self._dtypes[kernel.name].name
+
+    def facts(self) -> Iterator[str]:
+        """All that the steps depend on, beside the calibration."""
+        for sets in self._grids, self._budgets:
+            yield repr({name: described(each) for name, each in sets.items()})
+        yield repr([self.encodes, *(np.asarray(x).tolist() for x in self._counts.values())])
+        yield repr([each.spread(each.keep, self._params) for each in self._units])
+
     def tuning(self, matrix: Matrix) -> Tuning:
         return FOR_ZEROS if matrix.kernel.name in self._budgets else FOR_LEVELS
 
@@ -117,26 +156,47 @@ class Plan:
         outputs = self._importance.get(matrix, jnp.ones(matrix.kernel.sides[1]))
         return jnp.sqrt(jnp.asarray(outputs / outputs.mean(), w.dtype)).reshape(len(w), 1, -1)
 
-    def step(self, matrix: Matrix, problem: LayerProblem, effort: Effort) -> jax.Array:
+    def step(
+        self, matrix: Matrix, problem: LayerProblem, effort: Effort
+    ) -> tuple[jax.Array, dict[str, Any]]:
+        """The new weights in their blocks, and all that is to be kept of the step."""
         name, effort = matrix.kernel.name, effort.for_matrix(*matrix.kernel.sides)
-        if budget := self._budgets.get(name):
-            problem = problem._replace(target=self._within(budget, matrix, problem, effort))
         found, dtype = problem.target, self._dtypes[name]
+        kept: dict[str, Any] = {}
+        if (budget := self._budgets.get(name)) in self._units:
+            found, kept = self._units[budget].step(matrix, problem, effort)
+        elif budget:
+            count = self._counts[matrix if matrix in self._counts else name]
+            found = budget.matrix_step(problem, effort, np.asarray(count))
         if grid := self._grids.get(name):
-            found, scales = grid.matrix_step(problem, effort, dtype, bool(budget))
-            if self.encoded:
-                self.encoded.add(matrix, grid, found, scales, dtype)
-        return in_range_of(dtype, found)
+            found, scales = grid.matrix_step(
+                problem._replace(target=found), effort, dtype, bool(budget)
+            )
+        if not self.is_encoded(matrix.kernel):
+            found = in_range_of(dtype, found)
+            return found, kept | {"weights": as_matrix(np.asarray(found)).astype(dtype)}
+        format, size, _ = self.form_of(matrix.kernel)
+        encoded = with_scales(found, scales, format, Groups(found.shape, (1,), size), dtype)
+        parts = enumerate(jax.device_get(jax.tree.leaves(encoded)))
+        return found, kept | {f"encoded {i}": as_matrix(x) for i, x in parts}
 
-    def _within(
-        self, budget: Budget, matrix: Matrix, problem: LayerProblem, effort: Effort
-    ) -> jax.Array:
-        if budget in self._units:
-            return self._units[budget].step(matrix, problem, effort)
-        count = self._counts[matrix if matrix in self._counts else matrix.kernel.name]
-        return budget.matrix_step(problem, effort, jnp.asarray(count))
+    def settle(self, matrix: Matrix, read: Callable[[str], Arrays]) -> None:
+        """After each step, whether this run took it or an earlier one."""
+        if (budget := self._budgets.get(matrix.kernel.name)) in self._units:
+            self._units[budget].settle(read(matrix.name))
 
     def finished(self, params: PyTree) -> PyTree:
+        """With zeros in all the slices of the units that were dropped."""
         for choices in self._units.values():
-            params = merge(choices.with_all_slices_zeroed(params), params)
+            floats = decode(params)
+            floats = merge(choices.with_all_slices_zeroed(floats), floats)
+            params = jax.tree.map(_with_zeros_of, params, floats, is_leaf=is_quantized)
         return params
+
+
+def _with_zeros_of(leaf: Any, floats: Any) -> Any:
+    if not is_quantized(leaf):
+        return floats
+    zeros = jnp.zeros(leaf.shape, working_dtype(floats))
+    of_zero = with_scales(zeros, leaf.scales, leaf.format, leaf.groups, leaf.dtype).codes
+    return replace(leaf, codes=jnp.where((floats == 0) & (decode(leaf) != 0), of_zero, leaf.codes))

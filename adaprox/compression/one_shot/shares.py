@@ -14,14 +14,14 @@ SAMPLE = 2**21  # weights are ranked, so that the metric need not be as large as
 
 
 def shared_out(
-    total: int, costs: dict[Matrix, Sensitivity], weights: Callable[[Matrix], jax.Array]
+    total: int, costs: dict[Matrix, Sensitivity], weights: Callable[[Matrix], np.ndarray]
 ) -> dict[Matrix, int]:
     sizes = np.array([np.prod(matrix.kernel.sides) for matrix in costs])
     share, v, h = min(SAMPLE / sizes.sum(), 1), [], []
     for (matrix, cost), size in zip(costs.items(), sizes, strict=True):
         places = np.random.default_rng(0).choice(size, int(np.ceil(share * size)), replace=False)
         rows, columns = np.unravel_index(places, matrix.kernel.sides)
-        v.append(np.asarray(weights(matrix))[rows, columns])
+        v.append(weights(matrix)[rows, columns])
         h.append(cost.inputs[rows] * cost.outputs[columns])
     budget = top_k(round(total / sizes.sum() * sum(map(len, v))))
     kept = jax.jit(lambda v, h: prox(v, h, constraint=budget))(np.concatenate(v), np.concatenate(h))

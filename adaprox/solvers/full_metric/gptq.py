@@ -60,6 +60,12 @@ def _one_group(
     return InGroups(_sweep(format, lower / roots, target, target, levels)[back], scales)
 
 
+def pivots_of(gram: jax.Array) -> jax.Array:
+    """What each input's rounding error costs, once those that weigh less have made up for it."""
+    order = jnp.argsort(-jnp.diagonal(gram))
+    return jnp.diagonal(_factor(gram, order))[jnp.argsort(order)] ** 2
+
+
 def _factor(gram: jax.Array, order: jax.Array) -> jax.Array:
     """The lower triangle `L` for which `LᵀL` is the Gram matrix in this order."""
     return cholesky(gram[order[::-1]][:, order[::-1]])[::-1, ::-1].T

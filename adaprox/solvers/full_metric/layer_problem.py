@@ -1,11 +1,12 @@
 """The distance from a matrix, as its inputs measure it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adaprox.core.precision import divide
+from adaprox.core.sharding import split_along
 from adaprox.solvers.full_metric.linear_algebra import matmul
 from adaprox.solvers.full_metric.shrinkage import Moments, shrunk
 
@@ -29,7 +30,8 @@ class LayerProblem(NamedTuple):
         unit = jnp.diagonal(gram, axis1=1, axis2=2).mean(1)[:, None, None]
         mass = jnp.trace(moments.gram.sum(1), axis1=1, axis2=2)[:, None, None]
         share = divide(mass, mass.mean(), by_zero=1)
-        return LayerProblem(gram / unit, w if change is None else w + change, importance * share)
+        target = split_along(2, w if change is None else w + change)
+        return LayerProblem(gram / unit, target, importance * share)
 
     @property
     def diagonal(self) -> jax.Array:
@@ -41,9 +43,9 @@ class LayerProblem(NamedTuple):
         return self.importance * jnp.sum(error * matmul(self.gram, error), 1, keepdims=True)
 
 
-def in_blocks(matrix: jax.Array, blocks: int) -> jax.Array:
+def in_blocks(matrix: Any, blocks: int) -> Any:
     return matrix.reshape(len(matrix), blocks, -1).swapaxes(0, 1)
 
 
-def as_matrix(blocks: jax.Array) -> jax.Array:
+def as_matrix(blocks: Any) -> Any:
     return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)

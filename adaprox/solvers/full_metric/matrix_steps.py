@@ -1,6 +1,7 @@
 """The nearest matrix in each kind of set, found with that set's own diagonal step."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.precision import PyTree, divide
+from adaprox.core.sharding import split_along
 from adaprox.formats.format import Format, Scales
 from adaprox.solvers.full_metric.gptq import InGroups, gptq, refined
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
@@ -22,6 +24,7 @@ from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_l
 
 SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
 RESTARTS = 24
+WEIGHTS_AT_ONCE = 2**22
 SCALE_FACTORS = 1, 0.7, 0.85, 1.15, 1.3, 1.5, 1.75, 2
 
 
@@ -139,8 +142,35 @@ def in_format(
         found = jax.lax.fori_loop(0, effort.sweeps, lambda _, x: refined(format, *given, x), found)
         return jax.tree.map(lambda x: x.reshape(-1, x.shape[2]), found)
 
-    def searched(stretch: jax.Array) -> InGroups:
-        return jax.vmap(functools.partial(in_block, stretch))(problem.gram, problem.target)
+    def of_columns(own: LayerProblem) -> InGroups:
+        def searched(stretch: Any) -> InGroups:
+            return jax.vmap(functools.partial(in_block, stretch))(own.gram, own.target)
 
-    stretches = jnp.array(SCALE_FACTORS if effort.restarts else [1], problem.target.dtype)
-    return _best(problem, jax.lax.map(searched, stretches), by_column=True)
+        if not effort.restarts:
+            return searched(1)
+        stretches = jnp.array(SCALE_FACTORS, own.target.dtype)
+        return _best(own, jax.lax.map(searched, stretches), by_column=True)
+
+    return _some_columns_at_a_time(of_columns, problem)
+
+
+def _some_columns_at_a_time(solve: Callable[[LayerProblem], Any], problem: LayerProblem) -> Any:
+    """A solver holds many arrays like its target, which for a table would be the largest by far."""
+    _, inputs, outputs = problem.target.shape
+    runs = -(-outputs // max(inputs, WEIGHTS_AT_ONCE // inputs))
+    if runs == 1:
+        return solve(problem)
+    width = -(-outputs // runs)
+
+    def solved(start: Any) -> Any:
+        target, importance = (jax.lax.dynamic_slice_in_dim(x, start, width, 2) for x in problem[1:])
+        return solve(LayerProblem(problem.gram, split_along(2, target), importance))
+
+    def with_run(run: jax.Array, wholes: Any) -> Any:
+        start = run * width  # the last is moved back to fit, and so solves some columns again
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=2)
+        return jax.tree.map(put, wholes, solved(start))
+
+    like = jax.eval_shape(solved, 0)
+    wholes = jax.tree.map(lambda x: jnp.zeros((*x.shape[:2], outputs), x.dtype), like)
+    return jax.lax.fori_loop(0, runs, with_run, wholes)

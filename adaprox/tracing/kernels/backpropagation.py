@@ -19,8 +19,8 @@ class Backpropagation:
     It keeps only what passes between stages, and works the rest out again on the way back.
     """
 
-    def __init__(self, program: ClosedJaxpr, count: int) -> None:
-        jaxpr, self._programs = opened(program), SharedPrograms()
+    def __init__(self, program: ClosedJaxpr, count: int, programs: SharedPrograms) -> None:
+        jaxpr, self._programs = opened(program), programs
         self._constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
         self._inputs, self._outputs, self._count = jaxpr.invars, jaxpr.outvars, count
         self._stages = _cut(jaxpr.eqns, set(jaxpr.invars[:count]), variables_in(jaxpr.outvars))
@@ -34,10 +34,11 @@ class Backpropagation:
                 self._varying.update(filter(_is_inexact, equation.outvars))
 
     def __call__(self, arrays: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        """The gradients, and the other outputs. Where JAX cannot take a gradient, all are 0."""
+        """The gradients, and the outputs. Where JAX cannot take a gradient, all are 0."""
         values = self._constants | dict(zip(self._inputs, arrays, strict=True))
         for stage, forward in zip(self._stages, self._forward, strict=True):
-            made, _ = forward([values[x] for x in stage.inputs])
+            # Or each stage that waits would hold a copy of the weights that are mapped from disk.
+            made, _ = jax.block_until_ready(forward([values[x] for x in stage.inputs]))
             values.update(zip(stage.outputs, made, strict=True))
         results = [values[x] if isinstance(x, Var) else x.val for x in self._outputs]
         try:
@@ -45,7 +46,7 @@ class Backpropagation:
         except (NotImplementedError, ValueError):  # as for a `while_loop`, or a callback
             found = {}
         own = self._inputs[: self._count]
-        return [found[x] if x in found else jnp.zeros_like(values[x]) for x in own], results[1:]
+        return [found[x] if x in found else jnp.zeros_like(values[x]) for x in own], results
 
     def _gradients(self, values: dict[Var, Any]) -> dict[Var, Any]:
         losses = self._varying.intersection(variables_in(self._outputs[:1]))
@@ -59,7 +60,7 @@ class Backpropagation:
                 sums = self._backward.setdefault(number, backward)(
                     *arrays, [*map(found.get, starts)]
                 )
-                found.update(zip(starts, sums, strict=True))
+                found.update(zip(starts, jax.block_until_ready(sums), strict=True))
             for x in stage.outputs:
                 del values[x]
         return found

@@ -24,15 +24,19 @@ class KernelView(NamedTuple):
     is_looked_up: bool = False  # the model computes which layers it holds
     scale: float = 1.0
     is_table: bool = False  # the rows that are gathered from it are activations
+    whole: Kernel | None = None  # if it is this one, with no weight moved
 
     @classmethod
     def of(cls, kernel: Kernel) -> "KernelView":
         names, is_table = frozenset({kernel.name}), kernel.leaf.is_table
-        return cls(names, lambda which, _: kernel.coordinates(which), is_table=is_table)
+        return cls(
+            names, lambda which, _: kernel.coordinates(which), is_table=is_table, whole=kernel
+        )
 
     def then(self, move: Callable[[jax.Array], jax.Array]) -> "KernelView":
         before = self.coordinates
-        return self._replace(coordinates=before and (lambda *query: move(before(*query))))
+        after = before and (lambda *query: move(before(*query)))
+        return self._replace(coordinates=after, whole=None)
 
 
 class Output(NamedTuple):
@@ -87,7 +91,7 @@ def _moved(
         x.view.is_looked_up if x.view else isinstance(x.array, jax.core.Tracer) and not _is_float(x)
         for x in operands
     )
-    return view._replace(coordinates=coordinates, is_looked_up=is_looked_up)
+    return view._replace(coordinates=coordinates, is_looked_up=is_looked_up, whole=None)
 
 
 def _shifted_or_scaled(

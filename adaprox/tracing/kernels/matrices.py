@@ -1,6 +1,5 @@
 """A kernel as matrices of inputs by outputs, one for each layer of its stack."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.core.layout import Axes, LeafLayout
+from adaprox.core.layout import LeafLayout
 
 Coordinate: TypeAlias = Literal["matrix", "input", "output"]
 
@@ -24,11 +23,16 @@ class Kernel:
     def sides(self) -> tuple[int, int]:
         return self.leaf.size_of(self.leaf.inputs), self.leaf.size_of(self.leaf.outputs)
 
+    @property
+    def matrices(self) -> list["Matrix"]:
+        return [Matrix(self, layer) for layer in range(self.leaf.size_of(self.leaf.stack))]
+
     def coordinates(self, which: Coordinate) -> jax.Array:
         """An array like the leaf, of floats too, that says where each weight belongs."""
         axes = {"matrix": self.leaf.stack, "input": self.leaf.ordered_inputs}
         shape, own = self.leaf.shape, axes.get(which, self.leaf.outputs)
-        found = jnp.full(shape, self.first if which == "matrix" else 0, np.float32)
+        # A number would be written into the program, which other kernels could then not share.
+        found = jnp.broadcast_to(np.float32([self.first if which == "matrix" else 0]), shape)
         for i, axis in enumerate(own):
             stride = math.prod(shape[later] for later in own[i + 1 :])
             found += stride * jax.lax.broadcasted_iota(np.float32, shape, axis)
@@ -48,42 +52,25 @@ class Matrix:
     def number(self) -> int:
         return self.kernel.first + self.layer
 
-    def taken_from(self, leaf: Any) -> jax.Array:
+    def taken_from(self, leaf: Any) -> np.ndarray:
         """From the kernel's leaf, or from anything that broadcasts to it."""
-        return _take(self.kernel.leaf, leaf, self.layer)
+        whole = np.broadcast_to(leaf, self.kernel.leaf.shape)
+        return self._view_of(whole).reshape(self.kernel.sides)
 
-    def put_into(self, leaf: jax.Array, matrix: jax.Array) -> jax.Array:
-        """It uses up `leaf`, so that a stack is not copied for each of its layers."""
-        return _put(self.kernel.leaf, leaf, self.layer, matrix)
+    def put_into(self, leaf: np.ndarray, matrix: Any) -> None:
+        """In place. The leaf may be shorter along the inputs, as one of scales is."""
+        view = self._view_of(leaf)
+        view[...] = np.asarray(matrix).reshape(view.shape)
+
+    def _view_of(self, leaf: np.ndarray) -> np.ndarray:
+        axes = self.kernel.leaf
+        ordered = leaf.transpose(*axes.stack, *axes.ordered_inputs, *axes.outputs)
+        return ordered[*np.unravel_index(self.layer, ordered.shape[: len(axes.stack)]), ...]
 
 
 def matrices_of(kernels: dict[str, LeafLayout]) -> list[Matrix]:
     """In the order of their numbers."""
     matrices: list[Matrix] = []
     for name, leaf in kernels.items():
-        kernel = Kernel(name, leaf, len(matrices))
-        matrices += (Matrix(kernel, layer) for layer in range(leaf.size_of(leaf.stack)))
+        matrices += Kernel(name, leaf, len(matrices)).matrices
     return matrices
-
-
-def _index(leaf: LeafLayout, layer: Any) -> tuple[list[Any], list[int], Axes]:
-    """A layer's corner and shape in the leaf, and the order that makes it a matrix."""
-    places = jnp.unravel_index(layer, [leaf.shape[axis] for axis in leaf.stack])
-    at = dict(zip(leaf.stack, places, strict=True))
-    corner = [at.get(axis, jnp.zeros_like(layer)) for axis in range(len(leaf.shape))]
-    shape = [1 if axis in at else length for axis, length in enumerate(leaf.shape)]
-    return corner, shape, (*leaf.stack, *leaf.ordered_inputs, *leaf.outputs)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _take(leaf: LeafLayout, x: jax.Array, layer: jax.Array) -> jax.Array:
-    corner, shape, order = _index(leaf, layer)
-    own = jax.lax.dynamic_slice(jnp.broadcast_to(x, leaf.shape), corner, shape)
-    return own.transpose(order).reshape(leaf.size_of(leaf.inputs), -1)
-
-
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _put(leaf: LeafLayout, x: jax.Array, layer: jax.Array, matrix: jax.Array) -> jax.Array:
-    corner, shape, order = _index(leaf, layer)
-    own = matrix.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
-    return jax.lax.dynamic_update_slice(x, own.astype(x.dtype), corner)

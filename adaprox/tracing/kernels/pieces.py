@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.tracing.kernels.matrices import Coordinate, Matrix
+from adaprox.tracing.kernels.shared_programs import SharedPrograms
 from adaprox.tracing.kernels.taps import Tap, Use, out_of_reach
 
 SCATTERED = "the model rearranges beyond rows and columns"
@@ -43,10 +44,15 @@ class Piece(NamedTuple):
         return in_order and tap.rows.shape[-1] == len(self.inputs) and tap.rows.shape[-3] == 1
 
 
-def pieces_of(number: int, use: Use, matrices: list[Matrix]) -> Iterator[tuple[Matrix, Piece]]:
-    found, inputs, outputs = _coordinates(use, 0)
+def pieces_of(
+    number: int, use: Use, matrices: list[Matrix], programs: SharedPrograms
+) -> Iterator[tuple[Matrix, Piece]]:
+    if (kernel := use.view.whole) and use.product.is_plain_for(kernel.leaf):
+        yield matrices[kernel.first], Piece(number, kernel.first, 0, *map(np.arange, kernel.sides))
+        return
+    found, inputs, outputs = _coordinates(use, 0, programs)
     if use.is_routed:
-        _, *elsewhere = _coordinates(use, 1)
+        _, *elsewhere = _coordinates(use, 1, programs)
         if not np.array_equal(elsewhere, [inputs, outputs]) or np.ptp(found):
             raise out_of_reach([use.view], SCATTERED)
         found = np.zeros_like(found)
@@ -65,7 +71,7 @@ def pieces_of(number: int, use: Use, matrices: list[Matrix]) -> Iterator[tuple[M
                 yield matrices[i], Piece(number, i, None if use.is_routed else group, *maps)
 
 
-def _coordinates(use: Use, index: int) -> list[np.ndarray]:
+def _coordinates(use: Use, index: int, programs: SharedPrograms) -> list[np.ndarray]:
     """With this value for every index that the model computes. Routed groups are all alike."""
     moved = use.view.coordinates
     assert moved
@@ -74,7 +80,7 @@ def _coordinates(use: Use, index: int) -> list[np.ndarray]:
         found = use.product.matrices(moved(which, lambda x: jnp.full(x.shape, index, x.dtype)))
         return found[: 1 if use.is_routed else None].astype(np.int32)
 
-    return jax.device_get(jax.jit(lambda: [of("matrix"), of("input"), of("output")])())
+    return jax.device_get(programs.of(lambda: [of("matrix"), of("input"), of("output")])())
 
 
 def _inverse(own: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:

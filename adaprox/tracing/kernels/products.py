@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
+from adaprox.core.layout import LeafLayout
 from adaprox.tracing.primitives import sides_of
 from adaprox.tracing.walker import shape_of
 
@@ -37,6 +38,13 @@ class Product(NamedTuple):
         ranks = [len(shape_of(atom)) for atom in self.equation.invars]
         groups = list(sides_of(self.equation)[1].groups)
         return self.side == 1 and ranks == [2, 3, 1] and groups == [0]
+
+    def is_plain_for(self, leaf: LeafLayout) -> bool:
+        """Whether it has just one matrix, which is this whole kernel's in its own order."""
+        if self.equation.primitive.name != "dot_general" or leaf.stack:
+            return False
+        axes = sides_of(self.equation)[self.side]
+        return (*axes.summed,) == leaf.ordered_inputs and (*axes.free,) == leaf.outputs
 
     @property
     def shape_of_results(self) -> tuple[int, ...]:

@@ -38,15 +38,20 @@ class Tap(NamedTuple):
 
 # What is to stand for a numbered use's result, in these steps of the scans round it.
 OnResult = Callable[[int, Use, tuple[jax.Array, ...], jax.Array], jax.Array]
+OnLookup = Callable[[KernelView, jax.Array], jax.Array]  # the same for a table's rows
 
 
 class Tapper:
     """One run. `uses` and `taps` grow as it goes."""
 
-    def __init__(self, on_result: OnResult = lambda number, use, steps, result: result) -> None:
+    def __init__(
+        self,
+        on_result: OnResult = lambda number, use, steps, result: result,
+        on_lookup: OnLookup = lambda table, rows: rows,
+    ) -> None:
         self.uses: list[Use] = []
         self.taps: list[Tap] = []
-        self._on_result = on_result
+        self._on_result, self._on_lookup = on_result, on_lookup
         self._steps: list[jax.Array] = []
 
     def run(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
@@ -62,6 +67,8 @@ class Tapper:
         if rule.kind == "product" and (side := _kernel_side(operands)) is not None:
             return [self._product(Product(equation, side), operands)]
         arrays = bind(equation, [x.array for x in operands])
+        if equation.primitive.name == "gather" and views[0] and views[0].is_table:
+            arrays = [self._on_lookup(views[0], *arrays)]
         if rule.kind in PASSING:
             return [x._replace(array=array) for x, array in zip(operands, arrays, strict=True)]
         made = (view_of_result(equation, operands, i) for i in range(len(arrays)))
