@@ -86,7 +86,7 @@ class Compression:
             shown.advance(math.prod(matrix.kernel.sides), matrix.name)
         if report:
             rows = [self._row(matrix, journal.read(matrix.name)) for matrix in matrices]
-            print(text_table([["kernel", "format", "inputs×outputs", "zeros", "error"], *rows], 2))
+            print(text_table([["kernel", "inputs×outputs", "zeros", "error", "format"], *rows]))
         return self._model_of(list(new.leaves()))
 
     def _progress(self, job: str, is_shown: bool) -> Progress:
@@ -132,7 +132,7 @@ class Compression:
         zeros, error = kept.get("report", (np.nan, np.nan))
         figures = [f"{zeros:.1%}", f"{error:.2%}"] if "report" in kept else ["", ""]
         shape = "×".join(map(str, matrix.kernel.sides))
-        return [matrix.name, self._plan.format_name(matrix.kernel), shape, *figures]
+        return [matrix.name, shape, *figures, self._plan.format_name(matrix.kernel)]
 
     def _model_of(self, leaves: list[Any]) -> PyTree:
         params = self._variables.params
