@@ -19,6 +19,7 @@ from adaprox.compression.one_shot.compression import Compression
 from adaprox.core.errors import InputError
 from adaprox.core.journal import Journal, remove_journal
 from adaprox.core.system.console_text import printable, text_table
+from adaprox.core.system.freed_memory import release_freed_memory
 from adaprox.formats.quantized_array import is_quantized
 from adaprox.geometry.terms import Constraints
 from adaprox.llm import calibration, checkpoints, gguf_writing, types
@@ -68,6 +69,7 @@ def execute(options: argparse.Namespace) -> None:
         Compression(loss, model.params, [blank] * (count + len(own)), sets, encode=True, mend=True)
 
     samples = _samples(model, HELD_OUT + count, options.seed, Journal(work), is_loud)
+    release_freed_memory()
     held_out, rows = samples[:HELD_OUT], [*samples[HELD_OUT:], *own]
     with _on_all_devices():
         given: dict[str, Any] = {"progress": is_loud, "encode": True, "resume": work}
@@ -85,6 +87,7 @@ def execute(options: argparse.Namespace) -> None:
         jax.eval_shape(lambda x: x, encoded),
     )
     del encoded  # the rounded model needs its room
+    release_freed_memory()
     plain = calibration.divergence(model, calibration.rounded(model.params, forms), held_out)
     print(f"KL divergence on held-out samples: {ours:.4f}, against plain rounding's {plain:.4f}")
 

@@ -72,7 +72,7 @@ def replaced(loss, params, step, mend=False, power=0):
     layout = adaprox.layout(loss, params, X)
     kernels = {name: leaf for name, leaf in layout.leaves.items() if leaf.role == "kernel"}
     calibration = Calibration(loss, Variables.of(params), [X], kernels)
-    gradients = measured_gradients(calibration, [], Journal(None), lambda: None)
+    gradients = measured_gradients(calibration, [], {}, Journal(None), lambda: None)
     leaves = list(map(np.array, calibration.given))
     versions = [lambda place, _: jnp.array(leaves[place]), calibration.original]
     stream = Pass(calibration, versions[: 1 + mend])

@@ -11,6 +11,7 @@ import numpy as np
 from adaprox.compression.one_shot.calibration import Calibration, Pass
 from adaprox.compression.one_shot.gradients import Gradients
 from adaprox.compression.one_shot.new_weights import NewWeights
+from adaprox.compression.one_shot.output_grams import block_sizes
 from adaprox.compression.one_shot.plan import Plan, require_supported
 from adaprox.compression.one_shot.room import require_room
 from adaprox.compression.one_shot.squared_gradients import measured_gradients
@@ -19,6 +20,7 @@ from adaprox.core.precision import PyTree, divide
 from adaprox.core.progress import Progress
 from adaprox.core.storage import Arrays
 from adaprox.core.system.console_text import text_table
+from adaprox.core.system.freed_memory import release_freed_memory
 from adaprox.formats.quantized_array import is_quantized
 from adaprox.geometry.combined_terms import constraints_in
 from adaprox.geometry.terms import Constraints
@@ -64,7 +66,10 @@ class Compression:
         journal = journal.under(calibration.facts())
         ranked = [matrix for own in plan.sharing(matrices).values() for matrix in own]
         on_batch = Progress("gradients", self._batches, progress).advance
-        gradients = measured_gradients(calibration, ranked, journal, on_batch)
+        blocks = block_sizes(
+            calibration, [x for x in matrices if plan.only_rounds(x) and not quick]
+        )
+        gradients = measured_gradients(calibration, ranked, blocks, journal, on_batch)
         plan.share_out(matrices, gradients, calibration.weights)
         if plan.format_choices:
             survey = journal.under(plan.format_choices.facts())
@@ -83,6 +88,7 @@ class Compression:
                 stream.skip(matrix)
             new.finished.add(matrix)
             plan.settle(matrix, journal.read)
+            release_freed_memory()
             shown.advance(math.prod(matrix.kernel.sides), matrix.name)
         if report:
             rows = [self._row(matrix, journal.read(matrix.name)) for matrix in matrices]
@@ -108,6 +114,7 @@ class Compression:
                 squares = gradients.by_output(matrix)[0], gradients.of_lookups(matrix)
                 with calibration.placement.solving():
                     costs[f"of {matrix.name}"] = choices.costs(matrix, w, moments, *squares)
+                release_freed_memory()
                 shown.advance(w.size, matrix.name)
             return costs
 
@@ -122,6 +129,7 @@ class Compression:
             importance = self._plan.importance(matrix, w)
             problem = jax.block_until_ready(LayerProblem.of(w, moments, importance, tuning.ridge))
             del w, moments  # the solver needs their room
+            problem = problem._replace(output_gram=gradients.output_metric(matrix))
             found, kept = self._plan.step(matrix, problem, effort)
             if not jnp.isfinite(found).all():
                 raise ValueError(f"the step for the kernel {matrix.name!r} is not finite")

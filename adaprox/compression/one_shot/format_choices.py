@@ -1,8 +1,8 @@
 """Chooses each leaf's format under a `size_budget`, by what each format would cost the loss.
 
 To second order, an error `e` in a column costs `s·eᵀAe`. There `A` is the mean Gram matrix of the
-inputs, and `s` the sum of the squared gradients at that column's output. GPTQ leaves each input's
-rounding error to be weighed by a pivot of `A`, so rounding a sample in that metric gives the cost.
+inputs, and `s` the sum of the squared gradients at that column's output. A sample of columns is
+rounded in the diagonal of `A`. The pivots of `A`, which GPTQ's errors follow, chose no better.
 """
 
 import functools
@@ -24,8 +24,7 @@ from adaprox.formats.groups import Groups
 from adaprox.formats.quantized_array import bytes_in
 from adaprox.geometry.sets.quantized import Quantized
 from adaprox.geometry.sets.size_budget import SizeBudget
-from adaprox.solvers.full_metric.gptq import pivots_of
-from adaprox.solvers.full_metric.shrinkage import Moments, shrunk
+from adaprox.solvers.full_metric.shrinkage import Moments
 from adaprox.solvers.knapsack import cheapest
 from adaprox.tracing.kernels.matrices import Matrix
 from adaprox.tracing.traced_model import named_arrays
@@ -73,10 +72,10 @@ class FormatChoices:
 
         `outputs` has each column's `s`. `lookups` is a table's sum of squared gradients.
         """
-        pivots, energies = map(np.asarray, _pivots_and_energies(w, moments))
-        outputs = outputs.reshape(len(w), -1) if pivots.any() else np.zeros(w.shape[::2])
+        diagonal, energies = map(np.asarray, _diagonal_and_energies(w, moments))
+        outputs = outputs.reshape(len(w), -1) if diagonal.any() else np.zeros(w.shape[::2])
         each = lookups / w.size  # the rows that were not looked up here may be elsewhere
-        mean = np.mean(outputs * pivots.mean(1, keepdims=True)) + each
+        mean = np.mean(outputs * diagonal.mean(1, keepdims=True)) + each
         if not (is_known := 0 < mean < np.inf):
             outputs, each = np.zeros_like(outputs), 1.0
         # Columns are drawn by the cost of losing them, and count for less where that is likelier.
@@ -84,7 +83,7 @@ class FormatChoices:
         marks = (np.arange(COLUMNS) + 0.5) / COLUMNS * masses.sum()
         drawn = np.searchsorted(masses.cumsum(), marks)
         blocks, columns = np.unravel_index(drawn, outputs.shape)
-        h = (pivots[blocks].T * outputs[blocks, columns] + each) / (mean if is_known else 1)
+        h = (diagonal[blocks].T * outputs[blocks, columns] + each) / (mean if is_known else 1)
         h = np.asarray(h * masses.sum() / masses[drawn] / COLUMNS, w.dtype)
         v, dtype = np.asarray(w)[blocks, :, columns].T, self._dtypes[matrix.kernel.name]
         errors = [
@@ -118,11 +117,10 @@ def _options(grids: list[Quantized], leaf: LeafLayout, dtype: np.dtype) -> list[
 
 
 @jax.jit
-def _pivots_and_energies(w: jax.Array, moments: Moments) -> tuple[jax.Array, jax.Array]:
-    """By block. A column's energies are its sums of squares, weighted by the pivots and plain."""
-    pivots = jax.vmap(lambda own: pivots_of(shrunk(own, 1)[0]))(moments)
-    pivots = divide(pivots, moments.weight[:, None])
-    return pivots, jnp.stack([jnp.sum(pivots[..., None] * w * w, 1), jnp.sum(w * w, 1)])
+def _diagonal_and_energies(w: jax.Array, moments: Moments) -> tuple[jax.Array, jax.Array]:
+    """By block. A column's energies are its sums of squares, weighted by `A` and plain."""
+    diagonal = divide(jnp.diagonal(moments.gram, axis1=2, axis2=3).sum(1), moments.weight[:, None])
+    return diagonal, jnp.stack([jnp.sum(diagonal[..., None] * w * w, 1), jnp.sum(w * w, 1)])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -13,10 +13,12 @@ import jax
 import numpy as np
 
 from adaprox.compression.one_shot.tapped_loss import TappedLoss
+from adaprox.solvers.full_metric.shrinkage import shrunk_outputs
 from adaprox.tracing.kernels.matrices import Matrix
 
 FLOOR = 1e-4  # of the mean, so that a kernel with no gradient is still ranked by its inputs
 LEAST_SHARE = 0.15  # of the rows that have a gradient, which their weights must be worth
+POWER_OF_OUTPUTS = 0.75  # of a gradient's length, as it goes into the outputs' Gram matrix
 RowWeights = dict[int, list[np.ndarray]]  # by batch, and then by piece
 
 
@@ -46,19 +48,34 @@ class Gradients:
     """From one backward pass of the original model over each batch."""
 
     def __init__(
-        self, measured: dict[TappedLoss, dict[int, Measured]], ranked: list[Matrix]
+        self,
+        measured: dict[TappedLoss, dict[int, Measured]],
+        ranked: list[Matrix],
+        output_gram: Callable[[Matrix], np.ndarray | None],
     ) -> None:
         """Only the `ranked` matrices get a `Sensitivity`."""
-        self._measured, self._ranked = measured, ranked
+        self._measured, self._ranked, self._output_gram = measured, ranked, output_gram
         self._all = [each for batches in measured.values() for each in batches.values()]
 
-    def row_weights(self, matrix: Matrix, power: float) -> RowWeights:
-        """At most this power of the squares. They are all 1 if those are 0 or not finite."""
-        found = {
+    def output_metric(self, matrix: Matrix) -> jax.Array | None:
+        """The diagonal blocks of a Kronecker metric's second factor, if it has one. Ask once."""
+        gram = self._output_gram(matrix)
+        if gram is None or not (gram.any() and np.isfinite(gram).all()):
+            return None
+        rows = jax.tree.leaves(self._by_row(matrix))
+        weights = np.concatenate(rows, None, dtype=float) ** POWER_OF_OUTPUTS
+        return shrunk_outputs(gram, float(weights.sum() ** 2 / np.sum(weights**2)))
+
+    def _by_row(self, matrix: Matrix) -> RowWeights:
+        return {
             number: [each.uses[piece.use].by_row for piece in loss.pieces[matrix]]
             for loss, batches in self._measured.items()
             for number, each in batches.items()
         }
+
+    def row_weights(self, matrix: Matrix, power: float) -> RowWeights:
+        """At most this power of the squares. They are all 1 if those are 0 or not finite."""
+        found = self._by_row(matrix)
         every = np.concatenate([[0], *(x.ravel() for x in jax.tree.leaves(found))])
         weigh = (
             _tempering(every, power) if every.any() and np.isfinite(every).all() else np.ones_like

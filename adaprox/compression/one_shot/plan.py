@@ -129,6 +129,9 @@ class Plan:
         assert self.format_choices
         self._grids = {k: x for k, x in self.format_choices.best(matrices, costs).items() if x}
 
+    def only_rounds(self, matrix: Matrix) -> bool:
+        return matrix.kernel.name not in self._budgets
+
     def is_encoded(self, kernel: Kernel) -> bool:
         return self.encodes and kernel.name in self._grids
 
@@ -149,7 +152,7 @@ class Plan:
         yield repr([each.spread(each.keep, self._params) for each in self._units])
 
     def tuning(self, matrix: Matrix) -> Tuning:
-        return FOR_ZEROS if matrix.kernel.name in self._budgets else FOR_LEVELS
+        return FOR_LEVELS if self.only_rounds(matrix) else FOR_ZEROS
 
     def importance(self, matrix: Matrix, w: jax.Array) -> jax.Array:
         """Of each column. The root tempers an estimate that holds only for small changes."""

@@ -1,6 +1,7 @@
 """Measures the squares of the loss's gradient at each kernel's outputs, batch by batch."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
-from adaprox.compression.one_shot.gradients import Gradients, Measured, Squares
+from adaprox.compression.one_shot.gradients import POWER_OF_OUTPUTS, Gradients, Measured, Squares
 from adaprox.compression.one_shot.placement import is_mapped
 from adaprox.compression.one_shot.tapped_loss import TappedLoss
 from adaprox.core.journal import Journal
 from adaprox.core.npz_arrays import is_key
-from adaprox.core.precision import widen
+from adaprox.core.precision import divide, widen
 from adaprox.core.sharding import REPLICATED, resharded
+from adaprox.core.system.freed_memory import release_freed_memory
+from adaprox.solvers.full_metric.linear_algebra import matmul
 from adaprox.tracing.kernels.backpropagation import Backpropagation
 from adaprox.tracing.kernels.kernel_views import KernelView
 from adaprox.tracing.kernels.matrices import Matrix
@@ -25,46 +28,92 @@ from adaprox.tracing.walker import shape_of
 
 
 def measured_gradients(
-    calibration: Calibration, ranked: list[Matrix], journal: Journal, on_batch: Callable[[], None]
+    calibration: Calibration,
+    ranked: list[Matrix],
+    blocks: dict[Matrix, int],
+    journal: Journal,
+    on_batch: Callable[[], None],
 ) -> Gradients:
-    """It refuses a loss that is not finite, and tries the batches that are not finite first."""
-    journal = journal.under(matrix.name for matrix in ranked)
-    meters = {loss: _Meter(calibration, loss, ranked) for loss in calibration.losses}
-    batches = [(loss, *each) for loss in meters for each in loss.group.batches.items()]
-    found: dict[TappedLoss, dict[int, Measured]] = {loss: {} for loss in meters}
-    for loss, number, _ in sorted(batches, key=lambda each: all(map(_is_finite, each[2]))):
-        arrays = journal.once(f"gradient {number}", functools.partial(meters[loss].read, number))
-        found[loss][number] = jax.tree.unflatten(meters[loss].structure, arrays.values())
-        on_batch()
-    return Gradients(found, ranked)
+    """It refuses a loss that is not finite, and tries the batches that are not finite first.
+
+    `blocks` has the matrices that get a Gram matrix of their outputs, and the size of its blocks.
+    """
+    journal = journal.under(
+        map(repr, ([x.name for x in ranked], [(x.name, blocks[x]) for x in blocks]))
+    )
+    meters = {loss: _Meter(calibration, loss, ranked, blocks) for loss in calibration.losses}
+
+    def measure() -> dict[str, Any]:
+        grams = {x.name: _zeros(x.kernel.sides[1] // n, n, n) for x, n in blocks.items()}
+        batches = [(loss, *each) for loss in meters for each in loss.group.batches.items()]
+        found = {}
+        for loss, number, _ in sorted(batches, key=lambda each: all(map(_is_finite, each[2]))):
+            found |= {f"{number} {i}": x for i, x in enumerate(meters[loss].read(number, grams))}
+            release_freed_memory()
+            on_batch()
+        for name in list(grams):
+            journal.add(f"outputs of {name}", {"gram": grams.pop(name)})
+        return found
+
+    def of_batch(meter: _Meter, number: int) -> Measured:
+        own = (arrays[f"{number} {i}"] for i in range(meter.structure.num_leaves))
+        return jax.tree.unflatten(meter.structure, own)
+
+    def output_gram(matrix: Matrix) -> np.ndarray | None:
+        return journal.take(f"outputs of {matrix.name}")["gram"] if matrix in blocks else None
+
+    arrays = journal.once("gradients", measure)
+    measured = {loss: {x: of_batch(meters[loss], x) for x in loss.group.batches} for loss in meters}
+    return Gradients(measured, ranked, output_gram)
 
 
 def _is_finite(x: Any) -> bool:
     return is_key(x) or bool(np.isfinite(x).all())
 
 
-class _Meter:
-    """Each square is the gradient of a sink, which the program reads beside a product."""
+def _zeros(*shape: int) -> np.ndarray:
+    """They take no memory."""
+    return np.broadcast_to(np.float32(0), shape)
 
-    def __init__(self, calibration: Calibration, loss: TappedLoss, ranked: list[Matrix]) -> None:
+
+class _Meter:
+    """Each figure is the gradient of a sink, which the program reads beside a product."""
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        loss: TappedLoss,
+        ranked: list[Matrix],
+        blocks: dict[Matrix, int],
+    ) -> None:
         self._calibration, self._loss, self._ranked = calibration, loss, ranked
 
         def sink(use: Use, rows: Any) -> Squares:
             groups, _, outputs = use.product.shape_of_results
-            return Squares(np.zeros(shape_of(rows)[:-1], "f4"), np.zeros((groups, outputs), "f4"))
+            return Squares(_zeros(*shape_of(rows)[:-1]), _zeros(groups, outputs))
 
         uses = [sink(use, tap.rows) for use, tap in zip(loss.uses, loss.taps, strict=True)]
         tables = (x.kernel.name for x in calibration.matrices if x.kernel.leaf.is_table)
-        self._sinks = uses, dict.fromkeys(tables, np.zeros((), "f4"))
+        self._sinks = uses, dict.fromkeys(tables, _zeros())
+        self._grams = [_zeros(x.kernel.sides[1] // n, n, n) for x, n in blocks.items()]
+        self._names = [x.name for x in blocks]
+        self._grams_at = defaultdict(list)  # by use
+        for i, matrix in enumerate(blocks):
+            for piece in loss.pieces[matrix]:
+                self._grams_at[piece.use].append(i)
         self.structure = jax.tree.structure(Measured(*self._sinks, ranked))
 
-    def read(self, number: int) -> dict[str, Any]:
-        batch = map(self._calibration.placement.of_batch, self._loss.group.batches[number])
-        arrays = [*jax.tree.leaves(self._sinks), *self._weights, *batch]
-        squares, (value, *inputs) = jax.device_get(self._backward(arrays))
+    def read(self, number: int, grams: dict[str, Any]) -> list[np.ndarray]:
+        """The arrays of its `Measured`. It adds to the `grams`."""
+        placement = self._calibration.placement
+        batch = map(placement.of_batch, self._loss.group.batches[number])
+        arrays = [*self._grams, *jax.tree.leaves(self._sinks), *self._weights, *batch]
+        totals = {i: placement.of_weights(grams.pop(name), None) for i, name in enumerate(self._names)}
+        found, (value, *inputs) = self._backward(arrays, totals)
         if not np.isfinite(value):
             raise ValueError(f"the loss is not finite on batch {number}: it is {value}")
-        return {str(i): np.asarray(x) for i, x in enumerate([*squares, *inputs])}
+        grams.update(zip(self._names, found, strict=False))
+        return list(map(np.array, [*found[len(self._names) :], *inputs]))
 
     @functools.cached_property
     def _weights(self) -> list[Any]:
@@ -73,16 +122,17 @@ class _Meter:
 
     @functools.cached_property
     def _backward(self) -> Backpropagation:
-        program = jax.make_jaxpr(self._run)(self._sinks, [*self._weights, *self._loss.group.first])
-        return Backpropagation(program, len(jax.tree.leaves(self._sinks)), self._loss.programs)
+        sinks = self._grams, *self._sinks
+        program = jax.make_jaxpr(self._run)(sinks, [*self._weights, *self._loss.group.first])
+        return Backpropagation(program, len(jax.tree.leaves(sinks)), self._loss.programs)
 
     def _run(self, sinks: Any, arrays: list[Any]) -> Any:
-        of_uses, of_tables = sinks
+        grams, of_uses, of_tables = sinks
 
         def on_result(number: int, use: Use, steps: Any, result: jax.Array) -> jax.Array:
-            by_row, by_output = of_uses[number]
-            squares = functools.partial(_squares_at, use.product)
-            return _observed(squares, result, Squares(by_row[steps], by_output))
+            (by_row, by_output), own = of_uses[number], [grams[i] for i in self._grams_at[number]]
+            summary = functools.partial(_summary, use.product, [len(x) for x in own])
+            return _observed(summary, result, (Squares(by_row[steps], by_output), own))
 
         def on_lookup(table: KernelView, rows: jax.Array) -> jax.Array:
             def total(gradient: jax.Array) -> jax.Array:
@@ -101,9 +151,14 @@ class _Meter:
         return self._loss.run(tapper, arrays), list(map(of_inputs, self._ranked))
 
 
-def _squares_at(product: Product, gradient: jax.Array) -> Squares:
-    squares = product.results(resharded(REPLICATED, gradient)).astype(np.float32) ** 2
-    return Squares(squares.sum(2), squares.sum(1))
+def _summary(product: Product, blocks: list[int], gradient: jax.Array) -> Any:
+    """Its `Squares`, and its Gram matrix in each of these numbers of blocks."""
+    results = product.results(resharded(REPLICATED, gradient)).astype(np.float32)
+    squares = Squares(jnp.sum(results**2, 2), jnp.sum(results**2, 1))
+    lengths = jnp.sqrt(squares.by_row[0, :, None])
+    rows = results[0] * divide(lengths**POWER_OF_OUTPUTS, lengths)
+    parts = (rows.reshape(len(rows), count, -1).swapaxes(0, 1) for count in blocks)
+    return squares, [matmul(x.mT, x) for x in parts]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from adaprox.core.precision import PyTree, divide
 from adaprox.formats.format import Format, Scales
-from adaprox.solvers.full_metric.linear_algebra import cholesky, matmul
+from adaprox.solvers.full_metric.linear_algebra import lower_factor, matmul
 
 RUN = 32  # inputs that are rounded one by one, between products with the whole matrix
 
@@ -35,7 +35,7 @@ def gptq(
     """
     turns = jnp.argsort(-jnp.diagonal(gram).reshape(-1, size).sum(1))
     order = (turns[:, None] * size + jnp.arange(size)).ravel()
-    lower, target, is_free = _factor(gram, order), target[order], is_free[order]
+    lower, target, is_free = lower_factor(gram, order), target[order], is_free[order]
 
     def in_group(errors: jax.Array, start: jax.Array) -> tuple[jax.Array, InGroups]:
         own, aim, free = _rows((lower, target, is_free), start, size)
@@ -52,23 +52,12 @@ def _one_group(
     format: Format, stretch: Any, gram: jax.Array, target: jax.Array, is_free: jax.Array
 ) -> InGroups:
     order = jnp.argsort(-jnp.diagonal(gram))
-    lower, back = _factor(gram, order), jnp.argsort(order)
+    lower, back = lower_factor(gram, order), jnp.argsort(order)
     roots = jnp.diagonal(lower)[:, None]
     pivots = roots[back] ** 2 * is_free  # what an error costs once the later inputs make up for it
     scales = format.fit(stretch * target * is_free, jnp.where(pivots.any(0)[None], pivots, 1))
     target, levels = jax.tree.map(lambda x: x[order], (target, _levels(format, scales, is_free)))
     return InGroups(_sweep(format, lower / roots, target, target, levels)[back], scales)
-
-
-def pivots_of(gram: jax.Array) -> jax.Array:
-    """What each input's rounding error costs, once those that weigh less have made up for it."""
-    order = jnp.argsort(-jnp.diagonal(gram))
-    return jnp.diagonal(_factor(gram, order))[jnp.argsort(order)] ** 2
-
-
-def _factor(gram: jax.Array, order: jax.Array) -> jax.Array:
-    """The lower triangle `L` for which `LᵀL` is the Gram matrix in this order."""
-    return cholesky(gram[order[::-1]][:, order[::-1]])[::-1, ::-1].T
 
 
 def refined(

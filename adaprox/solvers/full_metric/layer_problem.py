@@ -21,6 +21,7 @@ class LayerProblem(NamedTuple):
     gram: jax.Array  # (blocks, inputs, inputs), positive definite
     target: jax.Array  # (blocks, inputs, outputs of a block)
     importance: jax.Array  # (blocks, 1, outputs of a block)
+    output_gram: jax.Array | None = None  # the diagonal blocks of `B`, which only rounding uses
 
     @staticmethod
     @jax.jit

@@ -13,5 +13,10 @@ def cholesky(gram: jax.Array) -> jax.Array:
     return jax.lax.linalg.cholesky(gram, symmetrize_input=False)
 
 
+def lower_factor(gram: jax.Array, order: jax.Array) -> jax.Array:
+    """The lower triangle `L` for which `LᵀL` is the Gram matrix in this order."""
+    return cholesky(gram[order[::-1]][:, order[::-1]])[::-1, ::-1].T
+
+
 def solve(factor: jax.Array, right: jax.Array) -> jax.Array:
     return jax.scipy.linalg.cho_solve((factor, True), right)

@@ -20,6 +20,7 @@ from adaprox.solvers.full_metric.sparse import (
     rows_by_elimination,
     support_by_admm,
 )
+from adaprox.solvers.full_metric.two_sided import in_turns
 from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_largest, merit_of
 
 SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
@@ -151,7 +152,8 @@ def in_format(
         stretches = jnp.array(SCALE_FACTORS, own.target.dtype)
         return _best(own, jax.lax.map(searched, stretches), by_column=True)
 
-    return _some_columns_at_a_time(of_columns, problem)
+    solve = functools.partial(_some_columns_at_a_time, of_columns)
+    return solve(problem) if problem.output_gram is None else in_turns(solve, problem)
 
 
 def _some_columns_at_a_time(solve: Callable[[LayerProblem], Any], problem: LayerProblem) -> Any:
@@ -163,7 +165,9 @@ def _some_columns_at_a_time(solve: Callable[[LayerProblem], Any], problem: Layer
     width = -(-outputs // runs)
 
     def solved(start: Any) -> Any:
-        target, importance = (jax.lax.dynamic_slice_in_dim(x, start, width, 2) for x in problem[1:])
+        target, importance = (
+            jax.lax.dynamic_slice_in_dim(x, start, width, 2) for x in problem[1:3]
+        )
         return solve(LayerProblem(problem.gram, split_along(2, target), importance))
 
     def with_run(run: jax.Array, wholes: Any) -> Any:

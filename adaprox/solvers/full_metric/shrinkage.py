@@ -15,6 +15,8 @@ from adaprox.solvers.full_metric.linear_algebra import cholesky, matmul, solve
 AMOUNTS = 1.0, 0.8, 0.55, 0.33, 0.18, 0.09, 0.03, 0.01  # the first wins a tie
 PROBES = 32  # random vectors that stand for a trace, and for all of a matrix's columns
 FEW_ROWS = 10  # with so many, the diagonal is drawn halfway to its median
+LEAST_OF_OUTPUTS = 0.25
+FLOOR_OF_OUTPUTS = 0.01  # of the mean, so that an output with no gradient yet takes on few errors
 
 
 class Moments(NamedTuple):
@@ -42,6 +44,15 @@ def shrunk(moments: Moments, ridge: float) -> tuple[jax.Array, jax.Array | None]
         return metric, None
     factor = cholesky(_blend(halves.mean(0), of_drift))
     return metric, (1 - of_drift) * scale * solve(factor, drifts.mean(0))
+
+
+@jax.jit
+def shrunk_outputs(blocks: jax.Array, rows: float) -> jax.Array:
+    """The gradients' Gram matrix, from so many rows. None are held out, as that would double it."""
+    size, own = blocks.shape[1], jnp.diagonal(blocks, axis1=1, axis2=2)
+    unit, amount = own.mean(), 1 - (1 - LEAST_OF_OUTPUTS) * rows / (rows + size)
+    diagonal = amount * own / unit + FLOOR_OF_OUTPUTS
+    return (1 - amount) * blocks / unit + jax.vmap(jnp.diag)(diagonal)
 
 
 def _steady_diagonal(moments: Moments) -> jax.Array:

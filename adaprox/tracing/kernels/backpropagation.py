@@ -33,24 +33,30 @@ class Backpropagation:
             if self._varying.intersection(variables_in(equation.invars)):
                 self._varying.update(filter(_is_inexact, equation.outvars))
 
-    def __call__(self, arrays: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        """The gradients, and the outputs. Where JAX cannot take a gradient, all are 0."""
+    def __call__(
+        self, arrays: Sequence[Any], totals: dict[int, Any]
+    ) -> tuple[list[Any], list[Any]]:
+        """The gradients, and the outputs. Where JAX cannot take a gradient, all are 0.
+
+        For the inputs whose places `totals` has, they are added to those there, which it uses up.
+        """
         values = self._constants | dict(zip(self._inputs, arrays, strict=True))
         for stage, forward in zip(self._stages, self._forward, strict=True):
             # Or each stage that waits would hold a copy of the weights that are mapped from disk.
             made, _ = jax.block_until_ready(forward([values[x] for x in stage.inputs]))
             values.update(zip(stage.outputs, made, strict=True))
         results = [values[x] if isinstance(x, Var) else x.val for x in self._outputs]
+        found = {self._inputs[place]: totals.pop(place) for place in list(totals)}
         try:
-            found = self._gradients(values)
+            self._add_gradients(values, found)
         except (NotImplementedError, ValueError):  # as for a `while_loop`, or a callback
             found = {}
         own = self._inputs[: self._count]
         return [found[x] if x in found else jnp.zeros_like(values[x]) for x in own], results
 
-    def _gradients(self, values: dict[Var, Any]) -> dict[Var, Any]:
+    def _add_gradients(self, values: dict[Var, Any], found: dict[Var, Any]) -> None:
         losses = self._varying.intersection(variables_in(self._outputs[:1]))
-        found = {x: jnp.ones_like(values[x]) for x in losses}
+        found |= {x: jnp.ones_like(values[x]) for x in losses}
         for number, stage in reversed(list(enumerate(self._stages))):
             ends = [x for x in stage.outputs if x in found]
             starts = [x for x in stage.inputs if x in self._varying]
@@ -63,7 +69,6 @@ class Backpropagation:
                 found.update(zip(starts, jax.block_until_ready(sums), strict=True))
             for x in stage.outputs:
                 del values[x]
-        return found
 
 
 def _pulled_back(
