@@ -1,6 +1,7 @@
 """The finished parts of a long job, kept so that a stopped run can go on from them."""
 
 import hashlib
+import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from adaprox.core.npz_arrays import to_stored
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 
 FORMAT = b"adaprox journal 1"
-FILES = "*[0-9a-f].part.npz"
+FILES = "[0-9a-f]" * 64 + ".part.npz"
 
 
 class Journal:
@@ -43,7 +44,7 @@ class Journal:
             self._in_memory[name] = {key: np.asarray(x) for key, x in arrays.items()}
             return
         header = {"dtypes": {key: x.dtype.name for key, x in arrays.items()}}
-        with replacing(self._path(name)) as file:
+        with replacing(self._path(name), writer=str(os.getpid())) as file:
             write_archive(file, header, {key: to_stored(x) for key, x in arrays.items()})
 
     def read(self, name: str) -> Arrays:
@@ -68,7 +69,7 @@ class Journal:
 
 def remove_journal(folder: Path) -> None:
     """Any other file stays, and the folder with it."""
-    for path in (*folder.glob(FILES), *folder.glob(f".{FILES}.partial")):
+    for path in (*folder.glob(FILES), *folder.glob(f".{FILES}*.partial")):
         path.unlink()
     if not any(folder.iterdir()):
         folder.rmdir()

@@ -19,9 +19,12 @@ Arrays = dict[str, np.ndarray]
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete and on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
+def replacing(path: Path, writer: str = "") -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete and on the disk.
+
+    Where several may write it at once, each names itself as the `writer`.
+    """
+    partial = path.with_name(f".{path.name}{writer}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:

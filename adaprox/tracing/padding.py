@@ -210,7 +210,7 @@ class Twins:
         moving = _varying(starts)
         limits = starts[0] + (np.array(self._shape) - 1) * strides + 1
         ends = [(0, n) if i in moving else (starts[0, i], limits[i]) for i, n in enumerate(x.shape)]
-        if moving and self.first.params["strides"]:
+        if moving and set(strides) != {1}:
             raise CannotPad
         first, last = zip(*np.array(ends).tolist(), strict=True)
         [x] = self._bound(x, start_indices=first, limit_indices=last)

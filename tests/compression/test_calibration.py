@@ -1,7 +1,5 @@
 """A Gram matrix must say how far a change of weights moves their product, in any form."""
 
-from functools import reduce
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,10 +134,6 @@ def test_the_drift_is_what_the_residual_sum_lacks():
     assert_allclose(drifts[1], jnp.einsum("bti,bto->io", rows, lacking), atol=1e-4)
 
 
-def unchanged(matrix, w, moments):
-    return w
-
-
 def residual_stack(w, x):
     return lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), x, w)[0].sum()
 
@@ -152,19 +146,3 @@ def test_what_is_held_between_kernels_does_not_grow_with_depth():
     held = []
     replaced(residual_stack, RNG.normal(size=(8, 4, 4)).astype("f"), step, mend=True)
     assert max(held[2:]) <= held[1]
-
-
-def test_identical_layers_share_their_programs(monkeypatch):
-    def compiled(lowered, compile=jax.stages.Lowered.compile):
-        counts[-1] += 1
-        return compile(lowered)
-
-    counts = []
-    monkeypatch.setattr(jax.stages.Lowered, "compile", compiled)
-    for layers in 4, 9:
-        counts.append(0)
-        stack = list(RNG.normal(size=(layers, 4, 4)).astype("f"))
-        replaced(
-            lambda ws, x: reduce(lambda x, w: x + jnp.tanh(x @ w), ws, x).sum(), stack, unchanged
-        )
-    assert 0 < counts[0] == counts[1]

@@ -95,3 +95,21 @@ def test_a_table_is_compressed_if_a_mask_names_it(is_tied):
     x = hidden(params, ids) if is_tied else np.eye(32)
     ours, rounded = (error(each["words"].T, words.T, x) for each in (found, plain))
     assert ours <= (0.8 if is_tied else 1.001) * rounded
+
+
+def test_outputs_make_up_for_each_other_where_the_loss_mixes_them(monkeypatch):
+    """With white inputs, GPTQ alone is plain rounding."""
+    rng = np.random.default_rng(0)
+    w, head = rng.normal(size=(32, 64)).astype("f"), rng.normal(size=(64, 16)).astype("f")
+    x, noise = rng.normal(size=(2048, 32)).astype("f"), rng.normal(size=(2048, 16)).astype("f")
+
+    def loss(w, batch):
+        return ((batch[0] @ w @ head - batch[1]) ** 2).mean()
+
+    def rise():
+        batches, q4_0 = [(x, x @ w @ head + noise)], adaprox.quantized(format="q4_0")
+        return np.sum(((adaprox.compress(loss, w, batches, q4_0, progress=False) - w) @ head) ** 2)
+
+    two_sided = rise()
+    monkeypatch.setattr("adaprox.compression.one_shot.output_grams.SMALLEST", 128)
+    assert two_sided < 0.7 * rise()

@@ -14,6 +14,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import adaprox
+from adaprox.compression.one_shot.placement import Placement
+from adaprox.compression.one_shot.plan import Plan
 from adaprox.core.sharding import is_on_one_device
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.metrics.matrix import eigenbases
@@ -232,6 +234,31 @@ def test_sharded_batches_are_compressed_as_on_one_device(mesh, of_weights):
         params = {"a": jax.device_put(a, of_weights), "b": jax.device_put(b, P())}
         found = compressed(params, jax.device_put(x, P("x")))
     assert_close(*jax.device_get((found, wanted)))
+
+
+def test_compress_splits_its_work_and_gives_the_codes_of_one_device(mesh, monkeypatch):
+    def loss(ws, x):
+        return jnp.sin(functools.reduce(lambda x, w: x + jnp.tanh(x @ w), ws, x)).mean()
+
+    def compressed():
+        budget = adaprox.size_budget(1700, formats=["q4_0", "q8_0"], overhead=0)
+        return adaprox.compress(loss, weights, batches, budget, encode=True, progress=False)
+
+    def noting(plan, matrix, problem, effort, step=Plan.step):
+        shards.append(problem.target.addressable_shards[0].data.shape)
+        return step(plan, matrix, problem, effort)
+
+    rng, shards = np.random.default_rng(0), []
+    weights = list(np.float32(rng.normal(size=(2, 32, 32)) / 6))
+    batches = list(np.float32(rng.normal(size=(2, 128, 32))))
+    wanted = compressed()
+    monkeypatch.setattr(Plan, "step", noting)
+    with jax.set_mesh(mesh):
+        found = compressed()
+        rows = Placement([]).of_batch(batches[0]).addressable_shards[0].data.shape
+    assert shards == [(1, 32, 8)] * 2 and rows == (128 if mesh.explicit_axes else 32, 32)
+    for x, y in zip(found, wanted, strict=True):
+        assert x.format == y.format and np.array_equal(x.blocks(), y.blocks())
 
 
 def test_a_gather_would_be_seen(mesh):

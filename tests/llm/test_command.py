@@ -12,6 +12,7 @@ from safetensors.numpy import load_file, save_file
 
 import adaprox
 from adaprox.cli.main import main
+from adaprox.compression.one_shot.plan import Plan
 from adaprox.llm import calibration, compressed_tensors
 from tests.llm.checkpoints import TEXT, tiny_llama
 
@@ -53,6 +54,31 @@ def test_a_file_is_closer_than_rounding_and_says_what_did_not_fit(folder, tmp_pa
     names = "blk.0.ffn_down", "blk.0.ffn_up", "token_embd", "output_norm"
     assert [kinds[f"{name}.weight"] for name in names] == ["Q3_K", "IQ4_NL", "Q8_0", "F32"]
     assert [x.name for x in out.parent.iterdir()] == [out.name]
+
+
+def test_a_file_keeps_to_its_size_and_a_stopped_run_ends_on_the_same_bytes(
+    folder, tmp_path, capsys, monkeypatch
+):
+    def interrupted(plan, matrix, *others, step=Plan.step):
+        if "ffn_up" in matrix.name:
+            raise KeyboardInterrupt
+        return step(plan, matrix, *others)
+
+    out, whole, given = tmp_path / "out.gguf", tmp_path / "whole.gguf", ["--tokens", 1024]
+    assert quantize(folder, out, "--size", "1kB") == 1
+    least = int(re.findall(r"least size is ([\d,]+)", capsys.readouterr().err)[0].replace(",", ""))
+    given += ["--size", f"{(least + 2000) / 1000} KB"]
+    assert quantize(folder, whole, *given, "--work", tmp_path / "kept") == 0
+    assert least < whole.stat().st_size <= least + 2000 and any((tmp_path / "kept").iterdir())
+    kinds = {x.name: x.tensor_type.name.lower() for x in gguf.GGUFReader(whole).tensors}
+    assert f"token_embd: {kinds['token_embd.weight']}" in capsys.readouterr().out
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Plan, "step", interrupted)
+        assert quantize(folder, out, *given) == 130 and not out.exists()
+    monkeypatch.setattr(calibration, "own_samples", lambda *_: pytest.fail("it began again"))
+    assert quantize(folder, out, *given) == 0 and out.read_bytes() == whole.read_bytes()
+    assert {x.name for x in tmp_path.iterdir()} == {"tiny", "kept", out.name, whole.name}
 
 
 def with_keys(source, path, keys, family="llama"):
@@ -191,8 +217,16 @@ def test_bad_arguments_are_named(folder, tmp_path, refusal):
     assert "no type 'iq2_xxs' for a .gguf file" in refusal(folder, "--type", "IQ2_XXS")
     assert "no type 'q4_0' for a folder" in refusal(folder, "--type", "q4_0", out="folder")
     assert "--tokens" in refusal(folder, "--tokens", 0)
+    assert "--size takes bytes" in refusal(folder, "--size", "1,5GB")
+    assert "needs a .gguf file" in refusal(folder, "--size", "1GB", out="folder")
+    assert "must be a folder" in refusal(folder, "--work", taken)
     (text := tmp_path / "own.txt").write_text("text", encoding="utf-16")
     assert "not text in UTF-8" in refusal(folder, "--text", text)
+
+
+def test_a_run_that_cannot_fit_is_refused_before_it_samples(folder, refusal, monkeypatch):
+    monkeypatch.setattr("adaprox.compression.one_shot.room.device_memory", lambda: 10**7)
+    assert "fewer tokens" in refusal(folder)
 
 
 @pytest.mark.quick

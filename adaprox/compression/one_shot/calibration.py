@@ -111,13 +111,13 @@ class Pass:
             moments = no_moments(w := jnp.asarray(w), has_drift)
         for stream in self._streams:
             loss = stream.route.loss
-            for count, (number, seen) in enumerate(stream.through(self._stages[matrix])):
+            for number, seen in stream.through(self._stages[matrix]):
                 each = zip(loss.pieces[matrix], row_weights[number], *seen, strict=True)
                 for piece, weights, *taps in each:
                     rows = Rows.of(piece, loss.uses[piece.use], taps, w, has_drift)
                     rows = jax.tree.map(placement.for_solving, rows)
                     with placement.solving():
-                        moments = added(moments, w, piece, rows, weights, count % 2)
+                        moments = added(moments, w, piece, rows, weights, number % 2)
                 jax.block_until_ready(moments)  # or the rows of every batch would wait in memory
         with placement.solving():
             if not _is_finite(moments):

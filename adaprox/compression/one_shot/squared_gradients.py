@@ -49,10 +49,10 @@ def measured_gradients(
         found = {}
         for loss, number, _ in sorted(batches, key=lambda each: all(map(_is_finite, each[2]))):
             found |= {f"{number} {i}": x for i, x in enumerate(meters[loss].read(number, grams))}
-            release_freed_memory()
             on_batch()
         for name in list(grams):
             journal.add(f"outputs of {name}", {"gram": grams.pop(name)})
+        release_freed_memory()
         return found
 
     def of_batch(meter: _Meter, number: int) -> Measured:
@@ -108,7 +108,9 @@ class _Meter:
         placement = self._calibration.placement
         batch = map(placement.of_batch, self._loss.group.batches[number])
         arrays = [*self._grams, *jax.tree.leaves(self._sinks), *self._weights, *batch]
-        totals = {i: placement.of_weights(grams.pop(name), None) for i, name in enumerate(self._names)}
+        totals = {
+            i: placement.of_weights(grams.pop(name), None) for i, name in enumerate(self._names)
+        }
         found, (value, *inputs) = self._backward(arrays, totals)
         if not np.isfinite(value):
             raise ValueError(f"the loss is not finite on batch {number}: it is {value}")

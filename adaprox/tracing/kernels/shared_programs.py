@@ -59,7 +59,7 @@ class SharedPrograms:
 def _corner_of(equation: JaxprEqn) -> list[np.int32] | None:
     """Where it starts, if it takes one fixed index of some axes, and all of the others."""
     name, (whole, *starts) = equation.primitive.name, equation.invars or [None]
-    if name == "slice" and not equation.params["strides"]:
+    if name == "slice" and set(equation.params["strides"] or ()) <= {1}:
         corner = equation.params["start_indices"]
     elif name == "dynamic_slice" and all(isinstance(x, Literal) for x in starts):
         corner = [x.val for x in starts]
