@@ -11,7 +11,7 @@ import numpy as np
 from adaprox.core.npz_arrays import to_stored
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
 
-FORMAT = b"adaprox journal 1"
+FORMAT = b"adaprox journal 1"  # count it up when any part comes to be computed in another way
 FILES = "[0-9a-f]" * 64 + ".part.npz"
 
 

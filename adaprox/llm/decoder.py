@@ -46,7 +46,7 @@ def sample(
 ) -> jax.Array:
     """The prompts, continued from the model's own distribution until each has `length` tokens."""
     params, is_cpu = _decoded(params, widens), jax.default_backend() == "cpu"
-    ends = jax.device_put(_without_blocks(params))
+    ends = (widen if widens else jax.device_put)(_without_blocks(params))
     blocks = params["blk"] if is_cpu else jax.device_put(params["blk"])  # a CPU reads the disk's
     shape = len(prompts), model.kv_heads, length, model.head_size
     dtype = _embedded.eval_shape(model, widens, ends, prompts, 0).dtype
