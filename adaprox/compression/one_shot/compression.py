@@ -24,6 +24,7 @@ from adaprox.core.system.freed_memory import release_freed_memory
 from adaprox.formats.quantized_array import is_quantized
 from adaprox.geometry.combined_terms import constraints_in
 from adaprox.geometry.terms import Constraints
+from adaprox.solvers.full_metric.blas_threads import blas_threads_for
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
 from adaprox.solvers.full_metric.matrix_steps import FULL, QUICK, Effort
 from adaprox.tracing.find_layout import layout
@@ -125,7 +126,7 @@ class Compression:
     ) -> dict[str, Any]:
         tuning = self._plan.tuning(matrix)
         w, moments = stream.moments(matrix, gradients.row_weights(matrix, tuning.power))
-        with self._calibration.placement.solving():
+        with self._calibration.placement.solving(), blas_threads_for(*matrix.kernel.sides):
             importance = self._plan.importance(matrix, w)
             problem = jax.block_until_ready(LayerProblem.of(w, moments, importance, tuning.ridge))
             del w, moments  # the solver needs their room
