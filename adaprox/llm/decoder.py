@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.precision import PyTree, widen
+from adaprox.core.system.device_memory import device_memory, tree_bytes
 from adaprox.formats.quantized_array import decode
 from adaprox.llm.architecture import Architecture, Rope
 
@@ -45,9 +46,10 @@ def sample(
     on_token: Callable[[], None],
 ) -> jax.Array:
     """The prompts, continued from the model's own distribution until each has `length` tokens."""
-    params, is_cpu = _decoded(params, widens), jax.default_backend() == "cpu"
+    params = _decoded(params, widens)
+    is_resident = jax.default_backend() != "cpu" and tree_bytes(params) < device_memory() / 2
     ends = (widen if widens else jax.device_put)(_without_blocks(params))
-    blocks = params["blk"] if is_cpu else jax.device_put(params["blk"])  # a CPU reads the disk's
+    blocks = jax.device_put(params["blk"]) if is_resident else params["blk"]
     shape = len(prompts), model.kv_heads, length, model.head_size
     dtype = _embedded.eval_shape(model, widens, ends, prompts, 0).dtype
     caches = [Cache(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype)) for _ in blocks]
@@ -56,7 +58,7 @@ def sample(
         x = _embedded(model, widens, ends, parts[-1], start)
         for layer, block in enumerate(blocks):
             x, caches[layer] = _block(model, block, x, start, caches[layer])
-            x = x.block_until_ready() if is_cpu else x
+            x = x if is_resident else x.block_until_ready()  # as in `logits`
         parts.append(_drawn(model, ends, x, key, start := position).block_until_ready())
         on_token()
     return jnp.asarray(np.concatenate(parts, 1))

@@ -20,8 +20,8 @@ HEAD = 64
 
 def random_llama(like: Folder, layers: int, width: int, folder: Path) -> None:
     """With the tokenizer of `like`, and weights in bfloat16."""
-    for name in "tokenizer.json", "tokenizer_config.json":
-        shutil.copyfile(like.path / name, folder / name)
+    for file in like.path.glob("tokenizer*.json"):
+        shutil.copyfile(file, folder / file.name)
     config = like.config | {"num_hidden_layers": layers, "head_dim": HEAD}
     config |= {"hidden_size": width, "intermediate_size": 4 * width}
     config |= dict.fromkeys(("num_attention_heads", "num_key_value_heads"), width // HEAD)

@@ -1,10 +1,15 @@
 """Prunes or quantises trained weights, with a few batches and no training.
 
-1. `plan.py` finds the sets of each kernel. Under a size, `format_choices.py` chooses them.
-2. `gradients.py` weighs each kernel's input rows by the loss's gradient, as GuidedQuant does.
-3. `calibration.py` goes through the kernels in order, and sums each one's Gram matrix.
-4. `solvers/full_metric` shrinks that towards its diagonal, and takes the set's step in it: ADMM for
+`compression.py` takes these steps.
+
+1. `plan.py` finds the sets of each kernel. `batch_groups.py` and `tapped_loss.py` trace the loss.
+2. `squared_gradients.py` takes the loss's gradient. From that, `gradients.py` weighs each kernel's
+   input rows, as GuidedQuant does, and its outputs.
+3. Under a size, `format_choices.py` chooses each leaf's format.
+4. `calibration.py` goes through the kernels in order, and sums each one's Gram matrix.
+5. `solvers/full_metric` shrinks that towards its diagonal, and takes the set's step in it: ADMM for
    zeros, and GPTQ for levels.
+6. Each step's result goes into a journal, from which `new_weights.py` makes the leaves.
 """
 
 import os

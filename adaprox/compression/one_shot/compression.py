@@ -1,5 +1,6 @@
 """One run of `compress`: its checks, and then its passes over the batches."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -76,7 +77,7 @@ class Compression:
             survey = journal.under(plan.format_choices.facts())
             plan.choose_formats(matrices, self._costs(gradients, survey, progress))
 
-        journal = journal.under([*plan.facts(), f"{quick=} {self._mend=}"])
+        journal = journal.under(itertools.chain(plan.facts(), [f"{quick=} {self._mend=}"]))
         new = NewWeights(calibration, plan, journal)
         stream = Pass(calibration, [new.so_far, calibration.original][: 1 + self._mend])
         shown = self._progress("compress", progress)

@@ -7,6 +7,7 @@ rounded in the diagonal of `A`. The pivots of `A`, which GPTQ's errors follow, c
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -61,9 +62,9 @@ class FormatChoices:
                 f"{budget.size - self._room + smallest:,}"
             )
 
-    def facts(self) -> list[str]:
+    def facts(self) -> Iterator[str]:
         """All that the costs depend on, beside the calibration. The budget's size is not."""
-        return [repr(described(self._options))]
+        yield repr(described(self._options))
 
     def costs(
         self, matrix: Matrix, w: jax.Array, moments: Moments, outputs: np.ndarray, lookups: float
