@@ -83,7 +83,9 @@ class Calibration:
 class Pass:
     """It must be taken through all the calibration's matrices, in order."""
 
-    def __init__(self, calibration: Calibration, versions: list[Version], every: int = 1) -> None:
+    def __init__(
+        self, calibration: Calibration, versions: Sequence[Version], every: int = 1
+    ) -> None:
         """With a second version, the drift is what the first one's outputs lack of its.
 
         That includes the residual sum that they go into. It takes one batch in `every`.

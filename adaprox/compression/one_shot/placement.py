@@ -16,7 +16,7 @@ class Placement:
     def __init__(self, arrays: list[Any]) -> None:
         meshes = jax.sharding.get_mesh(), *(x.sharding.mesh for x in arrays if _is_on_a_mesh(x))
         self._mesh: Any = next((mesh for mesh in meshes if not mesh.empty), None)
-        self._automatic = self._mesh and Mesh(
+        self._automatic: Any = self._mesh and Mesh(
             self._mesh.devices, self._mesh.axis_names, (AxisType.Auto,) * self._mesh.devices.ndim
         )
         self.devices = self._mesh.size if self._mesh else 1

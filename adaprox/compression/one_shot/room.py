@@ -20,8 +20,8 @@ def require_room(calibration: Calibration, plan: Plan, versions: int) -> None:
     """It counts only the large arrays, so a run that it refuses could not have finished."""
     matrices, devices = calibration.matrices, calibration.placement.devices
     weights = _bytes(x for x in calibration.given if not is_mapped(x)) / devices
-    held = versions * sum(map(_held_bytes, calibration.routes)) / devices
-    needs = {}
+    held = versions * np.sum(list(map(_held_bytes, calibration.routes)), 0) / devices
+    needs: dict[str, float] = {}
     for matrix, activations in zip(matrices, held, strict=True):
         inputs, outputs = matrix.kernel.sides
         step = 4 * inputs * (SQUARES * calibration.blocks(matrix) * inputs + COPIES * outputs)

@@ -46,7 +46,7 @@ def measured_gradients(
     def measure() -> dict[str, Any]:
         grams = {x.name: _zeros(x.kernel.sides[1] // n, n, n) for x, n in blocks.items()}
         batches = [(loss, *each) for loss in meters for each in loss.group.batches.items()]
-        found = {}
+        found: dict[str, Any] = {}
         for loss, number, _ in sorted(batches, key=lambda each: all(map(_is_finite, each[2]))):
             found |= {f"{number} {i}": x for i, x in enumerate(meters[loss].read(number, grams))}
             on_batch()
@@ -101,7 +101,7 @@ class _Meter:
         for i, matrix in enumerate(blocks):
             for piece in loss.pieces[matrix]:
                 self._grams_at[piece.use].append(i)
-        self.structure = jax.tree.structure(Measured(*self._sinks, ranked))
+        self.structure: Any = jax.tree.structure(Measured(*self._sinks, ranked))
 
     def read(self, number: int, grams: dict[str, Any]) -> list[np.ndarray]:
         """The arrays of its `Measured`. It adds to the `grams`."""

@@ -50,7 +50,7 @@ class Stream:
     """Batches on their way along a route, through each of some versions of the model."""
 
     def __init__(
-        self, route: Route, batches: dict[int, list[Any]], versions: list[Version]
+        self, route: Route, batches: dict[int, list[Any]], versions: Sequence[Version]
     ) -> None:
         self.route, self._versions = route, versions
         self._held = {

@@ -8,8 +8,8 @@ import numpy as np
 import optax
 from scipy import sparse
 
-import adaprox
 from adaprox.algorithms.by_name.family import Family, Numbers, lane_count
+from adaprox.algorithms.wrappers.averaging import average_of
 from adaprox.core.system.device_memory import COPIES_IN_A_STEP, tree_bytes
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, holding_weights
 from adaprox.linear.engines.batches import in_batches, labels_in_batches, run_if
@@ -94,7 +94,7 @@ class DenseEngine:
         held, worst = state
         weights = held.weights
         if self.learner.family.averaging:
-            weights = adaprox.average_of(held.inner)
+            weights = average_of(held.inner)
         # Both become (features, outputs, lanes); labels that are apart already come last.
         order = (1, 2, 0) if self.learner.labels_apart else (2, 1, 0)
         matrix, bias = jax.tree.map(lambda x: np.transpose(np.asarray(x), order), weights)

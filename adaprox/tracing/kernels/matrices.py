@@ -32,7 +32,7 @@ class Kernel:
         axes = {"matrix": self.leaf.stack, "input": self.leaf.ordered_inputs}
         shape, own = self.leaf.shape, axes.get(which, self.leaf.outputs)
         # A number would be written into the program, which other kernels could then not share.
-        found = jnp.broadcast_to(np.float32([self.first if which == "matrix" else 0]), shape)
+        found = jnp.broadcast_to(np.full(1, self.first * (which == "matrix"), np.float32), shape)
         for i, axis in enumerate(own):
             stride = math.prod(shape[later] for later in own[i + 1 :])
             found += stride * jax.lax.broadcasted_iota(np.float32, shape, axis)
@@ -65,7 +65,8 @@ class Matrix:
     def _view_of(self, leaf: np.ndarray) -> np.ndarray:
         axes = self.kernel.leaf
         ordered = leaf.transpose(*axes.stack, *axes.ordered_inputs, *axes.outputs)
-        return ordered[*np.unravel_index(self.layer, ordered.shape[: len(axes.stack)]), ...]
+        layer: Any = np.unravel_index(self.layer, ordered.shape[: len(axes.stack)])
+        return ordered[layer]
 
 
 def matrices_of(kernels: dict[str, LeafLayout]) -> list[Matrix]:

@@ -58,12 +58,12 @@ class SharedPrograms:
 
 def _corner_of(equation: JaxprEqn) -> list[np.int32] | None:
     """Where it starts, if it takes one fixed index of some axes, and all of the others."""
-    name, (whole, *starts) = equation.primitive.name, equation.invars or [None]
+    name, starts = equation.primitive.name, equation.invars[1:]
     if name == "slice" and set(equation.params["strides"] or ()) <= {1}:
         corner = equation.params["start_indices"]
     elif name == "dynamic_slice" and all(isinstance(x, Literal) for x in starts):
-        corner = [x.val for x in starts]
+        corner = [x.val for x in starts if isinstance(x, Literal)]
     else:
         return None
-    lengths = zip(shape_of(equation.outvars[0]), shape_of(whole), strict=True)
+    lengths = zip(shape_of(equation.outvars[0]), shape_of(equation.invars[0]), strict=True)
     return list(map(np.int32, corner)) if all(own in (1, n) for own, n in lengths) else None
