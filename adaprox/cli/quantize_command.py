@@ -25,12 +25,10 @@ from adaprox.geometry.terms import Constraints
 from adaprox.llm import calibration, checkpoints, gguf_writing, types
 from adaprox.llm.architecture import Architecture
 from adaprox.llm.compressed_tensors import require_folder
-from adaprox.llm.model import Model
+from adaprox.llm.model import Model, Source
 
 HELD_OUT = 4  # rows
-UNITS = {"": 1} | {
-    f"{x}{i}": (1024 if i else 1000) ** n for n, x in enumerate("kmgt", 1) for i in ("", "i")
-}
+UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
 def execute(options: argparse.Namespace) -> None:
@@ -41,39 +39,29 @@ def execute(options: argparse.Namespace) -> None:
     size = None if options.size is None else _bytes_in(options.size, is_gguf)
     if options.tokens < 1 or options.seed < 0:
         raise InputError("--tokens must be at least 1, and --seed at least 0")
-    with checkpoints.staged(out):  # to fail now, and not after the work
-        pass
-    work = options.work.expanduser() if options.work else out.with_name(f"{out.name}.unfinished")
-    if work.is_file() or work.resolve().is_relative_to(out.resolve()):
-        raise InputError(f"{work} must be a folder for the work, and lie outside {out}")
-    texts = list(map(_text_of, options.text))
+    work, texts = _work_folder(options.work, out), list(map(_text_of, options.text))
     if options.quiet:
         disable_progress_bars()
-    source = checkpoints.source_of(options.model)
-    if is_gguf:  # either refuses what cannot be written
-        source.describe(gguf.GGUFWriter(None, source.architecture.family))
-    else:
-        require_folder(source, is_encoded=True).tokenizer()
+    source = _source_for(options.model, is_gguf)
     choices = _choices(source.architecture, kind) if size is None else {}
     model = checkpoints.loaded(source, dtype=None)
 
-    count, length = (
-        -(-options.tokens // calibration.row_length(model)),
-        calibration.row_length(model),
-    )
+    blank = np.zeros(calibration.row_length(model), np.int32)
+    count = -(-options.tokens // len(blank))
     own = list(calibration.rows_of(model, texts, count)) if texts else []
-    loss, blank = functools.partial(calibration.next_token_loss, model), np.zeros(length, np.int32)
+    loss = functools.partial(calibration.next_token_loss, model)
     layout = adaprox.layout(loss, model.params, blank)
     sets = types.sets_of(choices, layout) if size is None else _budget(model, size, layout)
     with _on_all_devices():  # it refuses a size, or a run that cannot fit, before any sampling
         Compression(loss, model.params, [blank] * (count + len(own)), sets, encode=True, mend=True)
 
     samples = _samples(model, HELD_OUT + count, options.seed, Journal(work), is_loud)
-    release_freed_memory()
     held_out, rows = samples[:HELD_OUT], [*samples[HELD_OUT:], *own]
+    release_freed_memory()
     with _on_all_devices():
-        given: dict[str, Any] = {"progress": is_loud, "encode": True, "resume": work}
-        encoded = adaprox.compress(loss, model.params, rows, sets, **given)
+        encoded = adaprox.compress(
+            loss, model.params, rows, sets, progress=is_loud, encode=True, resume=work
+        )
         checkpoints.save(model, encoded, out)
     if not options.work:
         remove_journal(work)
@@ -82,20 +70,38 @@ def execute(options: argparse.Namespace) -> None:
         print(_formats(model.architecture, encoded))
     written = sum(x.stat().st_size for x in ([out] if is_gguf else out.rglob("*")))
     print(f"{printable(str(out))}: {written:,} bytes", flush=True)
-    ours, forms = (
-        calibration.divergence(model, encoded, held_out),
-        jax.eval_shape(lambda x: x, encoded),
-    )
-    del encoded  # the rounded model needs its room
+    ours = calibration.divergence(model, encoded, held_out)
+    encoded = jax.eval_shape(lambda x: x, encoded)  # the rounded model needs its codes' room
     release_freed_memory()
-    plain = calibration.divergence(model, calibration.rounded(model.params, forms), held_out)
+    plain = calibration.divergence(model, calibration.rounded(model.params, encoded), held_out)
     print(f"KL divergence on held-out samples: {ours:.4f}, against plain rounding's {plain:.4f}")
+
+
+def _work_folder(given: Path | None, out: Path) -> Path:
+    """It fails now, and not after the work, if either cannot be written."""
+    work = given.expanduser() if given else out.with_name(f"{out.name}.unfinished")
+    if work.is_file() or work.resolve().is_relative_to(out.resolve()):
+        raise InputError(f"{work} must be a folder for the work, and lie outside {out}")
+    for path in (out, work / "trial") if given else (out,):
+        with checkpoints.staged(path):
+            pass
+    return work
+
+
+def _source_for(name: str, is_gguf: bool) -> Source:
+    """It refuses one of which that kind of output cannot be written."""
+    source = checkpoints.source_of(name)
+    if is_gguf:
+        source.describe(gguf.GGUFWriter(None, source.architecture.family))
+    else:
+        require_folder(source, is_encoded=True).tokenizer()
+    return source
 
 
 def _bytes_in(size: str, is_gguf: bool) -> int:
     if not is_gguf:
         raise InputError("--size chooses among ggml's types, so it needs a .gguf file")
-    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e\d\d?)? *((?:[kmgt]i?)?)b?", size.strip().lower())
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e\d\d?)? *((?:[kmg]i?)?)b?", size.strip().lower())
     if not found:
         raise InputError(f"--size takes bytes, as in 90MB, 1.5GB or 4GiB, and not {size!r}")
     return int(Decimal(found[1] + (found[2] or "")) * UNITS[found[3]])

@@ -112,6 +112,29 @@ def test_rows_are_weighted_by_the_gradient_at_their_outputs(name):
     assert_allclose(grams[0] / np.trace(grams[0]), wanted / np.trace(wanted), atol=1e-5)
 
 
+def test_the_second_factor_is_the_gram_matrix_of_the_gradients_at_the_outputs():
+    w, v = RNG.normal(size=(2, 4, 8)).astype("f")
+
+    def rest(y):
+        return jnp.sin(jnp.tanh(y) @ v.T).sum()
+
+    def loss(w, x):
+        return rest(x @ w)
+
+    kernels = adaprox.layout(loss, w, X).leaves
+    calibration = Calibration(loss, Variables.of(w), [X[:3], X[3:]], kernels)
+    [matrix] = calibration.matrices
+    gradients = measured_gradients(calibration, [], {matrix: 4}, Journal(None), lambda: None)
+    g = np.float64(jax.grad(rest)(X @ w)).reshape(-1, 8)
+    lengths = np.linalg.norm(g, axis=1)
+    parts = (g * lengths[:, None] ** -0.25).reshape(-1, 2, 4)
+    gram = np.einsum("rbi,rbj->bij", parts, parts)
+    gram /= np.einsum("bii->", gram) / 8
+    rows = np.sum(lengths**1.5) ** 2 / np.sum(lengths**3)
+    wanted = np.where(np.eye(4), gram + 0.01, gram * 0.75 * rows / (rows + 4))
+    assert_allclose(gradients.output_metric(matrix), wanted, atol=1e-4)
+
+
 def test_the_drift_is_what_the_residual_sum_lacks():
     def first(params, x):
         return jnp.tanh(x @ params["a"])

@@ -38,9 +38,8 @@ def measured_gradients(
 
     `blocks` has the matrices that get a Gram matrix of their outputs, and the size of its blocks.
     """
-    journal = journal.under(
-        map(repr, ([x.name for x in ranked], [(x.name, blocks[x]) for x in blocks]))
-    )
+    named = [x.name for x in ranked], [(x.name, size) for x, size in blocks.items()]
+    journal = journal.under(map(repr, named))
     meters = {loss: _Meter(calibration, loss, ranked, blocks) for loss in calibration.losses}
 
     def measure() -> dict[str, Any]:
