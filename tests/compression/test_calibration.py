@@ -135,6 +135,18 @@ def test_the_second_factor_is_the_gram_matrix_of_the_gradients_at_the_outputs():
     assert_allclose(gradients.output_metric(matrix), wanted, atol=1e-4)
 
 
+def test_a_gradient_in_runs_of_stages_is_that_of_one_run(monkeypatch):
+    def grams():
+        found = []
+        replaced(residual_stack, stack, lambda _, w, x: found.append(x.gram) or w, power=0.75)
+        return found
+
+    stack = RNG.normal(size=(9, 4, 4)).astype("f")
+    wanted = grams()
+    monkeypatch.setattr("adaprox.tracing.kernels.backpropagation.KEPT_BYTES", 1)
+    assert_allclose(grams(), wanted, rtol=1e-6)
+
+
 def test_the_drift_is_what_the_residual_sum_lacks():
     def first(params, x):
         return jnp.tanh(x @ params["a"])

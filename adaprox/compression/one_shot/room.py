@@ -1,8 +1,6 @@
 """Refuses a run that cannot fit in memory, before it starts."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -11,15 +9,17 @@ from adaprox.compression.one_shot.placement import is_mapped
 from adaprox.compression.one_shot.plan import Plan
 from adaprox.compression.one_shot.stream import Route
 from adaprox.core.errors import InputError
-from adaprox.core.system.device_memory import device_memory
+from adaprox.core.system.device_memory import device_memory, tree_bytes
+from adaprox.tracing.kernels.stages import bytes_of
 
+ARRAYS = 3  # an activation, its gradient, and what that is worked out from
 SQUARES, COPIES = 7, 5  # a solver holds about this many Gram matrices, and copies of the weights
 
 
 def require_room(calibration: Calibration, plan: Plan, versions: int) -> None:
     """It counts only the large arrays, so a run that it refuses could not have finished."""
     matrices, devices = calibration.matrices, calibration.placement.devices
-    weights = _bytes(x for x in calibration.given if not is_mapped(x)) / devices
+    weights = tree_bytes([x for x in calibration.given if not is_mapped(x)]) / devices
     held = versions * np.sum(list(map(_held_bytes, calibration.routes)), 0) / devices
     needs: dict[str, float] = {}
     for matrix, activations in zip(matrices, held, strict=True):
@@ -29,10 +29,9 @@ def require_room(calibration: Calibration, plan: Plan, versions: int) -> None:
         if activations > step:
             cause = "it holds all the batches' activations at one depth: give it fewer tokens"
         needs[cause] = max(needs.get(cause, 0), weights + activations + step)
-    gradient = max(_bytes(x.rows for x in each.taps) for each in calibration.losses) / devices
-    needs["the gradient holds a batch's activations at every depth: give smaller batches"] = (
-        weights + gradient
-    )
+    products = (bytes_of([x.rows, x.result]) for each in calibration.losses for x in each.taps)
+    gradient = ARRAYS * max(products, default=0) / devices
+    needs["a batch's gradient is too large: give smaller batches"] = weights + gradient
     results = sum(
         math.prod(x.kernel.sides) * (1 if plan.encodes else calibration.leaf_of(x).dtype.itemsize)
         for x in matrices
@@ -48,10 +47,5 @@ def require_room(calibration: Calibration, plan: Plan, versions: int) -> None:
 
 def _held_bytes(route: Route) -> np.ndarray:
     """After each stage, for all the batches."""
-    changes = [_bytes(x.outputs) - _bytes(x.expired) for x in route.stages]
+    changes = [bytes_of(x.outputs) - bytes_of(x.expired) for x in route.stages]
     return np.cumsum(changes, dtype=float) * len(route.loss.group.batches)
-
-
-def _bytes(arrays: Iterable[Any]) -> int:
-    types = (getattr(x, "aval", x) for x in arrays)
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in types if hasattr(x, "shape"))

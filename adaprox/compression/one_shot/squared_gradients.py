@@ -48,10 +48,10 @@ def measured_gradients(
         found: dict[str, Any] = {}
         for loss, number, _ in sorted(batches, key=lambda each: all(map(_is_finite, each[2]))):
             found |= {f"{number} {i}": x for i, x in enumerate(meters[loss].read(number, grams))}
+            release_freed_memory()
             on_batch()
         for name in list(grams):
             journal.add(f"outputs of {name}", {"gram": grams.pop(name)})
-        release_freed_memory()
         return found
 
     def of_batch(meter: _Meter, number: int) -> Measured:

@@ -1,22 +1,32 @@
 """The gradient of a program, taken stage by stage, so that identical layers are compiled once."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
 from adaprox.tracing.kernels.shared_programs import SharedPrograms
-from adaprox.tracing.kernels.stages import Stage, variables_in
+from adaprox.tracing.kernels.stages import Stage, bytes_of, variables_in
 from adaprox.tracing.walker import opened
+
+KEPT_BYTES = 2**27  # by one run of stages, unless that would make more runs than each has stages
+
+
+class Run(NamedTuple):
+    stages: range
+    inner: list[Var]  # what they make, and only they read
 
 
 class Backpropagation:
     """Of the program's first output, for its first `count` inputs. A stage ends where one is read.
 
-    It keeps only what passes between stages, and works the rest out again on the way back.
+    It keeps only what passes between stages, and works the rest out again on the way back. Where
+    that is much, it keeps only what passes between runs of them, as in Chen and others, Training
+    Deep Nets with Sublinear Memory Cost, 2016.
     """
 
     def __init__(self, program: ClosedJaxpr, count: int, programs: SharedPrograms) -> None:
@@ -27,6 +37,7 @@ class Backpropagation:
         self._forward = [
             self._programs.of(functools.partial(x.run, wanted=[])) for x in self._stages
         ]
+        self._runs = _runs_of(self._stages, variables_in(jaxpr.outvars))
         self._backward: dict[int, Callable[..., Any]] = {}
         self._varying = set(jaxpr.invars[:count])
         for equation in jaxpr.eqns:
@@ -41,10 +52,10 @@ class Backpropagation:
         For the inputs whose places `totals` has, they are added to those there, which it uses up.
         """
         values = self._constants | dict(zip(self._inputs, arrays, strict=True))
-        for stage, forward in zip(self._stages, self._forward, strict=True):
-            # Or each stage that waits would hold a copy of the weights that are mapped from disk.
-            made, _ = jax.block_until_ready(forward([values[x] for x in stage.inputs]))
-            values.update(zip(stage.outputs, made, strict=True))
+        for run in self._runs:
+            self._advance(run, values)
+            for x in run.inner:
+                del values[x]
         results = [values[x] if isinstance(x, Var) else x.val for x in self._outputs]
         found = {self._inputs[place]: totals.pop(place) for place in list(totals)}
         try:
@@ -54,21 +65,49 @@ class Backpropagation:
         own = self._inputs[: self._count]
         return [found[x] if x in found else jnp.zeros_like(values[x]) for x in own], results
 
+    def _advance(self, run: Run, values: dict[Var, Any]) -> None:
+        for number in run.stages:
+            stage = self._stages[number]
+            # Or each stage that waits would hold a copy of the weights that are mapped from disk.
+            made, _ = jax.block_until_ready(
+                self._forward[number](list(map(values.get, stage.inputs)))
+            )
+            values.update(zip(stage.outputs, made, strict=True))
+
     def _add_gradients(self, values: dict[Var, Any], found: dict[Var, Any]) -> None:
         losses = self._varying.intersection(variables_in(self._outputs[:1]))
         found |= {x: jnp.ones_like(values[x]) for x in losses}
-        for number, stage in reversed(list(enumerate(self._stages))):
-            ends = [x for x in stage.outputs if x in found]
-            starts = [x for x in stage.inputs if x in self._varying]
-            if ends and starts:
-                backward = self._programs.of(functools.partial(_pulled_back, stage, starts, ends))
-                arrays = [values[x] for x in stage.inputs], [found.pop(x) for x in ends]
-                sums = self._backward.setdefault(number, backward)(
-                    *arrays, [*map(found.get, starts)]
-                )
-                found.update(zip(starts, jax.block_until_ready(sums), strict=True))
-            for x in stage.outputs:
-                del values[x]
+        for run in reversed(self._runs):
+            if run.inner:
+                self._advance(run, values)
+            for number in reversed(run.stages):
+                self._go_back(number, values, found)
+
+    def _go_back(self, number: int, values: dict[Var, Any], found: dict[Var, Any]) -> None:
+        stage = self._stages[number]
+        ends = [x for x in stage.outputs if x in found]
+        starts = [x for x in stage.inputs if x in self._varying]
+        if ends and starts:
+            backward = self._programs.of(functools.partial(_pulled_back, stage, starts, ends))
+            arrays = [values[x] for x in stage.inputs], [found.pop(x) for x in ends]
+            sums = self._backward.setdefault(number, backward)(*arrays, [*map(found.get, starts)])
+            found.update(zip(starts, jax.block_until_ready(sums), strict=True))
+        for x in stage.outputs:
+            del values[x]
+
+
+def _runs_of(stages: list[Stage], results: list[Var]) -> list[Run]:
+    """The last run is gone back through at once, and so drops nothing."""
+    total = bytes_of(x for stage in stages for x in stage.outputs)
+    length = -(-len(stages) // min(total // KEPT_BYTES + 1, math.isqrt(len(stages))))
+    runs: list[Run] = []
+    later = set(results)
+    for end in range(len(stages), 0, -length):
+        own = range(max(end - length, 0), end)
+        made = (x for i in own for x in stages[i].outputs) if runs else ()
+        runs.append(Run(own, [x for x in made if x not in later]))
+        later.update(x for i in own for x in stages[i].inputs)
+    return runs[::-1]
 
 
 def _pulled_back(

@@ -4,7 +4,8 @@ Between stages only those arrays are held that a later one needs, and that no ke
 to change has touched.
 """
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal, Var
@@ -69,6 +70,11 @@ def stages_of(
 
 def variables_in(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def bytes_of(atoms: Iterable[Any]) -> int:
+    types = (x.aval for x in atoms if hasattr(x.aval, "shape"))
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in types)
 
 
 def _needed(
