@@ -29,7 +29,7 @@ class LayerProblem(NamedTuple):
         """From each block's moments. The target is `w`, moved to make up for the drift."""
         gram, change = jax.vmap(shrunk, (0, None))(moments, ridge)
         unit = jnp.diagonal(gram, axis1=1, axis2=2).mean(1)[:, None, None]
-        mass = jnp.trace(moments.gram.sum(1), axis1=1, axis2=2)[:, None, None]
+        mass = jnp.diagonal(moments.gram, axis1=2, axis2=3).sum((1, 2))[:, None, None]
         share = divide(mass, mass.mean(), by_zero=1)
         target = split_along(2, w if change is None else w + change)
         return LayerProblem(gram / unit, target, importance * share)

@@ -35,15 +35,14 @@ def shrunk(moments: Moments, ridge: float) -> tuple[jax.Array, jax.Array | None]
     """
     diagonal = _steady_diagonal(moments)
     scale = jax.lax.rsqrt(diagonal)[:, None]
-    halves = 2 * moments.gram * scale * scale.T
-    drifts = None if moments.drift is None else 2 * moments.drift * scale
-    chosen = _best_amounts(halves, drifts)
+    chosen = _best_amounts(moments, scale)
     of_metric, of_drift = ridge * chosen / (ridge * chosen + 1 - chosen)
-    metric = _blend(halves.mean(0), of_metric) / scale / scale.T
-    if drifts is None:
+    gram = moments.gram[0] + moments.gram[1]
+    metric = _blend(gram, scale, of_metric) / scale / scale.T
+    if moments.drift is None:
         return metric, None
-    factor = cholesky(_blend(halves.mean(0), of_drift))
-    return metric, (1 - of_drift) * scale * solve(factor, drifts.mean(0))
+    factor = cholesky(_blend(gram, scale, of_drift))
+    return metric, (1 - of_drift) * scale * solve(factor, scale * moments.drift.sum(0))
 
 
 @jax.jit
@@ -57,39 +56,43 @@ def shrunk_outputs(blocks: jax.Array, rows: float) -> jax.Array:
 
 def _steady_diagonal(moments: Moments) -> jax.Array:
     """A geometric mean with the median, so that one input's units do not bear on the others."""
-    own = jnp.diagonal(moments.gram.sum(0))
+    own = jnp.diagonal(moments.gram, axis1=1, axis2=2).sum(0)
     typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(own > 0, own, jnp.nan)), nan=1)
     rows = jnp.nan_to_num(moments.weight**2 / moments.squared_weight)
     doubt = 1 / (1 + (rows / FEW_ROWS) ** 2)
     return jnp.where(own > 0, own ** (1 - doubt) * typical**doubt, typical / jnp.maximum(rows, 1))
 
 
-def _blend(correlations: jax.Array, amount: jax.Array) -> jax.Array:
-    identity = jnp.eye(len(correlations), dtype=correlations.dtype)
-    return (1 - amount) * correlations + amount * identity
+def _blend(gram: jax.Array, scale: jax.Array, amount: jax.Array) -> jax.Array:
+    """Of its correlations and the identity. In this order, no copy of either is ever held."""
+    shares = (1 - amount) * scale * gram * scale.T
+    return shares.at[jnp.diag_indices(len(gram))].add(amount)
 
 
-def _best_amounts(halves: jax.Array, drifts: jax.Array | None) -> jax.Array:
+def _best_amounts(moments: Moments, scale: jax.Array) -> jax.Array:
     """For the metric, and for the drift."""
+    halves, drifts, scale = moments.gram, moments.drift, 2**0.5 * scale  # as each has half the rows
 
     def probes(length: int) -> jax.Array:
         return jax.random.normal(jax.random.key(0), (length, PROBES), halves.dtype)
 
-    fitted, held_out = halves
-    noise = probes(len(fitted))
-    sketches = None if drifts is None else matmul(drifts, probes(drifts.shape[2]))
+    def held_out(x: jax.Array) -> jax.Array:
+        return scale * matmul(halves, scale * x)[1]
+
+    noise = probes(len(scale))
+    sketches = None if drifts is None else scale * matmul(drifts, probes(drifts.shape[2]))
 
     def costs(amount: jax.Array) -> jax.Array:
         # A step in a metric leaves errors that are spread as its inverse, in a fixed volume.
-        factor = cholesky(_blend(fitted, amount))
+        factor = cholesky(_blend(halves[0], scale, amount))
         errors = jax.scipy.linalg.solve_triangular(factor, noise, trans="T", lower=True)
         volume = jnp.exp(2 * jnp.log(jnp.diagonal(factor)).mean())
-        of_metric = jnp.sum(errors * matmul(held_out, errors)) * volume
+        of_metric = jnp.sum(errors * held_out(errors)) * volume
         if sketches is None:
             return jnp.array([of_metric, 0])
         change = (1 - amount) * solve(factor, sketches[0])
         return jnp.array(
-            [of_metric, jnp.sum(change * (matmul(held_out, change) - 2 * sketches[1]))]
+            [of_metric, jnp.sum(change * (held_out(change) - 2 * sketches[1]))]
         )
 
     amounts = jnp.array(AMOUNTS, halves.dtype)
