@@ -70,6 +70,8 @@ def execute(options: argparse.Namespace) -> None:
         print(_formats(model.architecture, encoded))
     written = sum(x.stat().st_size for x in ([out] if is_gguf else out.rglob("*")))
     print(f"{printable(str(out))}: {written:,} bytes", flush=True)
+    jax.clear_caches()  # each type and shape has had a solver, of some 50 MB
+    release_freed_memory()
     ours = calibration.divergence(model, encoded, held_out)
     encoded = jax.eval_shape(lambda x: x, encoded)  # the rounded model needs its codes' room
     release_freed_memory()

@@ -25,7 +25,7 @@ from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_l
 
 SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
 RESTARTS = 24
-WEIGHTS_AT_ONCE = 2**22
+WEIGHTS_AT_ONCE = 2**21
 SCALE_FACTORS = 1, 0.7, 0.85, 1.15, 1.3, 1.5, 1.75, 2
 
 
