@@ -18,6 +18,9 @@ from adaprox.tracing.control_flow import flow_of
 from adaprox.tracing.primitives import PASSING, rule_of, sides_of
 from adaprox.tracing.walker import Program, bind, name_of, opened, params_of, shape_of
 
+# Whatever the lengths, these leave each axis's true entries before its padding.
+ORDER_KEEPING = "transpose", "squeeze", "stack", "unstack", "split", "bitcast_convert_type"
+
 
 class CannotPad(Exception):
     """The programs differ by more than lengths, or some operation has no rule here."""
@@ -106,21 +109,16 @@ class Twins:
         is_fixed = not any(map(_varying, [*self.operands, *self.outputs]))
         if flow and (flow.kind == "call" or (flow.kind == "custom" and not is_fixed)):
             return self._body(operands)
-        if method := getattr(self, f"_{name}", None):
-            return method(*operands)
-        if is_fixed or kind in ("elementwise", *PASSING):
-            return self._bound(*operands)
-        if name in ("transpose", "squeeze", "stack", "unstack", "split", "bitcast_convert_type"):
+        if rule := getattr(self, f"_{name}", None):
+            return rule(*operands)
+        if is_fixed or kind in ("elementwise", *PASSING) or name in ORDER_KEEPING:
             return self._bound(*operands)
         if name.startswith(("reduce_", "arg")) and kind == "mixing":
-            axes = self.first.params.get("axes", range(operands[0].ndim))
-            return self._bound(
-                self._filled(0, operands[0], axes, _neutral(name, operands[0].dtype))
-            )
-        looks_back = name.startswith("cum") and not self.first.params["reverse"]
-        if looks_back or name in ("sort", "top_k") or name.startswith("cum"):
+            [x], axes = operands, self.first.params.get("axes", range(operands[0].ndim))
+            return self._bound(self._filled(0, x, axes, _neutral(name, x.dtype)))
+        if name.startswith(("cum", "sort", "top_k")):
             mixed = set(rule_of(self.first).mixes(self.first)) & set(_varying(self.operands[0]))
-            if looks_back or not mixed:
+            if not mixed or (name.startswith("cum") and not self.first.params["reverse"]):
                 return self._bound(*operands)
         raise CannotPad
 
@@ -233,6 +231,8 @@ class Twins:
         return self._taken(x, axes, lambda axis, i: self._own(lengths[:, axis]) - 1 - i)
 
     def _tile(self, x: Any) -> list[Any]:
+        if not _varying(self.outputs[0]):
+            return self._bound(x)
         axes = np.flatnonzero((self.operands[0] != self.outputs[0]).any(0)).tolist()
         return self._taken(x, axes, lambda axis, i: i % self._own(self.operands[0][:, axis]))
 

@@ -9,7 +9,9 @@ from jax.extend.core import jaxpr_as_fun
 from numpy.testing import assert_allclose
 
 from adaprox.compression.one_shot.batch_groups import batch_groups
-from adaprox.tracing.traced_model import Variables
+from adaprox.tracing.traced_model import Variables, arrays_of
+from tests.compression.test_shrink import drawn
+from tests.tracing.models import MODELS
 
 pytestmark = pytest.mark.integration
 
@@ -80,3 +82,19 @@ def test_short_batches_are_not_padded_to_a_very_long_one():
     batches = [np.ones((n, 4), "f") for n in (5, 500, 6, 7, 490)]
     groups = batch_groups(lambda w, x: (x @ w).mean(), Variables.of(W), batches)
     assert [(list(x.batches), len(x.first[0])) for x in groups] == [([0, 2, 3], 7), ([1, 4], 500)]
+
+
+@pytest.mark.parametrize(
+    ("name", "axis"), [("linen_scanned", 0), ("linen_lstm", 1), ("equinox_transformer", 1)]
+)
+def test_each_framework_s_model_is_padded(name, axis):
+    model = MODELS[name]()
+    params, x = drawn(model.params), np.asarray(model.x)
+
+    def loss(params, x):
+        return jnp.sin(jax.tree.leaves(model.apply(params, x))[0]).mean()
+
+    batches = [np.take(x, range(n), axis, mode="wrap") for n in (3, 4, 5)]
+    [(program, padded)] = batch_groups(loss, Variables.of(params), batches)
+    [found] = jax.jit(jaxpr_as_fun(program))(*arrays_of(params), *padded[0])
+    assert_allclose(found, jax.jit(lambda: loss(params, batches[0]))(), atol=1e-5)

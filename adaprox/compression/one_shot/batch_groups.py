@@ -45,7 +45,8 @@ def batch_groups(
 
 def _merged(groups: list[BatchGroup], weights: list[Any]) -> list[BatchGroup]:
     arrays = [x for group in groups for x in group.first]
-    if len(groups) <= FEW_SHAPES or any(not x.size or any(spec_of(x)) for x in arrays):
+    is_explicit = any(any(spec_of(x)) for x in (*arrays, *weights))  # masks would need shardings
+    if len(groups) <= FEW_SHAPES or is_explicit or not all(x.size for x in arrays):
         return groups
     try:
         return [_padded(each, weights) if each[1:] else each[0] for each in _by_size(groups)]

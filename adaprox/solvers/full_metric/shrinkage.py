@@ -91,9 +91,7 @@ def _best_amounts(moments: Moments, scale: jax.Array) -> jax.Array:
         if sketches is None:
             return jnp.array([of_metric, 0])
         change = (1 - amount) * solve(factor, sketches[0])
-        return jnp.array(
-            [of_metric, jnp.sum(change * (held_out(change) - 2 * sketches[1]))]
-        )
+        return jnp.array([of_metric, jnp.sum(change * (held_out(change) - 2 * sketches[1]))])
 
     amounts = jnp.array(AMOUNTS, halves.dtype)
     return amounts[jnp.nanargmin(jax.lax.map(costs, amounts), 0)]
