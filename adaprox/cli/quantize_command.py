@@ -5,6 +5,7 @@ import functools
 import re
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -148,7 +149,8 @@ def _on_all_devices() -> AbstractContextManager[Any]:
 
 
 def _samples(model: Model, rows: int, seed: int, journal: Journal, is_loud: bool) -> np.ndarray:
-    settings = repr((model.architecture, model.source.special_ids(), rows, seed))
+    shape = replace(model.architecture, biased=frozenset())  # a set has no fixed order
+    settings = repr((shape, model.source.special_ids(), rows, seed))
     journal = journal.under([settings, *jax.tree.leaves(model.params)])
     draw = functools.partial(calibration.own_samples, model, rows, seed, is_loud)
     return journal.once("samples", lambda: {"rows": draw()})["rows"]

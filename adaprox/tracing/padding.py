@@ -16,10 +16,11 @@ from jax.extend.core import JaxprEqn, Literal
 
 from adaprox.tracing.control_flow import flow_of
 from adaprox.tracing.primitives import PASSING, rule_of, sides_of
-from adaprox.tracing.walker import Program, bind, name_of, opened, params_of, shape_of
+from adaprox.tracing.walker import Program, bind, equations_in, name_of, opened, params_of, shape_of
 
 # Whatever the lengths, these leave each axis's true entries before its padding.
 ORDER_KEEPING = "transpose", "squeeze", "stack", "unstack", "split", "bitcast_convert_type"
+FLAT = {"round", "floor", "ceil", "sign", "stop_gradient"}  # as in a straight-through estimator
 
 
 class CannotPad(Exception):
@@ -107,8 +108,15 @@ class Twins:
     def results(self, operands: list[Any]) -> list[Any]:
         name, kind, flow = name_of(self.first), rule_of(self.first).kind, flow_of(self.first)
         is_fixed = not any(map(_varying, [*self.operands, *self.outputs]))
-        if flow and (flow.kind == "call" or (flow.kind == "custom" and not is_fixed)):
+        if flow and flow.kind == "custom" and not is_fixed:
+            inner = {name_of(x) for x in equations_in(flow.bodies[0].program)}
+            if "jvp" not in name.lower() or inner & FLAT:
+                raise CannotPad  # as its body's derivative is not its own
             return self._body(operands)
+        if flow and flow.kind == "call":
+            return self._body(operands)
+        if kind == "elementwise" or name == "broadcast_in_dim":
+            self._require_one_broadcast()
         if rule := getattr(self, f"_{name}", None):
             return rule(*operands)
         if is_fixed or kind in ("elementwise", *PASSING) or name in ORDER_KEEPING:
@@ -129,6 +137,13 @@ class Twins:
         if len(set(map(str, flows or own))) > 1:
             raise CannotPad
         return bind(self.first, operands, **changed)
+
+    def _require_one_broadcast(self) -> None:
+        """An axis may not have the length 1 in some batches, and the result's in others."""
+        for table in self.operands:
+            places = self.first.params.get("broadcast_dimensions", range(table.shape[1]))
+            if any((table[:, a] != self.outputs[0][:, places[a]]).any() for a in _varying(table)):
+                raise CannotPad
 
     def _body(self, operands: list[Any]) -> list[Any]:
         programs = [flow.bodies[0].program for flow in map(flow_of, self.all) if flow]
@@ -187,10 +202,10 @@ class Twins:
         def varying_axes(table: np.ndarray) -> list[Any]:
             return [(*table[:, :axis].prod(1), *table[:, axis]) for axis in _varying(table)]
 
+        if self.first.params["dimensions"] and _varying(before):
+            raise CannotPad
         if varying_axes(before) == varying_axes(after):
             return self._bound(x, new_sizes=self._shape)
-        if self.first.params["dimensions"]:
-            raise CannotPad
         while min(before.shape[1], after.shape[1]) > 1 and (before[:, -1] == after[:, -1]).all():
             before, after = before[:, :-1], after[:, :-1]
         flat: Any = 0
@@ -250,11 +265,16 @@ class Twins:
         return self._taken(jnp.concatenate(parts, axis), [axis], place)
 
     def _gather(self, x: Any, indices: Any) -> list[Any]:
+        """An index past the end is moved back to the batch's own."""
         sizes, lengths = self._table("slice_sizes"), self.operands[0]
-        indexed = set(self.first.params["dimension_numbers"].start_index_map)
-        is_safe = self.first.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
-        if indexed & set(_varying(lengths)) and not is_safe:
+        indexed = list(self.first.params["dimension_numbers"].start_index_map)
+        is_moved = bool(_varying(lengths[:, indexed]))
+        fills = self.first.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+        if _varying(sizes[:, indexed]) or (is_moved and fills):
             raise CannotPad
+        if is_moved:
+            last = self._own((lengths - sizes)[:, indexed]).astype(indices.dtype)
+            indices = jnp.minimum(indices, jnp.broadcast_to(last, indices.shape))
         return self._bound(x, indices, slice_sizes=tuple(sizes.max(0).tolist()))
 
     def _scan(self, *operands: Any) -> list[Any]:

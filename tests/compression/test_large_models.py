@@ -60,14 +60,21 @@ def test_forty_lengths_compile_at_most_twice_the_programs_of_one(programs):
     assert 0 < programs(looped, weights, batches) <= 2 * programs(looped, weights, batches[-1:])
 
 
-def test_padding_changes_nothing(monkeypatch):
-    def loss(ws, x):
-        return looped(ws, x - x.mean(0))
+LOSSES = {
+    "centred": lambda ws, x: looped(ws, x - x.mean(0)),
+    "of unit rows": lambda ws, x: jnp.sin(
+        (y := x @ ws[0]) / jnp.sqrt((y * y).sum(1))[:, None]
+    ).sum(),
+    "cut to the length": lambda ws, x: jnp.sin(x[:, : len(x) - 22] @ ws[0][: len(x) - 22]).sum(),
+}
 
-    given = loss, list(drawn(2, 8, 8)), [drawn(n, 8, seed=n) for n in (30, 24, 27)]
-    found = compress(*given, adaprox.top_k(0.5), quick=True, mend=True)
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_padding_changes_nothing(name, monkeypatch):
+    given = LOSSES[name], list(drawn(2, 8, 8)), [drawn(n, 8, seed=n) for n in (30, 24, 27)]
+    found = compress(*given, HALF, quick=True, mend=True)
     monkeypatch.setattr("adaprox.compression.one_shot.batch_groups.FEW_SHAPES", 3)
-    assert_allclose(found, compress(*given, adaprox.top_k(0.5), quick=True, mend=True), atol=1e-4)
+    assert_allclose(found, compress(*given, HALF, quick=True, mend=True), atol=1e-4)
 
 
 WEIGHTS, BATCHES = list(drawn(4, 32, 32)), list(drawn(2, 128, 32, seed=1))
@@ -136,6 +143,9 @@ def test_the_work_of_another_model_or_setting_is_not_taken_up(tmp_path, steps):
         {"params": [np.nextafter(w[0], 1)]},
         {"batches": [x[::-1]]},
         {"loss": lambda ws, x: looped(ws, x * 1.000001)},
+        {"loss": lambda ws, x: jax.lax.stop_gradient(looped(ws, x))},
+        {"loss": lambda ws, x: looped(ws, x[0]), "batches": [tuple(BATCHES)]},
+        {"loss": lambda ws, x: looped(ws, x[1]), "batches": [tuple(BATCHES)]},
         {"constraint": adaprox.n_of_m(1, 4)},
         {"constraint": adaprox.n_of_m(4, 8)},
         {"mend": True},
@@ -158,6 +168,16 @@ def test_mapped_weights_and_finished_kernels_are_not_held_as_floats(tmp_path, mo
     assert held == [0] * 4
     assert_same(found, compress(looped, list(map(jnp.array, mapped)), BATCHES, Q4_0, **options))
     assert held[-1] >= 4
+
+
+def test_a_leaf_that_is_encoded_already_stays_so():
+    first = adaprox.encode(adaprox.prox(WEIGHTS[0], 1.0, constraint=Q4_0), Q4_0)
+
+    def loss(ws, x):
+        return looped(ws[1:], x + adaprox.decode(ws[0]).mean())
+
+    found = compress(loss, [first, WEIGHTS[1]], BATCHES, HALF, quick=True)
+    assert found[0].codes is first.codes and np.mean(found[1] == 0) == 0.5
 
 
 def test_a_wide_kernel_is_solved_some_columns_at_a_time(monkeypatch):

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.integration
 
 RNG = np.random.default_rng(0)
 W, LENGTHS = RNG.normal(size=(4, 4)).astype("f"), (5, 7, 8)
+X = np.arange(9.0, dtype="f")
 
 
 def attention(y):
@@ -36,6 +37,13 @@ def recurrent(y, reverse):
     return last + every
 
 
+@jax.custom_jvp
+def straight_through(y):
+    return y.round()
+
+
+straight_through.defjvps(lambda change, *_: change)
+
 # Each takes (2, length, 4).
 PADDED = {
     "attention with no mask": attention,
@@ -48,6 +56,7 @@ PADDED = {
     "tiled and padded": lambda y: jnp.tile(y, (1, 2, 1))[:, -2] + jnp.pad(y, 1)[1:3, -1, 1:5],
     "picked": lambda y: y[np.arange(2), y[..., 0].argmax(1)] + y[:, y[0, :, 0].argmin()],
     "clamped": lambda y: lax.dynamic_slice_in_dim(y, 90 + y.argmax(), 2, 1),
+    "past the end": lambda y: jnp.take(y, jnp.arange(y.shape[1]) + 1, 1, mode="clip"),
     "convolution": convolved,
     "recurrent": lambda y: recurrent(y, False) * recurrent(y, True),
     "scanned layers": lambda y: lax.scan(lambda y, _: (attention(y), None), y, length=2)[0],
@@ -56,6 +65,9 @@ PADDED = {
 NOT_PADDED = {
     "sorted": lambda y: jnp.sort(y, 1)[:, 0],
     "summed backwards": lambda y: lax.cumsum(y, 1, reverse=True),
+    "in Fortran's order": lambda y: y[0].reshape(4, -1, order="F")[0],
+    "windows": lambda y: jax.vmap(lambda i: lax.dynamic_slice(X, [i], [y.shape[1]]))(np.arange(4)),
+    "a gradient of its own": straight_through,
     "a branch": lambda y: lax.cond(y.sum() > 0, jnp.mean, jnp.max, y),
     "noise": lambda y: y * jax.random.normal(jax.random.key(0), y.shape),
 }
@@ -69,13 +81,18 @@ def test_each_batch_gets_its_own_loss_and_gradient(name):
     batches = [RNG.normal(size=(2, n, 4)).astype("f") / 2 for n in LENGTHS]
     groups = batch_groups(loss, Variables.of(W), batches)
     assert len(groups) == (1 if name in PADDED else len(LENGTHS))
-    for program, own in groups if name in PADDED else ():
+    for program, own, _ in groups if name in PADDED else ():
         run = jax.jit(jax.value_and_grad(lambda *x, p=program: jaxpr_as_fun(p)(*x)[0]))
         for number, arrays in own.items():
             value, gradient = jax.jit(jax.value_and_grad(loss))(W, batches[number])
             found = run(W, *arrays)
             assert_allclose(found[0], value, atol=1e-5)
             assert_allclose(found[1], gradient, atol=1e-4)
+
+
+def test_an_array_that_only_some_batches_broadcast_is_not_padded():
+    batches = [(np.ones((n, 4), "f"), np.ones((m, 4), "f")) for n, m in [(5, 1), (6, 6), (7, 7)]]
+    assert len(batch_groups(lambda w, x: (x[0] + x[1] @ w).sum(), Variables.of(W), batches)) == 3
 
 
 def test_short_batches_are_not_padded_to_a_very_long_one():
@@ -95,6 +112,6 @@ def test_each_framework_s_model_is_padded(name, axis):
         return jnp.sin(jax.tree.leaves(model.apply(params, x))[0]).mean()
 
     batches = [np.take(x, range(n), axis, mode="wrap") for n in (3, 4, 5)]
-    [(program, padded)] = batch_groups(loss, Variables.of(params), batches)
+    [(program, padded, _)] = batch_groups(loss, Variables.of(params), batches)
     [found] = jax.jit(jaxpr_as_fun(program))(*arrays_of(params), *padded[0])
     assert_allclose(found, jax.jit(lambda: loss(params, batches[0]))(), atol=1e-5)

@@ -22,6 +22,7 @@ WORTHWHILE = 2 / 3  # of the padded size, for the short batches to get a program
 class BatchGroup(NamedTuple):
     program: Any  # of the loss. It takes the arrays of the variables, and then those of a batch
     batches: dict[int, list[Any]]  # by their places among all
+    parts: Sequence["BatchGroup"] = ()  # if it is padded, the groups that it stands for
 
     @property
     def first(self) -> list[Any]:
@@ -83,4 +84,4 @@ def _padded(groups: list[BatchGroup], weights: list[Any]) -> BatchGroup:
         for number, batch in group.batches.items():
             batches[number] = [*map(lengthened, batch, shapes), np.int32(which)]
     trace = jax.make_jaxpr(lambda *arrays: run_padded(programs, arrays[-1], arrays[:-1])[0])
-    return BatchGroup(trace(*weights, *batches[number]), dict(sorted(batches.items())))
+    return BatchGroup(trace(*weights, *batches[number]), dict(sorted(batches.items())), groups)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from adaprox.compression.one_shot.batch_groups import batch_groups
+from adaprox.compression.one_shot.batch_groups import BatchGroup, batch_groups
 from adaprox.compression.one_shot.gradients import RowWeights
 from adaprox.compression.one_shot.placement import Placement, is_mapped
 from adaprox.compression.one_shot.row_sums import Rows, added, no_moments
@@ -22,6 +23,7 @@ from adaprox.solvers.full_metric.shrinkage import Moments
 from adaprox.tracing.kernels.matrices import Matrix, matrices_of
 from adaprox.tracing.kernels.shared_programs import SharedPrograms
 from adaprox.tracing.traced_model import Variables, arrays_of, named_arrays
+from adaprox.tracing.walker import equations_in, name_of
 
 
 class Calibration:
@@ -31,6 +33,7 @@ class Calibration:
         variables: Variables,
         batches: Sequence[PyTree],
         kernels: dict[str, LeafLayout],
+        pads: bool = True,
     ) -> None:
         """It only traces. No array is moved or computed."""
         self.given = arrays_of(variables)
@@ -38,8 +41,14 @@ class Calibration:
         self.placement = Placement([*self.given, *arrays_of(batches)])
         named = [*named_arrays(variables.params), *((None, x) for x in arrays_of(variables.state))]
         matrices, programs = matrices_of(kernels), SharedPrograms()
-        groups = batch_groups(loss, variables, batches)
-        self.losses = [TappedLoss(group, named, matrices, programs) for group in groups]
+
+        def tapped(group: BatchGroup) -> list[TappedLoss]:
+            if group.parts and pads:
+                with suppress(ValueError):  # as for a kernel that is cut to the batch's length
+                    return [TappedLoss(group, named, matrices, programs)]
+            return [TappedLoss(x, named, matrices, programs) for x in group.parts or [group]]
+
+        self.losses = [x for group in batch_groups(loss, variables, batches) for x in tapped(group)]
         used = dict.fromkeys(matrix for each in self.losses for matrix in each.pieces)
         # A table that is only looked up comes first, so that the kernels make up for its errors.
         self.matrices = [*(matrix for matrix in matrices if matrix not in used), *used]
@@ -73,11 +82,12 @@ class Calibration:
     def facts(self) -> Iterator[Any]:
         """All that the gradients and the moments depend on."""
         yield from self.given
-        yield repr([(matrix.kernel, matrix.layer) for matrix in self.matrices])
-        for program, batches in (each.group for each in self.losses):
-            batch = next(iter(batches.values()))
-            yield jax.jit(jaxpr_as_fun(program)).lower(*self.given, *batch).as_text()
-            yield from (*program.consts, str(list(batches)), *arrays_of(batches))
+        yield repr([(x.kernel.name, x.kernel.leaf, x.layer) for x in self.matrices])
+        for group in (each.group for each in self.losses):
+            run = jax.jit(jaxpr_as_fun(group.program), keep_unused=True)
+            yield run.lower(*self.given, *group.first).as_text()
+            yield " ".join(map(name_of, equations_in(group.program)))  # with any `stop_gradient`
+            yield from (*group.program.consts, str(list(group.batches)), *arrays_of(group.batches))
 
 
 class Pass:

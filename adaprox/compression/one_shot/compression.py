@@ -1,5 +1,6 @@
 """One run of `compress`: its checks, and then its passes over the batches."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -22,7 +23,6 @@ from adaprox.core.progress import Progress
 from adaprox.core.storage import Arrays
 from adaprox.core.system.console_text import text_table
 from adaprox.core.system.freed_memory import release_freed_memory
-from adaprox.formats.quantized_array import is_quantized
 from adaprox.geometry.combined_terms import constraints_in
 from adaprox.geometry.terms import Constraints
 from adaprox.solvers.full_metric.blas_threads import blas_threads_for
@@ -60,24 +60,24 @@ class Compression:
         self._plan = Plan([each.under(own) for each in sets], arrays, encode)
         if not self._plan.kernels:
             raise ValueError("compress found no kernel to constrain: print adaprox.layout")
-        self._calibration = Calibration(loss, self._variables, batches, self._plan.kernels)
+        self._calibrated = functools.partial(
+            Calibration, loss, self._variables, batches, self._plan.kernels
+        )
+        self._calibration = self._calibrated()
         require_room(self._calibration, self._plan, versions=1 + mend)
 
     def result(self, journal: Journal, quick: bool, progress: bool, report: bool) -> PyTree:
+        own, gradients = self._gradients(journal, quick, progress)
+        if any(x.group.parts for x in self._calibration.losses) and not gradients.are_finite:
+            self._calibration = self._calibrated(pads=False)  # the model may divide by padding's 0
+            own, gradients = self._gradients(journal, quick, progress)
         calibration, plan, matrices = self._calibration, self._plan, self._calibration.matrices
-        journal = journal.under(calibration.facts())
-        ranked = [matrix for own in plan.sharing(matrices).values() for matrix in own]
-        on_batch = Progress("gradients", self._batches, progress).advance
-        blocks = block_sizes(
-            calibration, [x for x in matrices if plan.only_rounds(x) and not quick]
-        )
-        gradients = measured_gradients(calibration, ranked, blocks, journal, on_batch)
         plan.share_out(matrices, gradients, calibration.weights)
         if plan.format_choices:
-            survey = journal.under(plan.format_choices.facts())
+            survey = own.under(plan.format_choices.facts())
             plan.choose_formats(matrices, self._costs(gradients, survey, progress))
 
-        journal = journal.under(itertools.chain(plan.facts(), [f"{quick=} {self._mend=}"]))
+        journal = own.under(itertools.chain(plan.facts(), [f"{quick=} {self._mend=}"]))
         new = NewWeights(calibration, plan, journal)
         stream = Pass(calibration, [new.so_far, calibration.original][: 1 + self._mend])
         shown = self._progress("compress", progress)
@@ -96,6 +96,15 @@ class Compression:
             rows = [self._row(matrix, journal.read(matrix.name)) for matrix in matrices]
             print(text_table([["kernel", "inputs×outputs", "zeros", "error", "format"], *rows]))
         return self._model_of(list(new.leaves()))
+
+    def _gradients(self, journal: Journal, quick: bool, shown: bool) -> tuple[Journal, Gradients]:
+        """With the journal of this calibration."""
+        calibration, plan, matrices = self._calibration, self._plan, self._calibration.matrices
+        journal = journal.under(calibration.facts())
+        ranked = [matrix for own in plan.sharing(matrices).values() for matrix in own]
+        blocks = block_sizes(calibration, [] if quick else list(filter(plan.only_rounds, matrices)))
+        on_batch = Progress("gradients", self._batches, shown).advance
+        return journal, measured_gradients(calibration, ranked, blocks, journal, on_batch)
 
     def _progress(self, job: str, is_shown: bool) -> Progress:
         sizes = (math.prod(matrix.kernel.sides) for matrix in self._calibration.matrices)
@@ -146,10 +155,8 @@ class Compression:
 
     def _model_of(self, leaves: list[Any]) -> PyTree:
         params = self._variables.params
-        own = leaves[: len(arrays_of(params))]
-        finished = self._plan.finished(Skeleton.of(only_arrays(params)).filled(own))
-        params = Skeleton.of(params).filled(jax.tree.leaves(finished, is_quantized))
-        return self._variables._replace(params=params).merged()
+        finished = self._plan.finished(leaves[: len(arrays_of(params))])
+        return self._variables._replace(params=Skeleton.of(params).filled(finished)).merged()
 
 
 def _listed(batches: Iterable[PyTree]) -> list[PyTree]:

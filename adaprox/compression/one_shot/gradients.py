@@ -57,6 +57,10 @@ class Gradients:
         self._measured, self._ranked, self._output_gram = measured, ranked, output_gram
         self._all = [each for batches in measured.values() for each in batches.values()]
 
+    @property
+    def are_finite(self) -> bool:
+        return all(np.isfinite(x.by_row).all() for each in self._all for x in each.uses)
+
     def output_metric(self, matrix: Matrix) -> jax.Array | None:
         """The diagonal blocks of a Kronecker metric's second factor, if it has one. Ask once."""
         gram = self._output_gram(matrix)

@@ -188,13 +188,13 @@ class Plan:
         if (budget := self._budgets.get(matrix.kernel.name)) in self._units:
             self._units[budget].settle(read(matrix.name))
 
-    def finished(self, params: PyTree) -> PyTree:
+    def finished(self, leaves: list[Any]) -> list[Any]:
         """With zeros in all the slices of the units that were dropped."""
         for choices in self._units.values():
-            floats = decode(params)
+            floats = jax.tree.unflatten(jax.tree.structure(self._params), decode(leaves))
             floats = merge(choices.with_all_slices_zeroed(floats), floats)
-            params = jax.tree.map(_with_zeros_of, params, floats, is_leaf=is_quantized)
-        return params
+            leaves = list(map(_with_zeros_of, leaves, jax.tree.leaves(floats)))
+        return leaves
 
 
 def _with_zeros_of(leaf: Any, floats: Any) -> Any:

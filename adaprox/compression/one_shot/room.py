@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
@@ -38,7 +39,9 @@ def require_room(calibration: Calibration, plan: Plan, versions: int) -> None:
     )
     needs["the result must lie beside the weights"] = weights + results / devices
     cause, needed = max(needs.items(), key=lambda item: item[1])
-    if needed > (room := device_memory()):
+    # CPU devices share their machine's memory, so those that are idle leave theirs.
+    idle = jax.local_device_count() // devices if jax.default_backend() == "cpu" else 1
+    if needed > (room := device_memory() * max(idle, 1)):
         raise InputError(
             f"compress needs at least {needed / 1e9:,.1f} GB, and a device has {room / 1e9:,.1f}, "
             f"as {cause}"
