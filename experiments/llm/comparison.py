@@ -77,7 +77,7 @@ class Comparison:
 
     def tokens_a_second(self, path: Path) -> float:
         """Of text that llama.cpp generates."""
-        given = "-m", path, "-p", 0, "-n", 64, "-r", 3, "-t", self.options.threads, "-o", "jsonl"
+        given = "-m", path, "-p", 0, "-n", 8, "-r", 2, "-t", self.options.threads, "-o", "jsonl"
         return float(re.findall(r'"avg_ts": ([\d.]+)', llama("bench", *given, until="avg_ts"))[0])
 
     def _divergences(self, path: Path) -> list[float]:

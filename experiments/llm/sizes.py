@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         rows.append((size, divergence, speed, f"`{kind}`", f"{best / divergence:.2f}"))
     print("| file | MB | divergence | ours over it | tokens a second |\n|---|---|---|---|---|")
     for size, divergence, speed, name, ratio in sorted(rows):
-        print(f"| {name} | {size / 1e6:.1f} | {divergence:.4f} | {ratio} | {speed:.0f} |")
+        print(f"| {name} | {size / 1e6:.1f} | {divergence:.4f} | {ratio} | {speed:.1f} |")
 
 
 if __name__ == "__main__":

@@ -308,6 +308,7 @@ def test_bad_input_is_named_before_any_step(arguments, message, capsys):
 def test_float16_weights_stay_finite_and_pack():
     w = jnp.asarray(np.array([[6e4, 1e-6], [5e4, -3e-6], [-6.5e4, 2e-6], [1, 5e-6]]), jnp.float16)
     twins = np.float32(RNG(0).normal(size=(32, 2))).repeat(2, axis=1)
+    twins *= np.float32([1, 1.01, 1, 1.01])  # or a rounding error would decide which goes first
     for constraint in adaprox.quantized(4), adaprox.top_k(2):
         found = compress(lambda w, x: (x @ w).mean(), w, [twins], constraint, quick=True)
         assert np.isfinite(found).all() and abs(found).max() > 6e4

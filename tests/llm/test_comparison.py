@@ -24,10 +24,10 @@ def test_a_tiny_comparison(checkpoint, tmp_path, capsys):
 
 @pytest.mark.usefixtures("data_folder", "llama_cpp")
 def test_at_the_size_of_a_file_of_llama_cpp_ours_is_closer(checkpoint, tmp_path, capsys):
-    assert documented("python -m experiments.llm.sizes gpt2 iq3_xxs iq3_xs iq4_xs")
+    assert documented("python -m experiments.llm.sizes gpt2 iq3_xxs iq3_xs")
     sizes.main([str(checkpoint("smollm")), "q4_0", "--types", "q4_0", *SMALL, str(tmp_path)])
-    [(ratio, speed)] = re.findall(r"`q4_0` \|.*\| ([\d.]+) \| (\d+) \|", capsys.readouterr().out)
-    assert 0 < float(ratio) < 1 < int(speed)
+    [(ratio, speed)] = re.findall(r"`q4_0` \|.*\| ([\d.]+) \| ([\d.]+) \|", capsys.readouterr().out)
+    assert 0 < float(ratio) < 1 < float(speed)
 
 
 def test_the_picture_has_both_models(tmp_path):
