@@ -10,7 +10,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 DOCS = Path(__file__).parents[2] / "docs"
 MODELS, OURS = ("SmolLM2-135M", "GPT-2"), "adaprox"
-NAMED = "iq3_xxs", "q3_k_m", "iq4_nl", "q4_k_m", "q5_k_m"
+NAMED = "iq3_xxs", "q4_0", "q4_k_m"
 
 
 def files() -> list[list[tuple[str, float, float]]]:
