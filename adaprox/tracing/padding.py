@@ -35,7 +35,8 @@ def padded(x: Any, shape: Sequence[int]) -> np.ndarray:
 def run_padded(programs: Sequence[Program], which: jax.Array, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of `programs[which]`, padded, from its padded inputs."""
     first, *others = jaxprs = list(map(opened, programs))
-    if any(_wiring(each) != _wiring(first) for each in others):
+    wiring = _wiring(first)
+    if any(_wiring(each) != wiring for each in others):
         raise CannotPad
     constants = zip(*(getattr(each, "consts", []) for each in programs), strict=True)
     given = [*(_chosen(each, which) for each in constants), *inputs]

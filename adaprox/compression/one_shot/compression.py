@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration, Pass
 from adaprox.compression.one_shot.gradients import Gradients
@@ -148,8 +147,10 @@ class Compression:
 
     def _row(self, matrix: Matrix, kept: Arrays) -> list[str]:
         """A step that an earlier run took with no report has no figures."""
-        zeros, error = kept.get("report", (np.nan, np.nan))
-        figures = [f"{zeros:.1%}", f"{error:.2%}"] if "report" in kept else ["", ""]
+        figures = ["", ""]
+        if "report" in kept:
+            zeros, error = kept["report"]
+            figures = [f"{zeros:.1%}", f"{error:.2%}"]
         shape = "×".join(map(str, matrix.kernel.sides))
         return [matrix.name, shape, *figures, self._plan.format_name(matrix.kernel)]
 
