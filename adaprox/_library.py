@@ -17,6 +17,7 @@ from adaprox.algorithms.wrappers.averaging import average_of, averaged
 from adaprox.algorithms.wrappers.doubling import doubling_trick
 from adaprox.algorithms.wrappers.master_weights import with_master_weights
 from adaprox.compression.encode import encode
+from adaprox.compression.export.to_onnx import to_onnx
 from adaprox.compression.one_shot.compress import compress
 from adaprox.compression.pack import pack, unpack
 from adaprox.compression.shrink import shrink
@@ -130,6 +131,7 @@ __all__ = [
     "stabilized_ogd",
     "strongly_convex_adagrad",
     "strongly_convex_ogd",
+    "to_onnx",
     "to_updates",
     "top_groups",
     "top_k",

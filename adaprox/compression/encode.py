@@ -55,7 +55,8 @@ def encode(params: PyTree, constraint: Constraints, state: Any = None) -> PyTree
             raise ValueError(
                 f"{the_leaf(path, x.shape)} is not in the set {forms[name][0].name}, and encode "
                 f"rounds nothing. Give {advice}, or use compress(..., encode=True), or first "
-                "project it in float32 with adaprox.prox(params, 1.0, constraint=...)"
+                "project it in float32 with adaprox.prox(params, 1.0, constraint=...), as averaged "
+                "(EMA) weights need"
             )
         return found
 

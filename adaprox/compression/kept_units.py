@@ -43,6 +43,34 @@ def _by_leaf(cut: Cut, model: TracedModel, tied: TiedModel) -> dict[str, np.ndar
     }
 
 
+def composed(first: Kept, second: Kept) -> dict[str, np.ndarray]:
+    """The flags of two cuts in turn, the second of which counts among what the first has left."""
+    both = {key: x for key, x in {**first, **second}.items() if key != SAMPLES_KEY}
+    for key in first.keys() & second.keys() - {FORMAT_KEY, SAMPLES_KEY}:
+        ranks = first[key].cumsum(_axis_in(key)) - 1
+        both[key] = first[key] & np.take_along_axis(second[key], ranks, _axis_in(key))
+    return both
+
+
+def within(first: Kept, kept: Kept | None) -> Kept | None:
+    """Flags that count among the original's places, as they lie among those that `first` has left."""
+    if not isinstance(kept, Mapping):
+        return kept
+    found = {key: np.asarray(kept[key]) for key in kept}
+    for key in first.keys() & found.keys() - {FORMAT_KEY, SAMPLES_KEY}:
+        axis, stays = _axis_in(key), first[key]
+        if found[key].ndim == stays.ndim and found[key].shape[axis] == stays.shape[axis]:
+            places = np.argsort(~stays, axis, kind="stable").take(
+                range(stays.sum(axis).max()), axis
+            )
+            found[key] = np.take_along_axis(found[key], places, axis)
+    return found
+
+
+def _axis_in(key: str) -> int:
+    return int(key.rpartition(":")[2])
+
+
 def checked(kept: Kept, model: TracedModel, tied: TiedModel) -> dict[str, np.ndarray]:
     """A copy of stored flags, which must be those of this model's leaves."""
     if not isinstance(kept, Mapping):

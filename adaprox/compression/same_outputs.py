@@ -1,4 +1,4 @@
-"""Checks a shrunk model against the whole one, on the inputs that `shrink` was given."""
+"""Checks a shrunk or exported model against the one that it was made from."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +11,6 @@ from jax.extend.core import jaxpr_as_fun
 from adaprox.core.npz_arrays import is_key
 from adaprox.core.precision import PyTree
 from adaprox.tracing.traced_model import TracedModel, Variables, arrays_of, trace_model
-from adaprox.tracing.units.cut import Cut
-from adaprox.tracing.units.tied_model import TiedModel
 from adaprox.tracing.walker import equations_in
 
 NUDGE = 4  # roundings, by which the weights are moved to see what rounding does to the outputs
@@ -26,9 +24,10 @@ def has_values(tree: PyTree) -> bool:
 def require_same_outputs(
     apply: Callable[..., Any],
     arguments: tuple[Variables, tuple[Any, ...]],
-    run_small: Callable[[], list[Any]],
-    cut: Cut,
-    tied: TiedModel,
+    run_other: Callable[[], list[Any]],
+    failure: str,
+    other: str,
+    in_its_shape: Callable[[int, np.ndarray], np.ndarray] = lambda number, output: output,
 ) -> None:
     """Each output must agree in half of its digits, or as far as rounding leaves it certain.
 
@@ -37,23 +36,23 @@ def require_same_outputs(
     with jax.default_matmul_precision("highest"):  # an accelerator's default has three digits
         model = trace_model(apply, *arguments)
         run, arrays = jax.jit(jaxpr_as_fun(model.program)), arrays_of(arguments)
-        whole, small = run(*arrays), run_small()
+        whole, found = run(*arrays), run_other()
     if not has_values(whole):  # `shrink` itself is being traced
         return
     rounding, count = _coarsest_rounding(model), len(model.leaves)
-    for i, like in enumerate(tied.program.outputs):
+    for i in range(len(found)):
         if is_key(whole[i]):
             continue
-        wanted = cut.shorten(_on_host(whole[i]), like.axes)
-        gap = _distance(_on_host(small[i]), wanted)
-        allowed = np.sqrt(rounding) * _distance(np.zeros(wanted.shape), wanted)
+        wanted = in_its_shape(i, _on_host(whole[i]))
+        gap = distance(_on_host(found[i]), wanted)
+        allowed = np.sqrt(rounding) * distance(np.zeros(wanted.shape), wanted)
         if gap > allowed:
             nudged = run(*_nudged(arrays[:count], NUDGE * rounding), *arrays[count:])[i]
-            allowed += MARGIN * _distance(cut.shorten(_on_host(nudged), like.axes), wanted)
+            allowed += MARGIN * distance(in_its_shape(i, _on_host(nudged)), wanted)
         if gap > allowed or gap == np.inf:
             raise ValueError(
-                f"shrink cannot cut this model exactly: on these inputs, output {i} of the small "
-                f"model is {gap:.3g} from the whole one's, and rounding explains {allowed:.3g}. "
+                f"{failure} this model exactly: on these inputs, output {i} of {other} is "
+                f"{gap:.3g} from the original's, and rounding explains {allowed:.3g}. "
                 "Unless `apply` changes from call to call, this is a fault of adaprox"
             )
 
@@ -62,8 +61,10 @@ def _on_host(x: Any) -> np.ndarray:
     return np.asarray(x).astype(complex if jnp.iscomplexobj(x) else float)
 
 
-def _distance(found: np.ndarray, wanted: np.ndarray) -> float:
+def distance(found: np.ndarray, wanted: np.ndarray) -> float:
     """Where `wanted` is finite: a dead unit that overflows spoils only the whole model."""
+    if found.shape != wanted.shape:
+        return np.inf
     is_finite = np.isfinite(wanted)
     gaps = found[is_finite] - wanted[is_finite]
     return float(np.linalg.norm(gaps)) if np.isfinite(gaps).all() else np.inf

@@ -1,20 +1,22 @@
 """The same function on smaller arrays."""
 
-import sys
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from adaprox.compression.kept_units import Kept, checked, cut_of, live_units
+from adaprox.compression.kept_units import Kept, checked, cut_of, live_units, within
 from adaprox.compression.same_outputs import has_values, require_same_outputs
-from adaprox.compression.weight_samples import require_sampled, with_sample
+from adaprox.compression.shortened_codes import shortened_codes
+from adaprox.compression.small_apply import SmallApply
+from adaprox.compression.weight_samples import with_sample
 from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.core.sharding import evenly
+from adaprox.formats.quantized_array import decode, is_quantized
 from adaprox.tracing.traced_model import (
     Skeleton,
     TracedModel,
@@ -24,63 +26,8 @@ from adaprox.tracing.traced_model import (
     trace_model,
 )
 from adaprox.tracing.units.cut import Cut
-from adaprox.tracing.units.shortened import evaluate
 from adaprox.tracing.units.tied_model import TiedModel, tie_model
 from adaprox.tracing.units.ties import Axis
-
-Shape = tuple[int, ...]
-
-
-class SmallApply:
-    """`apply`, for the small parameters. It is traced and compiled once for each shape of input."""
-
-    def __init__(
-        self,
-        apply: Callable[..., Any],
-        kept: Kept,
-        shapes: dict[str, tuple[Shape, Shape]],
-        is_loaded: bool,
-    ) -> None:
-        """`shapes` has the small and the whole shape of each argument that was cut, by its path."""
-        self.kept, self._apply, self._shapes = kept, apply, shapes
-        self._compiled = jax.jit(self._run)
-        self._is_unchecked = is_loaded
-
-    def __call__(self, params: PyTree, *inputs: Any, **options: Any) -> Any:
-        arguments = Variables.of(params), (*inputs, options)
-        arrays, skeleton = self._compiled(arrays_of(arguments), Skeleton.of(arguments))
-        if self._is_unchecked and has_values(arguments[0].params):
-            require_sampled(self.kept, arguments[0].params)
-            self._is_unchecked = False  # training may take them anywhere from here
-        result, changed = skeleton.filled(arrays)
-        if changed:
-            sys.modules["flax.nnx"].update(params, changed)
-        return result
-
-    def flat_outputs(self, variables: Variables, inputs: tuple[Any, ...]) -> list[Any]:
-        """The arrays of its result and of an NNX model's new state, which is not written back."""
-        arguments = variables, (*inputs, dict[str, Any]())
-        return self._compiled(arrays_of(arguments), Skeleton.of(arguments))[0]
-
-    def _run(self, arrays: list[jax.Array], skeleton: Skeleton) -> tuple[list[Any], Skeleton]:
-        def apply(params: PyTree, *inputs: Any) -> Any:
-            return self._apply(params, *inputs[:-1], **inputs[-1])
-
-        model = trace_model(apply, *jax.tree.map_with_path(self._whole, skeleton.filled(arrays)))
-        tied = tie_model(model)
-        return evaluate(cut_of(self.kept, model, tied), tied.program, arrays), model.result
-
-    def _whole(self, path: jax.tree_util.KeyPath, x: Any) -> Any:
-        """State that comes in as an input may be whole or small. Parameters must be small."""
-        small, whole = self._shapes.get(leaf_name(path), (None, None))
-        if small is None or (path[0].idx == 1 and jnp.shape(x) != small):
-            return x
-        if x.shape != small:
-            raise ValueError(
-                f"the shrunk model takes the small parameters, in which the leaf "
-                f"{leaf_name(path[2:])!r} has the shape {small}; got {x.shape}"
-            )
-        return jax.ShapeDtypeStruct(whole, x.dtype, sharding=jax.typeof(x).sharding)
 
 
 def shrink(
@@ -102,7 +49,7 @@ def shrink(
 
     Running statistics in `params` or in an NNX model are cut with it, and those that `apply` closes
     over are cut inside `small_apply`. Those passed in a container may come whole or small, and come
-    out small.
+    out small. So does a key-value cache that is an argument, is written into, and is returned.
 
     Under `"LEAF:AXIS"`, `small_apply.kept` has a bool for each place along that axis of the whole
     leaf, shaped to broadcast against it. `"adaprox.kept"` holds its format, which is 1. If the
@@ -110,8 +57,10 @@ def shrink(
     weights, by which a loaded model refuses those of another run.
 
     Args:
-        apply: the model, as in `adaprox.layout`.
-        params: its weights, or an NNX or Equinox model.
+        apply: the model, as in `adaprox.layout`. If it is an earlier `small_apply`, the new `kept`
+            is that of both cuts, and so loads against the original model.
+        params: its weights, or an NNX or Equinox model. Encoded leaves stay so, and
+            `small_apply` decodes them.
         *inputs: what it is applied to. Shapes will do, and nothing is then run.
         kept: the `small_apply.kept` of an earlier call, a flat dict of NumPy arrays. Those units
             are then kept whatever `params` holds, and it may hold shapes alone. This is how a
@@ -129,9 +78,20 @@ def shrink(
         >>> small_params["up"].shape, small_apply(small_params, jnp.ones((5, 2))).shape
         ((2, 2), (5, 1))
     """
-    arguments = Variables.of(params), inputs
     if not arrays_of(inputs):
         raise ValueError("shrink needs the model's inputs: call shrink(apply, params, *inputs)")
+    variables = Variables.of(params)
+    if not isinstance(apply, SmallApply):
+        small_apply, small = _shrunk(apply, variables, inputs, kept)
+        return small_apply, small.merged()
+    again, small = _shrunk(apply, variables, inputs, within(apply.kept, kept))
+    return apply.narrowed(again, decode(small.params)), small.merged()
+
+
+def _shrunk(
+    apply: Callable[..., Any], given: Variables, inputs: tuple[Any, ...], kept: Kept | None
+) -> tuple[SmallApply, Variables]:
+    arguments = decode(given), inputs
     model = trace_model(apply, *arguments)
     tied = tie_model(model)
     if kept is None:
@@ -140,13 +100,13 @@ def shrink(
     cut = cut_of(flags, model, tied)
 
     shapes, small = {}, []
-    given = [(path, x) for path, x in jax.tree.leaves_with_path(arguments) if is_array(x)]
-    for (path, x), array in zip(given, tied.inputs, strict=True):
+    named = [(path, x) for path, x in jax.tree.leaves_with_path(arguments) if is_array(x)]
+    for (path, x), array in zip(named, tied.inputs, strict=True):
         if cut.shortens(array.axes):
             shapes[leaf_name(path)] = cut.shape(array.axes), x.shape
         small.append(_shortened(cut, x, array.axes))
     if not shapes:
-        warnings.warn(f"shrink found nothing to remove: {_why_nothing(tied)}", stacklevel=2)
+        warnings.warn(f"shrink found nothing to remove: {_why_nothing(tied)}", stacklevel=3)
     variables, _ = Skeleton.of(arguments).filled(small)
     if _cuts_what_is_not_stored(cut, model, tied) and has_values(variables.params):
         flags = with_sample(flags, variables.params)
@@ -154,9 +114,27 @@ def shrink(
     if shapes and has_values(arguments):
         whole = arguments if kept is None else _with_unread_units(cut, tied, arguments)
         require_same_outputs(
-            apply, whole, lambda: small_apply.flat_outputs(variables, inputs), cut, tied
+            apply,
+            whole,
+            lambda: small_apply.flat_outputs(variables, inputs),
+            "shrink cannot cut",
+            "the small model",
+            lambda i, x: cut.shorten(x, tied.program.outputs[i].axes),
         )
-    return small_apply, variables.merged()
+    return small_apply, _with_codes(cut, tied, given, variables)
+
+
+def _with_codes(cut: Cut, tied: TiedModel, whole: Variables, small: Variables) -> Variables:
+    """A leaf that came encoded stays so."""
+
+    def leaf(path: jax.tree_util.KeyPath, given: Any, floats: Any) -> Any:
+        if not is_quantized(given):
+            return floats
+        shorten = functools.partial(cut.shorten, axes=tied.roots[leaf_name(path)])
+        return shortened_codes(leaf_name(path), given, shorten)
+
+    params = jax.tree.map_with_path(leaf, whole.params, small.params, is_leaf=is_quantized)
+    return small._replace(params=params)
 
 
 def _cuts_what_is_not_stored(cut: Cut, model: TracedModel, tied: TiedModel) -> bool:
@@ -197,5 +175,6 @@ def _why_nothing(tied: TiedModel) -> str:
         return "no units of this model can be cut. Print its adaprox.layout to see why"
     return (
         "a unit goes when all the weights that read it are 0, and a stack's layers keep equally "
-        "many. Train with adaprox.top_units"
+        "many. Train with adaprox.top_units. Averaged (EMA) weights only come near 0, so first "
+        "project them with adaprox.prox(averaged, 1.0, constraint=...)"
     )

@@ -66,20 +66,35 @@ class Placement:
 
     def totals(self, x: Any) -> Any:
         """Sums by layer and unit, of an array whose axes `across` have the length 1."""
-        owners, layers = np.array(self.owners), [x.shape[axis] for axis in self.layers]
-        places = np.argsort(owners, kind="stable")[np.sum(owners < 0) :]
-        by_place = x.transpose(self._order(x.ndim)).reshape(*layers, len(owners))
-        return by_place[..., places.reshape(owners.max() + 1, -1)].sum(-1)
+        layers = [x.shape[axis] for axis in self.layers]
+        by_place = x.transpose(self._order(x.ndim)).reshape(*layers, len(self.owners))
+        return by_place[..., places_by_unit(self.owners)].sum(-1)
 
     def spread(self, values: Any, ndim: int, others: Any = True) -> Any:
         """Values by layer and unit, ready to broadcast. Other classes' places get `others`."""
         owners, where = np.array(self.owners), values.__array_namespace__().where
-        by_place = where(owners < 0, others, values[..., owners])
+        return self._in_place(where(owners < 0, others, values[..., owners]), ndim)
+
+    def sources(self, order: np.ndarray, ndim: int) -> np.ndarray:
+        """For `take_along_axis`: the indices that put each layer's units in this order."""
+        places = places_by_unit(self.owners)
+        found = np.tile(np.arange(len(self.owners)), (*order.shape[:-1], 1))
+        found[..., places] = places[order]
+        return self._in_place(found, ndim)
+
+    def _in_place(self, by_place: Any, ndim: int) -> Any:
         padded = by_place.reshape(by_place.shape + (1,) * (ndim - by_place.ndim))
         return padded.transpose(np.argsort(self._order(ndim)).tolist())
 
     def _order(self, ndim: int) -> Axes:
         return *self.layers, self.axis, *self.across(ndim)
+
+
+def places_by_unit(owners: Any) -> np.ndarray:
+    """A row for each unit, from the unit of each place. Those of no unit have −1."""
+    owners = np.asarray(owners)
+    owned = np.argsort(owners, kind="stable")[np.sum(owners < 0) :]
+    return owned.reshape(len(np.unique(owners[owned])), -1)
 
 
 @dataclass(frozen=True)
@@ -101,12 +116,15 @@ class UnitClass:
         layers: the shape of the stack, if each of its layers may keep units of its own choice.
         slices: where the units lie. Each entry has a leaf's path as `leaf`.
         left_whole: why the class cannot be cut, or None if it can.
+        is_in_leaves: whether the leaves hold all that the model has for each unit. They do not if
+            it has running statistics elsewhere.
     """
 
     count: int
     layers: tuple[int, ...]
     slices: tuple[UnitSlices, ...]
     left_whole: str | None
+    is_in_leaves: bool
 
     @property
     def can_be_cut(self) -> bool:

@@ -44,6 +44,7 @@ class EvenlySpaced(Format):
     symmetric: bool
     dtype: np.dtype | None = None  # that the weights are stored in
     keeps_scales = False
+    is_uniform = True
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -64,6 +65,9 @@ class EvenlySpaced(Format):
 
     def nearest(self, v: jax.Array, scales: Grid) -> jax.Array:
         return _times(scales.scale, self._codes(v, scales))
+
+    def scale_and_zero_point(self, scales: Grid) -> Grid:
+        return scales
 
     def rescaled(self, scales: Grid, factors: jax.Array) -> Grid:
         return self._in_range(scales._replace(scale=self._storable(scales.scale * factors)))

@@ -26,6 +26,7 @@ class Format(ABC):
         has_zero: whether 0 is a level under any scales, as a budget or an ℓ1 penalty needs.
         keeps_scales: whether an optimiser keeps the scales in its state. Without that, `recover`
             must always succeed.
+        is_uniform: whether a weight is `scale·(code − zero point)`, as ONNX needs.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
@@ -46,6 +47,7 @@ class Format(ABC):
     group_size: int | None = None
     has_zero = False
     keeps_scales = True
+    is_uniform = False
 
     @abstractmethod
     def fit(self, v: jax.Array, h: jax.Array) -> Scales:
@@ -81,6 +83,10 @@ class Format(ABC):
     def to_bytes(self, codes: jax.Array, scales: Scales) -> jax.Array:
         """A column of bytes for each group. By default they are its scales, then its codes."""
         return jnp.concatenate([bytes_of(x) for x in (*jax.tree.leaves(scales), codes)])
+
+    def scale_and_zero_point(self, scales: Scales) -> tuple[Any, Any]:
+        """Those of each group, if it `is_uniform`. By default the zero point is 0."""
+        return scales, np.zeros(())
 
     def for_dtype(self, dtype: np.dtype) -> "Format":
         """The format for weights that are stored in `dtype`, if that matters to it. Optional."""

@@ -57,6 +57,10 @@ class Scaled(OnLevels):
     """Its scales are one array, or with a shift a `Line` of two."""
 
     @property
+    def is_uniform(self) -> bool:  # type: ignore[override]
+        return isinstance(self.levels, Integers) and not self.has_shift
+
+    @property
     def _fitting(self) -> Fitting:
         return Fitting(self.levels, np.inf if self.has_shift else None)
 

@@ -1,9 +1,11 @@
 """Calls, branches and loops in one form: the programs that they run, and on which operands."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
@@ -67,6 +69,10 @@ def flow_of(equation: JaxprEqn) -> Flow | None:
             carried = _unsliced(equation.outvars, opened(program).outvars)
             sliced = len(every) - _unsliced(equation.invars, opened(program).invars)
             return Flow("scan", [Body(program, every)], (), carried, sliced)
+    if getattr(equation.primitive.impl, "__module__", "").startswith("jax2onnx."):
+        # While it traces, it puts primitives of its own in the place of JAX's and Flax's functions.
+        run = functools.partial(equation.primitive.impl, **params)
+        return Flow("call", [Body(jax.make_jaxpr(run)(*(x.aval for x in equation.invars)), every)])
     return None
 
 
@@ -86,6 +92,36 @@ def remade(call: JaxprEqn, body: Callable[..., Any], policy: Any = lambda own: o
         return body
     prevent_cse = bool(np.any(params.get("prevent_cse", True)))  # it may have one for each operand
     return jax.checkpoint(body, policy=policy(params["policy"]), prevent_cse=prevent_cse)
+
+
+def rebuilt(equation: JaxprEqn, flow: Flow, run: Callable[..., Any], operands: list[Any]) -> Any:
+    """The same call, branch or loop, round other bodies.
+
+    `run(number, carry and slices, step)` stands for one of the bodies, or of the tests after them.
+    """
+    _, carry, stacks = flow.split(operands)
+
+    def step(carry: list[Any], sliced: tuple[list[Any], jax.Array]) -> tuple[Any, Any]:
+        ends = run(0, [*carry, *sliced[0]], sliced[1])
+        return ends[: flow.carried], ends[flow.carried :]
+
+    def iteration(carry: list[Any]) -> list[Any]:
+        """Under `vmap` there is a test for each example, and those that have ended stand still."""
+        [goes_on], ends = run(1, carry), run(0, carry)
+        flags = (jnp.expand_dims(goes_on, range(jnp.ndim(goes_on), jnp.ndim(x))) for x in carry)
+        return list(map(jnp.where, flags, ends, carry)) if jnp.ndim(goes_on) else ends
+
+    if flow.kind == "cond":
+        branches = [functools.partial(run, i) for i in range(len(flow.bodies))]
+        return jax.lax.switch(operands[0], branches)
+    if flow.kind == "while":
+        return jax.lax.while_loop(lambda carry: jnp.any(run(1, carry)[0]), iteration, carry)
+    if flow.kind == "scan":
+        options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
+        sliced = stacks, jnp.arange(options["length"])
+        carry, stacked = jax.lax.scan(step, carry, sliced, **options)
+        return [*carry, *stacked]
+    return remade(equation, lambda: run(0))()
 
 
 class _IsRead(Exception):

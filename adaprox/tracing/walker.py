@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 Program: TypeAlias = ClosedJaxpr | Jaxpr  # in newer releases of JAX the two are one class
 Value = TypeVar("Value")
@@ -58,6 +58,10 @@ def equations_in(program: Program) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(params_of(equation)):
             yield from equations_in(inner)
+
+
+def variables_in(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:

@@ -113,23 +113,29 @@ class Pass:
             for _ in stream.through(self._stages[matrix]):
                 pass
 
-    def moments(self, matrix: Matrix, row_weights: RowWeights) -> tuple[jax.Array, Moments]:
-        """With the matrix in its blocks."""
+    def moments(
+        self, matrix: Matrix, row_weights: RowWeights, with_ones: bool = False
+    ) -> tuple[jax.Array, Moments]:
+        """With the matrix in its blocks. `with_ones` gives the moments a last input that is 1."""
         placement = self._calibration.placement
         # A correction of a tied table's products would change the rows that are looked up.
         has_drift = self._has_drift and not matrix.kernel.leaf.is_table
         with placement.solving():
             w = in_blocks(self._calibration.weights(matrix), self._calibration.blocks(matrix))
-            moments = no_moments(w := jnp.asarray(w), has_drift)
+            w = jnp.asarray(w)
+            padded = jnp.pad(w, ((0, 0), (0, 1), (0, 0))) if with_ones else w
+            moments = no_moments(padded, has_drift)
         for stream in self._streams:
             loss = stream.route.loss
             for number, seen in stream.through(self._stages[matrix]):
                 each = zip(loss.pieces[matrix], row_weights[number], *seen, strict=True)
                 for piece, weights, *taps in each:
                     rows = Rows.of(piece, loss.uses[piece.use], taps, w, has_drift)
-                    rows = jax.tree.map(placement.for_solving, rows)
+                    rows = jax.tree.map(
+                        placement.for_solving, rows.with_ones() if with_ones else rows
+                    )
                     with placement.solving():
-                        moments = added(moments, w, piece, rows, weights, number % 2)
+                        moments = added(moments, padded, piece, rows, weights, number % 2)
                 jax.block_until_ready(moments)  # or the rows of every batch would wait in memory
         with placement.solving():
             if not _is_finite(moments):

@@ -5,7 +5,8 @@
 1. `plan.py` finds the sets of each kernel. `batch_groups.py` and `tapped_loss.py` trace the loss.
 2. `squared_gradients.py` takes the loss's gradient. From that, `gradients.py` weighs each kernel's
    input rows, as GuidedQuant does, and its outputs.
-3. Under a size, `format_choices.py` chooses each leaf's format.
+3. Under a size, `format_choices.py` chooses each leaf's format. `unit_choices.py` chooses the units
+   that several kernels read.
 4. `calibration.py` goes through the kernels in order, and sums each one's Gram matrix.
 5. `solvers/full_metric` shrinks that towards its diagonal, and takes the set's step in it: ADMM for
    zeros, and GPTQ for levels.
@@ -13,7 +14,7 @@
 """
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +41,10 @@ def compress(
 
     It goes through the kernels in the model's order. Each takes one step in the metric of its own
     inputs, weighted by the loss's gradient, and makes up for the errors of those before it. Other
-    leaves stay as they are, except for the tables that a mask names, and the slices of the units
-    that `top_units` drops. Call it outside `jit`.
+    leaves stay as they are, except for the tables that a mask names, and under `top_units` the
+    slices of the units that go, and the biases that take over their means. Beside a format with
+    groups, the units that stay are moved to the front, so that they fill whole groups. Call it
+    outside `jit`.
 
     Args:
         loss: `loss(params, batch)`, which gives a number, or a pair that starts with one.
@@ -71,6 +74,22 @@ def compress(
         [3. 0.]
     """
     is_mended = not quick if mend is None else mend
-    compression = Compression(loss, params, batches, constraint, encode, is_mended)
-    journal = Journal(None if resume is None else Path(resume).expanduser())
-    return compression.result(journal, quick, progress, report)
+    listed = _listed(batches)
+
+    def result(compression: Compression) -> PyTree:
+        journal = Journal(None if resume is None else Path(resume).expanduser())
+        return compression.result(journal, quick, progress, report)
+
+    compression = Compression(loss, params, listed, constraint, encode, is_mended)
+    if units := compression.units_to_reorder():
+        params = result(Compression(loss, params, listed, units, False, is_mended))
+        compression = Compression(loss, params, listed, constraint, encode, is_mended)
+    return result(compression)
+
+
+def _listed(batches: Iterable[PyTree]) -> list[PyTree]:
+    if isinstance(batches, Mapping):
+        raise TypeError("compress takes a sequence of batches: put a single one in a list")
+    if not (listed := list(batches)):
+        raise ValueError("compress got no batches, and needs some to see each kernel's inputs")
+    return listed

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +11,11 @@ import jax.numpy as jnp
 
 from adaprox.compression.one_shot.calibration import Calibration, Pass
 from adaprox.compression.one_shot.gradients import Gradients
+from adaprox.compression.one_shot.mean_shifts import NextBiases, centered
 from adaprox.compression.one_shot.new_weights import NewWeights
 from adaprox.compression.one_shot.output_grams import block_sizes
 from adaprox.compression.one_shot.plan import Plan, require_supported
+from adaprox.compression.one_shot.reader_problems import reader_problems
 from adaprox.compression.one_shot.room import require_room
 from adaprox.compression.one_shot.squared_gradients import measured_gradients
 from adaprox.core.journal import Journal
@@ -39,13 +41,13 @@ class Compression:
         self,
         loss: Callable[..., Any],
         params: PyTree,
-        batches: Iterable[PyTree],
+        batches: list[PyTree],
         constraint: Constraints,
         encode: bool,
         mend: bool,
     ) -> None:
         """From shapes alone, it refuses what cannot be done or would not fit."""
-        sets, batches = constraints_in(constraint), _listed(batches)
+        sets = constraints_in(constraint)
         self._variables, self._mend, self._batches = Variables.of(params), mend, len(batches)
         if not sets:
             raise ValueError("compress needs a constraint, such as adaprox.n_of_m(2, 4)")
@@ -65,6 +67,9 @@ class Compression:
         self._calibration = self._calibrated()
         require_room(self._calibration, self._plan, versions=1 + mend)
 
+    def units_to_reorder(self) -> Constraints:
+        return self._plan.units_to_reorder()
+
     def result(self, journal: Journal, quick: bool, progress: bool, report: bool) -> PyTree:
         own, gradients = self._gradients(journal, quick, progress)
         if any(x.group.parts for x in self._calibration.losses) and not gradients.are_finite:
@@ -73,21 +78,28 @@ class Compression:
         calibration, plan, matrices = self._calibration, self._plan, self._calibration.matrices
         plan.share_out(matrices, gradients, calibration.weights)
         if plan.format_choices:
-            survey = own.under(plan.format_choices.facts())
-            plan.choose_formats(matrices, self._costs(gradients, survey, progress))
+            of_costs = own.under(plan.format_choices.facts())
+            plan.choose_formats(matrices, self._costs(gradients, of_costs, progress))
 
         journal = own.under(itertools.chain(plan.facts(), [f"{quick=} {self._mend=}"]))
-        new = NewWeights(calibration, plan, journal)
+        effort = QUICK if quick else FULL
+        biases = NextBiases(calibration, list(filter(plan.has_units, matrices)))
+        for number, choices in enumerate(plan.units.values()):
+            if shared := choices.sharing(matrices):
+                problems = reader_problems(calibration, gradients, biases, shared)
+                survey = functools.partial(choices.survey, matrices, problems, effort)
+                choices.settle(journal.once(f"shared units {number}", survey))
+        new = NewWeights(calibration, plan, biases, journal)
         stream = Pass(calibration, [new.so_far, calibration.original][: 1 + self._mend])
         shown = self._progress("compress", progress)
         is_whole = all(matrix.name in journal for matrix in matrices)
         for matrix in matrices:
             if matrix.name not in journal:
-                kept = self._step(matrix, stream, gradients, QUICK if quick else FULL, report)
+                kept = self._step(matrix, stream, gradients, biases, effort, report)
                 journal.add(matrix.name, kept)
             elif not is_whole:
                 stream.skip(matrix)
-            new.finished.add(matrix)
+            new.finish(matrix)
             plan.settle(matrix, journal.read)
             release_freed_memory()
             shown.advance(math.prod(matrix.kernel.sides), matrix.name)
@@ -131,11 +143,19 @@ class Compression:
         return {key.removeprefix("of "): x for key, x in journal.once("costs", measure).items()}
 
     def _step(
-        self, matrix: Matrix, stream: Pass, gradients: Gradients, effort: Effort, report: bool
+        self,
+        matrix: Matrix,
+        stream: Pass,
+        gradients: Gradients,
+        biases: NextBiases,
+        effort: Effort,
+        report: bool,
     ) -> dict[str, Any]:
         tuning = self._plan.tuning(matrix)
-        w, moments = stream.moments(matrix, gradients.row_weights(matrix, tuning.power))
+        rows = gradients.row_weights(matrix, tuning.power)
+        w, moments = stream.moments(matrix, rows, with_ones=matrix in biases)
         with self._calibration.placement.solving(), blas_threads_for(*matrix.kernel.sides):
+            moments, means = centered(moments, w) if matrix in biases else (moments, None)
             importance = self._plan.importance(matrix, w)
             problem = jax.block_until_ready(LayerProblem.of(w, moments, importance, tuning.ridge))
             del w, moments  # the solver needs their room
@@ -143,7 +163,9 @@ class Compression:
             found, kept = self._plan.step(matrix, problem, effort)
             if not jnp.isfinite(found).all():
                 raise ValueError(f"the step for the kernel {matrix.name!r} is not finite")
-            return kept | ({"report": _zeros_and_error(problem, found)} if report else {})
+            kept |= {"report": _zeros_and_error(problem, found)} if report else {}
+            shift = means and means.shift(found)
+        return kept | ({"bias": biases.change(matrix, shift)} if means else {})
 
     def _row(self, matrix: Matrix, kept: Arrays) -> list[str]:
         """A step that an earlier run took with no report has no figures."""
@@ -158,14 +180,6 @@ class Compression:
         params = self._variables.params
         finished = self._plan.finished(leaves[: len(arrays_of(params))])
         return self._variables._replace(params=Skeleton.of(params).filled(finished)).merged()
-
-
-def _listed(batches: Iterable[PyTree]) -> list[PyTree]:
-    if isinstance(batches, Mapping):
-        raise TypeError("compress takes a sequence of batches: put a single one in a list")
-    if not (listed := list(batches)):
-        raise ValueError("compress got no batches, and needs some to see each kernel's inputs")
-    return listed
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
+from adaprox.compression.one_shot.mean_shifts import NextBiases
 from adaprox.compression.one_shot.plan import Plan
 from adaprox.core.journal import Journal
 from adaprox.core.precision import working_dtype
@@ -20,16 +21,26 @@ from adaprox.tracing.kernels.matrices import Kernel, Matrix
 class NewWeights:
     """Floats are made only while they are needed, so a finished kernel takes its codes' room."""
 
-    def __init__(self, calibration: Calibration, plan: Plan, journal: Journal) -> None:
+    def __init__(
+        self, calibration: Calibration, plan: Plan, biases: NextBiases, journal: Journal
+    ) -> None:
+        self._biases, self._changes = biases, dict[Matrix, np.ndarray]()
         self._calibration, self._plan, self._journal = calibration, plan, journal
         self._kernels = {matrix.kernel.name: matrix.kernel for matrix in calibration.matrices}
-        self.finished: set[Matrix] = set()
+        self._finished: set[Matrix] = set()
+
+    def finish(self, matrix: Matrix) -> None:
+        self._finished.add(matrix)
+        if matrix in self._biases:
+            self._changes[matrix] = self._journal.read(matrix.name)["bias"]
 
     def so_far(self, place: int, multiplied: list[Matrix]) -> jax.Array:
         """A `Version`. Of a stack, only the layers that are `multiplied` are new."""
         given, kernel = self._calibration.given[place], self._kernel_at(place)
         wanted = kernel.matrices if kernel else []
-        own = [x for x in wanted if x in self.finished and (x in multiplied or len(wanted) == 1)]
+        own = [x for x in wanted if x in self._finished and (x in multiplied or len(wanted) == 1)]
+        if (bias := self._bias_at(place)) is not None:
+            return bias
         if not own:
             return self._calibration.original(place)
         floats = self._floats(own, self._journal.read)
@@ -39,12 +50,22 @@ class NewWeights:
         """It uses the journal up. A leaf that no step has replaced is the one that was given."""
         for place, given in enumerate(self._calibration.given):
             if not (kernel := self._kernel_at(place)):
-                yield given
+                yield given if (bias := self._bias_at(place)) is None else bias
             elif self._plan.is_encoded(kernel):
                 yield self._encoded(kernel)
             else:
                 floats = self._floats(kernel.matrices, self._journal.take)
                 yield self._calibration.placement.of_weights(floats, like=given)
+
+    def _bias_at(self, place: int) -> jax.Array | None:
+        changes = [
+            self._changes[x] for x in self._biases.matrices_before(place) if x in self._changes
+        ]
+        if not changes:
+            return None
+        given = self._calibration.given[place]
+        moved = sum(changes, np.asarray(given)).astype(jnp.result_type(given))
+        return self._calibration.placement.of_weights(moved, like=given)
 
     def _kernel_at(self, place: int) -> Kernel | None:
         names = self._calibration.names

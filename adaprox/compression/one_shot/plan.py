@@ -68,10 +68,11 @@ class Plan:
         self._grids: dict[str, Quantized] = {}
         self._counts: dict[Any, Any] = {}  # by kernel, or by matrix where they share a budget
         self._importance: dict[Matrix, Any] = {}
-        self._units: dict[Budget, UnitChoices] = {}
+        self.units: dict[Any, UnitChoices] = {}
         self._dtypes = {name: jnp.result_type(x) for name, x in by_name(params).items()}
         self._params = params
-        for each in (each.with_fixed_mask(params) for each in sets):
+        self._groups: dict[str, Groups] = {}
+        for each in sorted((x.with_fixed_mask(params) for x in sets), key=lambda x: not x.is_grid):
             if not isinstance(each, SizeBudget):
                 self._add(each, params)
             elif len(sets) > 1 or not encodes:
@@ -85,6 +86,8 @@ class Plan:
             self._grids[name].require_zeros(self._budgets[name], is_encoded=encodes)
 
     def _add(self, constraint: Any, params: PyTree) -> None:
+        if self._groups and not constraint.is_grid:
+            constraint = constraint.beside(self._groups)
         for path, x in jax.tree.leaves_with_path(constraint.select(params, params)):
             name, leaf = leaf_name(path), constraint._layout.of(path, x.shape)
             if leaf.role != "kernel":
@@ -99,13 +102,22 @@ class Plan:
                 )
             self.kernels[name], slots[name] = leaf, constraint
             if constraint.is_grid:
-                constraint.groups_in(x.shape, path)
+                self._groups[name] = constraint.groups_in(x.shape, path)
         if constraint.is_grid:
             return
         if constraint.counts_over == "units":
-            self._units[constraint] = UnitChoices(constraint, params)
+            self.units[constraint] = UnitChoices(constraint, params)
         elif constraint.counts_over == "layer":
             self._counts |= by_name(constraint.spread(constraint.keep, params))
+
+    def units_to_reorder(self) -> tuple[Any, ...]:
+        """Its `top_units` alone, if they could choose more freely by then reordering the units."""
+        free = tuple(each.beside(self._groups, reorders=True) for each in self.units)
+        counts = (count for each in free for count in each.spread(each.keep, self._params))
+        return free if any(count.is_reordered for count in counts) else ()
+
+    def has_units(self, matrix: Matrix) -> bool:
+        return self._budgets.get(matrix.kernel.name) in self.units
 
     def sharing(self, matrices: list[Matrix]) -> dict[Budget, list[Matrix]]:
         """The matrices under each `top_k` that counts over the whole tree."""
@@ -149,7 +161,7 @@ class Plan:
         for sets in self._grids, self._budgets:
             yield repr({name: described(each) for name, each in sets.items()})
         yield repr([self.encodes, *(np.asarray(x).tolist() for x in self._counts.values())])
-        yield repr([each.spread(each.keep, self._params) for each in self._units])
+        yield repr([each.spread(each.keep, self._params) for each in self.units])
 
     def tuning(self, matrix: Matrix) -> Tuning:
         return FOR_LEVELS if self.only_rounds(matrix) else FOR_ZEROS
@@ -166,8 +178,8 @@ class Plan:
         name, effort = matrix.kernel.name, effort.for_matrix(*matrix.kernel.sides)
         found, dtype = problem.target, self._dtypes[name]
         kept: dict[str, Any] = {}
-        if (budget := self._budgets.get(name)) in self._units:
-            found, kept = self._units[budget].step(matrix, problem, effort)
+        if (budget := self._budgets.get(name)) in self.units:
+            found, kept = self.units[budget].step(matrix, problem, effort)
         elif budget:
             count = self._counts[matrix if matrix in self._counts else name]
             found = budget.matrix_step(problem, effort, np.asarray(count))
@@ -185,15 +197,16 @@ class Plan:
 
     def settle(self, matrix: Matrix, read: Callable[[str], Arrays]) -> None:
         """After each step, whether this run took it or an earlier one."""
-        if (budget := self._budgets.get(matrix.kernel.name)) in self._units:
-            self._units[budget].settle(read(matrix.name))
+        if self.has_units(matrix):
+            self.units[self._budgets[matrix.kernel.name]].settle(read(matrix.name))
 
     def finished(self, leaves: list[Any]) -> list[Any]:
         """With zeros in all the slices of the units that were dropped."""
-        for choices in self._units.values():
+        for choices in self.units.values():
             floats = jax.tree.unflatten(jax.tree.structure(self._params), decode(leaves))
             floats = merge(choices.with_all_slices_zeroed(floats), floats)
-            leaves = list(map(_with_zeros_of, leaves, jax.tree.leaves(floats)))
+            zeroed = (choices.with_kept_first(*each) for each in by_name(floats).items())
+            leaves = list(map(_with_zeros_of, leaves, zeroed))
         return leaves
 
 

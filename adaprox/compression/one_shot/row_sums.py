@@ -31,6 +31,11 @@ class Rows(NamedTuple):
         has_residual = taps[0].residual is not None and piece.is_whole(taps[0]) and len(w) == 1
         return cls([piece.rows(x) for x in taps], [x.residual for x in taps if has_residual])
 
+    def with_ones(self) -> "Rows":
+        """As a last input, which stands for a bias."""
+        longer = [jnp.concatenate([x, jnp.ones_like(x[..., :1])], -1) for x in self.inputs]
+        return self._replace(inputs=longer)
+
 
 def no_moments(w: jax.Array, with_drift: bool) -> Moments:
     """For a matrix in blocks, each of which has its own."""

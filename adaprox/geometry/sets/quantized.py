@@ -151,6 +151,8 @@ class Quantized(Constraint):
         def costs(x: PyTree) -> PyTree:
             return jax.tree.map(lambda x, v, h: h * squared_modulus(x - v), x, point, metric)
 
+        own = jax.tree.leaves_with_path(self.select(point, point))
+        budget = budget.beside({leaf_name(path): self.groups_in(x.shape, path) for path, x in own})
         kept = confine(budget, point, metric)
         of_kept = jax.tree.map(lambda x, h: jnp.where(x == 0, 0, h), kept, metric)
         return budget.keep_best(confine(self, point, of_kept), costs)

@@ -13,15 +13,9 @@ from adaprox.core.sharding import split_along
 from adaprox.formats.format import Format, Scales
 from adaprox.solvers.full_metric.gptq import InGroups, gptq, refined
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
-from adaprox.solvers.full_metric.sparse import (
-    Step,
-    on_rows,
-    refitted,
-    rows_by_elimination,
-    support_by_admm,
-)
+from adaprox.solvers.full_metric.sparse import Step, refitted, support_by_admm
 from adaprox.solvers.full_metric.two_sided import in_turns
-from adaprox.solvers.top_k import best_groups, keep_groups, keep_in_runs, keep_largest, merit_of
+from adaprox.solvers.top_k import keep_groups, keep_in_runs, keep_largest, merit_of
 
 SMALL = 2**22  # multiplications in a round. Up to here, a longer search costs next to nothing
 RESTARTS = 24
@@ -34,6 +28,7 @@ class Effort(NamedTuple):
     repeats: int  # of its round, at each of them
     refits: int  # rounds of conjugate gradients
     sweeps: int  # of coordinate descent, each followed by a refit of the scales
+    eliminations: int  # rounds in which units are dropped
     restarts: bool = False  # from random points at other `ρ`, or from other scales
 
     def for_matrix(self, inputs: int, outputs: int) -> "Effort":
@@ -41,9 +36,11 @@ class Effort(NamedTuple):
         return LONG if is_small else self
 
 
-QUICK = Effort((0.5,), repeats=4, refits=1, sweeps=0)
-FULL = Effort(tuple(np.geomspace(0.15, 0.8, 4)), repeats=4, refits=2, sweeps=2)
-LONG = Effort(tuple(np.geomspace(0.1, 1, 12)), repeats=4, refits=16, sweeps=4, restarts=True)
+QUICK = Effort((0.5,), repeats=4, refits=1, sweeps=0, eliminations=2)
+FULL = Effort(tuple(np.geomspace(0.15, 0.8, 4)), repeats=4, refits=2, sweeps=2, eliminations=8)
+LONG = Effort(
+    tuple(np.geomspace(0.1, 1, 12)), repeats=4, refits=16, sweeps=4, eliminations=24, restarts=True
+)
 
 
 def _best(problem: LayerProblem, candidates: PyTree, by_column: bool = False) -> PyTree:
@@ -91,44 +88,6 @@ def with_columns(problem: LayerProblem, count: Any) -> jax.Array:
     v = problem.target
     h = divide(problem.costs(jnp.zeros_like(v)), jnp.sum(v * v, 1, keepdims=True))
     return keep_groups((v, jnp.broadcast_to(h, v.shape)), count, axis=1, layer=None)
-
-
-class OpenUnits(NamedTuple):
-    """A layer's units, of which the matrix that first reads them is to choose some."""
-
-    members: Any  # (units, inputs): which inputs each one has
-    count: Any
-
-    def kept(self, v: jax.Array, h: jax.Array, slack: jax.Array | None = None) -> jax.Array:
-        score, size = (jnp.sum(self.members * x.sum((0, 2)), 1) for x in (h * v * v, v * v))
-        surplus = 0 if slack is None else ((len(score) - self.count) * slack).astype(int)
-        return best_groups(score, size, jnp.asarray(self.count + surplus), None)
-
-
-@functools.partial(jax.jit, static_argnames="effort")
-def with_units(
-    problem: LayerProblem, effort: Effort, is_read: Any, undecided: list[OpenUnits]
-) -> tuple[jax.Array, list[jax.Array]]:
-    """Only the inputs `is_read` may be used. It also gives the units that it has chosen."""
-
-    if not undecided:
-        return on_rows(problem, is_read), []
-
-    def rows(v: jax.Array, h: jax.Array, slack: jax.Array | None = None) -> jax.Array:
-        dropped = (jnp.any(x.members & ~x.kept(v, h, slack)[:, None], 0) for x in undecided)
-        return is_read & ~functools.reduce(jnp.logical_or, dropped)
-
-    def step(v: jax.Array, h: jax.Array) -> jax.Array:
-        return rows(v, h)[:, None] * v
-
-    target, ones, rhos = problem.target, jnp.ones_like(problem.target), jnp.array(effort.rhos)
-    choices = [
-        rows_by_elimination(problem, is_read, rows, 2 * len(rhos)),
-        rows(support_by_admm(problem, step, target, 3 * rhos, effort.repeats), ones),
-        rows(target, ones),
-    ]
-    found = _best(problem, jax.lax.map(functools.partial(on_rows, problem), jnp.stack(choices)))
-    return found, [each.kept(found, ones) for each in undecided]
 
 
 @functools.partial(jax.jit, static_argnames=("effort", "format", "size", "is_sparse"))

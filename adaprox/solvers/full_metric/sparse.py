@@ -60,33 +60,3 @@ def refitted(problem: LayerProblem, w: jax.Array, is_free: jax.Array, rounds: An
     residual = is_free * matmul(problem.gram, problem.target - w)
     start = w, residual, jnp.zeros_like(w), jnp.zeros_like(w[:, :1])
     return jax.lax.fori_loop(0, rounds, advance, start)[0]
-
-
-def on_rows(problem: LayerProblem, is_read: jax.Array) -> jax.Array:
-    """The exact answer, if all columns may use the same inputs."""
-    pull = is_read[:, None] * matmul(problem.gram, problem.target)
-    return jnp.where(is_read[:, None], solve(_factor_on(problem, is_read), pull), 0)
-
-
-def rows_by_elimination(
-    problem: LayerProblem, is_read: jax.Array, choose: Callable[..., jax.Array], rounds: int
-) -> jax.Array:
-    """Drops inputs a few at a time, by what each costs once the others have made up for it.
-
-    `choose(v, h, slack)` gives those to keep, with the share `slack` of those that are yet to go.
-    """
-    pull = matmul(problem.gram, problem.target)
-    identity = jnp.broadcast_to(jnp.eye(len(is_read), dtype=pull.dtype), problem.gram.shape)
-
-    def advance(is_read: jax.Array, slack: jax.Array) -> Any:
-        inverse = solve(_factor_on(problem, is_read), identity)
-        v = is_read[:, None] * matmul(inverse, is_read[:, None] * pull)
-        h = problem.importance / jnp.diagonal(inverse, axis1=1, axis2=2)[..., None]
-        return choose(v, h, slack), None
-
-    return jax.lax.scan(advance, is_read, jnp.arange(rounds)[::-1] / rounds)[0]
-
-
-def _factor_on(problem: LayerProblem, is_read: jax.Array) -> jax.Array:
-    identity = jnp.eye(len(is_read), dtype=problem.gram.dtype)
-    return cholesky(jnp.where(is_read[:, None] & is_read, problem.gram, identity))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
 from adaprox.tracing.kernels.shared_programs import SharedPrograms
-from adaprox.tracing.kernels.stages import Stage, bytes_of, variables_in
-from adaprox.tracing.walker import opened
+from adaprox.tracing.kernels.stages import Stage, bytes_of
+from adaprox.tracing.walker import opened, variables_in
 
 KEPT_BYTES = 2**27  # by one run of stages, unless that would make more runs than each has stages
 

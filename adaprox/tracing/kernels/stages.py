@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from adaprox.tracing.walker import Program, bind, opened
+from adaprox.tracing.walker import Program, bind, opened, variables_in
 
 
 class Stage(NamedTuple):
@@ -51,7 +51,7 @@ def stages_of(
     held: set[Var] = set()
     drafts = []
     for stage, ends in enumerate(wanted):
-        run, inputs = _needed(equations, maker, variables_in(ends), held)
+        run, inputs = needed_for(equations, maker, variables_in(ends), held)
         made = [x for equation in run for x in equation.outvars if x not in held]
         settled = [x for x in made if ready.get(x, stage + 1) <= stage]
         held.update(settled)
@@ -68,18 +68,15 @@ def stages_of(
     ]
 
 
-def variables_in(atoms: Sequence[Any]) -> list[Var]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
 def bytes_of(atoms: Iterable[Any]) -> int:
     types = (x.aval for x in atoms if hasattr(x.aval, "shape"))
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in types)
 
 
-def _needed(
+def needed_for(
     equations: list[JaxprEqn], maker: dict[Var, int], waiting: list[Var], held: set[Var]
 ) -> tuple[list[JaxprEqn], list[Var]]:
+    """The equations that make the `waiting`, and the arrays that those start from."""
     run: set[int] = set()
     inputs: dict[Var, None] = {}
     while waiting:

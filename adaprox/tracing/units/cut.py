@@ -35,7 +35,11 @@ class Cut:
     def count_before(self, axis: Axis, place: int) -> int:
         """How many of the earlier places stay. At a part's edge, that holds for all layers."""
         stays = self._in_first_layer.get(self._ties.root(axis))
-        return place if stays is None else int(stays[:place].sum())
+        if stays is None:
+            return place
+        if jax.export.is_symbolic_dim(place):  # it is the end of heads that are merged with a batch
+            return place // len(stays) * int(stays.sum())
+        return int(stays[:place].sum())
 
     def whole_shape(self, axes: Sequence[Axis]) -> tuple[int, ...]:
         return tuple(self._ties.lengths[axis] for axis in axes)
@@ -75,6 +79,11 @@ class Cut:
 
     def _order(self, axes: Sequence[Axis], along: int, steps: Steps, part: slice) -> Any:
         """A part of the list that has the places that stay, and then the others."""
+        if jax.export.is_symbolic_dim(length := self._ties.lengths[axes[along]]):
+            raise ValueError(
+                f"the model makes noise or numbers along an axis of the open length {length}, "
+                "which holds units that were cut. Give that axis a fixed length"
+            )
         along += len(steps)
         flags = self.flags([*(loop for loop, _ in steps), *axes], along)
         order: Any = np.argsort(~flags, along, kind="stable")[(slice(None),) * along + (part,)]

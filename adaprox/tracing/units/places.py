@@ -42,7 +42,8 @@ def find_units(ties: Ties, written: set[Axis]) -> tuple[list[Units], dict[Axis, 
         if axis not in seen:
             family = _reached_from(axis, links)
             seen.update(family)
-            found += _units_of(family, {link for a in family for link in links[a]}, ties.lengths)
+            lengths = {a: ties.places(a) for a in family}
+            found += _units_of(lengths, {link for a in family for link in links[a]})
     return [units for units in found if written & units.owners.keys()], fixed
 
 
@@ -54,7 +55,7 @@ def _embeddings(ties: Ties, fixed: dict[Axis, str], written: set[Axis]) -> Itera
     spoilt = dict(fixed)
     for link in ties.links:
         whole, parts = ties.root(link.whole), list(map(ties.root, link.parts))
-        lengths = [ties.lengths[part] for part in parts]
+        lengths = list(map(ties.places, parts))
         if link.kind == "concatenation":
             starts = [sum(lengths[:i]) for i in range(len(parts))]
             yield from map(Embedding, [whole] * len(parts), parts, starts)
@@ -84,9 +85,9 @@ def _reached_from(start: Axis, links: dict[Axis, list[Embedding]]) -> list[Axis]
     return sorted(reached)
 
 
-def _units_of(family: list[Axis], links: set[Embedding], lengths: list[int]) -> list[Units]:
-    ends = np.cumsum([lengths[axis] for axis in family])
-    places = dict(zip(family, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+def _units_of(lengths: dict[Axis, int], links: set[Embedding]) -> list[Units]:
+    ends = np.cumsum(list(lengths.values()))
+    places = dict(zip(lengths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
     pairs = []
     for link in links:
         of_part = np.tile(np.repeat(places[link.part], link.repeats), link.rounds)

@@ -10,7 +10,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 
 from adaprox.core.sharding import evenly, resharded
-from adaprox.tracing.control_flow import Flow, remade
+from adaprox.tracing.control_flow import Flow, rebuilt
 from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.units.cut import Cut, Steps, resized
 from adaprox.tracing.units.tied_program import TiedEquation, TiedProgram
@@ -32,6 +32,9 @@ def evaluate(cut: Cut, tied: TiedProgram, inputs: Arrays, counters: Arrays = ())
 
     def on_equation(equation: JaxprEqn, operands: list[Any]) -> Arrays:
         own = next(equations)
+        if own.is_void:
+            types = zip(own.results, equation.outvars, strict=True)
+            return [jnp.zeros(cut.shape(x.axes), atom.aval.dtype) for x, atom in types]
         if not any(cut.shortens(x.axes) for x in (*own.operands, *own.results)):
             return bind(equation, operands)
         operands = shortened(operands, own.operands)
@@ -89,31 +92,12 @@ def _padding(cut: Cut, given: int, made: int, padding: tuple[int, ...]) -> tuple
 
 
 def _nested(cut: Cut, own: TiedEquation, flow: Flow, given: list[Any], counters: Arrays) -> Arrays:
-    (shared, carry, stacks), bodies = flow.split(given), [*flow.bodies, *flow.tests]
+    shared, bodies = flow.split(given)[0], [*flow.bodies, *flow.tests]
 
     def run(i: int, rest: Arrays = (), *step: Any) -> list[Any]:
         return evaluate(cut, own.inner[i], bodies[i].inputs([*shared, *rest]), [*counters, *step])
 
-    def step(carry: list[Any], sliced: tuple[Arrays, jax.Array]) -> tuple[list[Any], Arrays]:
-        ends = run(0, [*carry, *sliced[0]], sliced[1])
-        return ends[: flow.carried], ends[flow.carried :]
-
-    def iteration(carry: list[Any]) -> list[Any]:
-        """Under `vmap` there is a test for each example, and those that have ended stand still."""
-        [goes_on], ends = run(1, carry), run(0, carry)
-        flags = (jnp.expand_dims(goes_on, range(jnp.ndim(goes_on), jnp.ndim(x))) for x in carry)
-        return list(map(jnp.where, flags, ends, carry)) if jnp.ndim(goes_on) else ends
-
-    if flow.kind == "cond":
-        return jax.lax.switch(given[0], [functools.partial(run, i) for i in range(len(bodies))])
-    if flow.kind == "while":
-        return jax.lax.while_loop(lambda carry: jnp.any(run(1, carry)[0]), iteration, carry)
-    if flow.kind == "scan":
-        options = {key: own.equation.params[key] for key in ("length", "reverse", "unroll")}
-        sliced = stacks, jnp.arange(options["length"])
-        carry, stacked = jax.lax.scan(step, carry, sliced, **options)
-        return [*carry, *stacked]
-    return remade(own.equation, lambda: run(0))()
+    return rebuilt(own.equation, flow, run, given)
 
 
 def _with_own_derivative(cut: Cut, own: TiedEquation, operands: Arrays, steps: Steps) -> Arrays:

@@ -9,7 +9,7 @@ from typing import Any
 from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.primitives import PASSING, AxisMap, Rule, rule_of, sides_of
-from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, Zeroing
+from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, Update, Zeroing
 from adaprox.tracing.walker import name_of, shape_of
 
 Tied = tuple[list[TiedArray], list[Axis]]  # the results, and the operands' axes that are mixed
@@ -27,6 +27,8 @@ def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
     if (maps := _kept_apart(equation)) is None:
         return _not_understood(ties, equation, operands, results)
 
+    if name in ("concatenate", "dynamic_update_slice", "scatter"):
+        ties.updates.append(Update(operands[0].axes, results[0]))
     is_partition = rule.kind == "partition"
     linked = _partition(ties, equation, operands, results, maps[0]) if is_partition else []
     mixed = []
@@ -166,9 +168,10 @@ def _reshape(ties: Ties, operand: TiedArray, result: Axes) -> Tied:
     shapes = ([ties.lengths[axis] for axis in axes] for axes in (operand.axes, result))
     for before, after in _regrouped(*shapes):
         sides = [operand.axes[a] for a in before], [result[a] for a in after]
-        whole = ties.new_axis(math.prod(ties.lengths[axis] for axis in sides[0]))
-        for side in sides:
-            ties.multiply(whole, side)
+        if not ties.regroup(*sides):
+            whole = ties.new_axis(math.prod(ties.lengths[axis] for axis in sides[0]))
+            for side in sides:
+                ties.multiply(whole, side)
         for a in after:
             zeroed_by[a] = _of_all([operand.zeroed_by[b] for b in before])
         if len(before) > 1 or len(after) > 1:

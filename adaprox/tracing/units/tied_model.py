@@ -8,7 +8,7 @@ from adaprox.core.npz_arrays import is_key
 from adaprox.tracing.traced_model import TracedModel
 from adaprox.tracing.units.places import Units, find_units
 from adaprox.tracing.units.tied_program import TiedProgram, follow
-from adaprox.tracing.units.ties import Axis, TiedArray, Ties, is_long
+from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, is_long
 
 
 class TiedClass(NamedTuple):
@@ -35,11 +35,13 @@ def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
     given = [TiedArray.plain(ties.new_axes(x.shape), not is_key(x)) for _, x in model.inputs]
     inputs = [*leaves, *state, *given]
     program = follow(ties, model.program, inputs)
+    ties.settle()
     _fix_ends(ties, model, inputs, program.outputs)
     roots = {name: list(map(ties.root, x.axes)) for (name, _), x in zip(named, leaves, strict=True)}
     for name in excluded:
         ties.fix(roots.get(name, ()), "holds an excluded leaf")
-    return TiedModel(ties, program, inputs, _classes(ties, roots), roots)
+    outside = ties.roots([*ties.constants, *(axis for x in (*state, *given) for axis in x.axes)])
+    return TiedModel(ties, program, inputs, _classes(ties, roots, outside), roots)
 
 
 def _fix_ends(
@@ -48,7 +50,8 @@ def _fix_ends(
     """Inputs and outputs stay whole, except for state such as a batch norm's running statistics.
 
     That is told from data by its axes: each is also a leaf's, so none counts examples. It comes in
-    a container, and goes out under the same name. Linen's may come from a closure.
+    a container, and goes out under the same name. Linen's may come from a closure. A key-value
+    cache loses its heads, and nothing else.
     """
     paths = [path for path, _ in (*model.leaves, *model.state, *model.inputs)]
     given = list(zip(paths, inputs, strict=True))
@@ -64,12 +67,39 @@ def _fix_ends(
         *((x, bool(path), "inputs") for path, x in given[len(given) - len(model.inputs) :]),
         *((x, is_renewed(name, x), "outputs") for name, x in zip(names, outputs, strict=True)),
     ]
+    cached = _cached_heads(ties, inputs[len(model.leaves) :], outputs)
     for x, may_be_state, end in ends:
         if not (may_be_state and ties.roots(x.axes) <= of_leaves):
-            ties.ends |= dict.fromkeys(x.axes, f"reaches the model's {end}")
+            whole = (axis for axis in x.axes if ties.root(axis) not in cached.get(x.axes, ()))
+            ties.ends |= dict.fromkeys(whole, f"reaches the model's {end}")
 
 
-def _classes(ties: Ties, leaves: dict[str, list[Axis]]) -> list[TiedClass]:
+def _cached_heads(
+    ties: Ties, inputs: list[TiedArray], outputs: list[TiedArray]
+) -> dict[Axes, set[Axis]]:
+    """For each key-value cache, its heads. A cache comes in, is written into, and goes out."""
+    heads = ties.roots(ties.heads)
+    products = [
+        (ties.root(x.whole), ties.roots(x.parts)) for x in ties.links if x.kind == "product"
+    ]
+    for _ in range(2):  # heads that share their keys, and are then merged with the batch
+        heads |= {part for whole, parts in products if whole in heads for part in parts}
+    heads |= {whole for whole, parts in products if parts & heads}
+
+    found: dict[Axes, set[Axis]] = {}
+    for before, after in ties.updates:
+        spanned = ties.roots(before) & ties.roots(after)
+        olds, news = (
+            [x.axes for x in arrays if spanned <= ties.roots(x.axes) and len(x.axes) >= len(after)]
+            for arrays in (inputs, outputs)
+        )
+        if olds and news and heads & spanned:
+            found |= {axes: found.get(axes, set()) | heads & spanned for axes in olds + news}
+    return found
+
+
+def _classes(ties: Ties, leaves: dict[str, list[Axis]], outside: set[Axis]) -> list[TiedClass]:
+    """The axes `outside` are those of arrays that are no leaves."""
     axes = list(leaves.values())
     found, fixed = find_units(ties, {axes[leaf][axis] for leaf, axis in ties.writers})
     reasons = [_why_whole(units, fixed, {axes[i][a] for i, a in ties.readers}) for units in found]
@@ -86,7 +116,8 @@ def _classes(ties: Ties, leaves: dict[str, list[Axis]]) -> list[TiedClass]:
         layers = tuple(axis for axis in stack if is_long(ties.lengths[axis]))
         shape = tuple(ties.lengths[axis] for axis in layers)
         slices = _slices(ties, leaves, units, layers)
-        classes.append(TiedClass(units, layers, UnitClass(units.size, shape, slices, reason)))
+        own = UnitClass(units.size, shape, slices, reason, outside.isdisjoint(units.owners))
+        classes.append(TiedClass(units, layers, own))
     return classes[::-1]
 
 

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn
 from adaprox.tracing.control_flow import Flow, flow_of
 from adaprox.tracing.units.tie_rules import tie
 from adaprox.tracing.units.ties import Axes, Operand, TiedArray, Ties
-from adaprox.tracing.walker import Program, walk
+from adaprox.tracing.walker import Program, opened, shape_of, variables_in, walk
 
 
 class TiedEquation(NamedTuple):
@@ -18,6 +18,7 @@ class TiedEquation(NamedTuple):
     results: list[TiedArray]
     flow: Flow | None = None
     inner: Sequence["TiedProgram"] = ()  # its bodies, and then its tests
+    is_void: bool = False  # it makes, or only serves to make, arrays with no entries
 
 
 class TiedProgram(NamedTuple):
@@ -30,10 +31,13 @@ class TiedProgram(NamedTuple):
 def follow(
     ties: Ties, program: Program, inputs: Sequence[TiedArray], loops: Axes = ()
 ) -> TiedProgram:
-    equations = []
+    equations, void = [], _void_equations(program)
 
     def on_equation(equation: JaxprEqn, operands: list[TiedArray]) -> list[TiedArray]:
-        if (flow := flow_of(equation)) and flow.kind != "sealed":
+        if id(equation) in void:
+            empty = [TiedArray.plain(ties.new_axes(shape_of(x))) for x in equation.outvars]
+            equations.append(TiedEquation(equation, [], empty, is_void=True))
+        elif (flow := flow_of(equation)) and flow.kind != "sealed":
             equations.append(_nested(ties, equation, flow, operands, loops))
         else:
             results, mixed = tie(ties, equation, operands)
@@ -46,6 +50,18 @@ def follow(
         return TiedArray.plain(axes)
 
     return TiedProgram(program, equations, walk(program, inputs, on_equation, on_constant), loops)
+
+
+def _void_equations(program: Program) -> set[int]:
+    """`jnp.pad` takes the edges of an axis that it does not pad, and repeats them 0 times."""
+    jaxpr, void, idle = opened(program), set(), set()
+    used = set(variables_in(jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        filled = {x for x in equation.outvars if 0 not in shape_of(x)}
+        is_void = not (equation.effects or filled & used) and (not filled or filled & idle)
+        void |= {id(equation)} if is_void else set()
+        (idle if is_void else used).update(variables_in(equation.invars))
+    return void
 
 
 def _nested(

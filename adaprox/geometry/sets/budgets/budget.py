@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
 
 import jax
@@ -13,6 +13,7 @@ from adaprox.core.layout import Axes, Layout
 from adaprox.core.masks import Mask, leaf_name, map_selected, to_leaves
 from adaprox.core.precision import PyTree, divide, squared_modulus
 from adaprox.core.trained_leaves import merge
+from adaprox.formats.groups import Groups
 from adaprox.geometry.apply_terms import confine, shrink
 from adaprox.geometry.centers import center_of, offsets, share_center
 from adaprox.geometry.penalties import L1, Norm
@@ -47,6 +48,10 @@ class Budget(Constraint):
         self.sets_its_own_pace = bool(self.ramp) or any(map(callable, jax.tree.leaves(keep)))
         for path, value in jax.tree.leaves_with_path(keep, lambda x: x is None):
             require_keep(f"keep of {self.name}" + f" for {leaf_name(path)!r}" * bool(path), value)
+
+    def beside(self, groups: Mapping[str, Groups]) -> Self:
+        """The budget where a format has these groups, by leaf."""
+        return self
 
     def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
         """For each choice of zeros in a leaf, the axes that it varies along."""

@@ -1,8 +1,10 @@
 """A budget of whole units, each with its slices of every leaf that is tied to it."""
 
+import copy
 import functools
 from collections import defaultdict
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +14,40 @@ from adaprox.core.layout import Axes, Layout, Placement, UnitClass
 from adaprox.core.masks import Mask, by_name, flags_of, leaf_name, some_of
 from adaprox.core.precision import PyTree, squared_modulus
 from adaprox.core.sharding import REPLICATED, resharded
-from adaprox.core.validation import require_single_number
+from adaprox.core.validation import require_single_number, require_size
+from adaprox.formats.groups import Groups
 from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.budgets.budget_counts import Ramp, ramped_count
+from adaprox.geometry.sets.budgets.unit_blocks import block_of, units_for
 from adaprox.geometry.terms import Constraint
 from adaprox.solvers.full_metric.layer_problem import LayerProblem
-from adaprox.solvers.full_metric.matrix_steps import Effort, with_units
+from adaprox.solvers.full_metric.matrix_steps import Effort
+from adaprox.solvers.full_metric.units import on_rows
 from adaprox.solvers.reductions import SUM, reduce_together
-from adaprox.solvers.top_k import best_groups
+from adaprox.solvers.top_k import best_blocks
+
+
+class UnitCount(NamedTuple):
+    """How many units each layer of a class keeps."""
+
+    units: UnitClass
+    count: jax.Array
+    multiple: int  # of which the count is one
+    block: int  # they stay or go in runs of this many
+    is_reordered: bool
 
 
 class TopUnits(Budget):
     name = "top_units"
     counts_over = "units"
     _layout: Layout
+
+    def __init__(
+        self, keep: Any, layout: Layout, mask: Mask, ramp: Ramp, multiple_of: int | None
+    ) -> None:
+        super().__init__(keep, None, mask, None, layout, ramp)
+        self.multiple_of, self._reorders = multiple_of, False
+        self._groups: Mapping[str, Groups] = {}
 
     def classes_in(self, params: PyTree) -> list[UnitClass]:
         """Those that can be cut, and whose kernels the mask chooses."""
@@ -59,8 +81,8 @@ class TopUnits(Budget):
         return jax.tree.map(lambda is_tied, x: x if is_tied else None, chosen, tree)
 
     def matrix_step(self, problem: LayerProblem, effort: Effort, allowed: Any) -> Any:
-        """`allowed` has the inputs that may be read, and the units that are still open."""
-        return with_units(problem, effort, *allowed)
+        """`allowed` has the inputs that may be read."""
+        return on_rows(problem, allowed)
 
     def _why_whole(self, name: str) -> str:
         made = [each for each in self._layout.units if name in each.writers]
@@ -69,26 +91,42 @@ class TopUnits(Budget):
         cause = f"their class {made[0].left_whole}" if made else "it makes none"
         return f"none of its units can be cut, as {cause}. Leave it out of the mask"
 
-    def spread(self, value: PyTree, like: PyTree) -> PyTree:
-        """The count for each class. A share above 0 leaves a layer at least one unit."""
-        classes = self.classes_in(like)
-        least = jnp.asarray(value > 0, int)
-        counts = {
-            total: jnp.maximum(ramped_count(value, total, self.slack), least)
-            for total in {each.count for each in classes}
-        }
-        return [(each, counts[each.count]) for each in classes]
+    def beside(self, groups: Mapping[str, Groups], reorders: bool = False) -> Self:
+        """If it `reorders`, its caller moves the units that stay to the front afterwards."""
+        twin = copy.copy(self)
+        twin._groups, twin._reorders = groups, reorders
+        return twin
+
+    def spread(self, value: PyTree, like: PyTree) -> list[UnitCount]:
+        """A share above 0 leaves a layer at least one unit, or one multiple."""
+
+        @functools.cache
+        def count(total: int, multiple: int) -> jax.Array:
+            most = ramped_count(value, total, self.slack)
+            whole = jnp.maximum(most // multiple, jnp.asarray(value > 0, int)) * multiple
+            return jnp.where(most == total, total, jnp.minimum(whole, total))
+
+        def of_class(units: UnitClass) -> UnitCount:
+            multiple = block = block_of(units, self._groups)
+            if self.multiple_of:
+                multiple = units_for(self.multiple_of, units, self._layout)
+                block = 1 if multiple % block else block
+            is_reordered = self._reorders and units.is_in_leaves and block > 1
+            own = count(units.count, multiple)
+            return UnitCount(units, own, multiple, 1 if is_reordered else block, is_reordered)
+
+        return list(map(of_class, self.classes_in(like)))
 
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
         v, h = by_name(point), by_name(metric)
-        alike: dict[Any, list[tuple[UnitClass, jax.Array]]] = defaultdict(list)
-        for each, count in self.keep:
-            alike[each.layers, each.count].append((each, count))
+        alike: dict[Any, list[UnitCount]] = defaultdict(list)
+        for each in self.keep:
+            alike[each.units.layers, each.units.count, each.multiple, each.block].append(each)
         choices: list[tuple[UnitClass, Any]] = []
         for members in alike.values():  # one search serves them all
-            classes, (count, *_) = zip(*members, strict=True)
+            classes, first = [each.units for each in members], members[0]
             score, size = jnp.stack([_sums(each, v, h) for each in classes], axis=1)
-            choices += zip(classes, best_groups(score, size, count, -1), strict=True)
+            choices += zip(classes, best_blocks(score, size, first.count, first.block), strict=True)
         return only_units(point, choices)
 
     def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
@@ -123,7 +161,14 @@ def _in_leaf(v: jax.Array, h: jax.Array, place: Placement) -> jax.Array:
     return jnp.stack([place.totals(resharded(REPLICATED, x)) for x in sums])
 
 
-def top_units(keep: Any, layout: Layout, *, mask: Mask = None, ramp: Ramp = None) -> Constraint:
+def top_units(
+    keep: Any,
+    layout: Layout,
+    *,
+    mask: Mask = None,
+    ramp: Ramp = None,
+    multiple_of: int | None = None,
+) -> Constraint:
     """At most `keep` of each layer's hidden units, channels or heads, for `adaprox.shrink`.
 
     A unit's score is `Σ h·v²` over all its slices: of the kernels that make it and read it, and of
@@ -137,6 +182,9 @@ def top_units(keep: Any, layout: Layout, *, mask: Mask = None, ramp: Ramp = None
         mask: as in `l1`. A class is pruned if the mask chooses all the kernels that make it.
             A mask that chooses a kernel or a table which would stay whole is refused.
         ramp: as in `top_k`.
+        multiple_of: round the count down, but not to 0, so that the kernels that read the units
+            keep a multiple of this many inputs. Beside a `quantized`, it is by default the size of
+            that one's groups, and units then go in whole groups. With 1, they go one by one.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp
@@ -150,4 +198,6 @@ def top_units(keep: Any, layout: Layout, *, mask: Mask = None, ramp: Ramp = None
     if layout is None:
         raise TypeError("top_units needs adaprox.layout(apply, params, *inputs), to find the units")
     require_single_number(**{"keep of top_units": keep})
-    return TopUnits(keep, None, mask, None, layout, ramp)
+    if multiple_of is not None:
+        require_size(**{"multiple_of of top_units": multiple_of})
+    return TopUnits(keep, layout, mask, ramp, multiple_of)

@@ -1,0 +1,1 @@
+"""From a model in JAX to a file that ONNX Runtime runs."""

@@ -1,0 +1,1 @@
+"""A traced model as one flat graph, in which idioms can be found and replaced."""
