@@ -70,9 +70,7 @@ def flow_of(equation: JaxprEqn) -> Flow | None:
             sliced = len(every) - _unsliced(equation.invars, opened(program).invars)
             return Flow("scan", [Body(program, every)], (), carried, sliced)
     if getattr(equation.primitive.impl, "__module__", "").startswith("jax2onnx."):
-        # While it traces, it puts primitives of its own in the place of JAX's and Flax's functions.
-        run = functools.partial(equation.primitive.impl, **params)
-        return Flow("call", [Body(jax.make_jaxpr(run)(*(x.aval for x in equation.invars)), every)])
+        return Flow("call", [Body(_implemented(equation), every)])
     return None
 
 
@@ -84,6 +82,14 @@ def _expanded(equation: JaxprEqn) -> Program:
     primitive = equation.params["_prim"]
     expand = jax.make_jaxpr(lambda *flat: primitive.expand(*primitive.in_tree.unflatten(flat)))
     return expand(*(atom.aval for atom in equation.invars))
+
+
+def _implemented(equation: JaxprEqn) -> Program:
+    """While jax2onnx traces, its own primitives stand for JAX's and Flax's functions."""
+    params = dict(equation.params)
+    subscripts = [params.pop("equation")] if "equation" in params else []  # of an `einsum`
+    run = functools.partial(equation.primitive.impl, *subscripts, **params)
+    return jax.make_jaxpr(run)(*(atom.aval for atom in equation.invars))
 
 
 def remade(call: JaxprEqn, body: Callable[..., Any], policy: Any = lambda own: own) -> Any:
@@ -117,8 +123,8 @@ def rebuilt(equation: JaxprEqn, flow: Flow, run: Callable[..., Any], operands: l
     if flow.kind == "while":
         return jax.lax.while_loop(lambda carry: jnp.any(run(1, carry)[0]), iteration, carry)
     if flow.kind == "scan":
-        options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
-        sliced = stacks, jnp.arange(options["length"])
+        options = {key: equation.params[key] for key in ("reverse", "unroll")}
+        sliced = stacks, jnp.arange(equation.params["length"])
         carry, stacked = jax.lax.scan(step, carry, sliced, **options)
         return [*carry, *stacked]
     return remade(equation, lambda: run(0))()

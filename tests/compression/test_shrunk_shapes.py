@@ -66,6 +66,8 @@ def test_it_is_traced_at_any_batch_size_and_at_an_open_one(name):
     model = MODELS[name]()
     params = halved(model.apply, drawn(model.params), model.x)
     small_apply, small = adaprox.shrink(model.apply, params, jax.eval_shape(lambda: model.x))
+    if name.startswith("nnx"):
+        small.eval()
     for batch in 1, 4, *jax.export.symbolic_shape("batch"):
         x = jax.ShapeDtypeStruct((batch, *model.x.shape[1:]), model.x.dtype)
         assert (
@@ -118,7 +120,7 @@ def test_padding_the_height_and_width_leaves_the_channels_free(mode):
 
 WRITES = {
     "in place": lambda cache, new, at: jax.lax.dynamic_update_slice_in_dim(cache, new, at, 1),
-    "scattered": lambda cache, new, at: cache.at[:, at].set(new[:, 0]),
+    "scattered": lambda cache, new, at: jnp.asarray(cache).at[:, at].set(new[:, 0]),
     "appended": lambda cache, new, at: jnp.concatenate([cache, new], 1),
 }
 

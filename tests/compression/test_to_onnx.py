@@ -88,10 +88,14 @@ class ResNet(nn.Module):
 IDS, IMAGES = np.random.default_rng(0).integers(50, size=(4, 6)), normal(32, 12, 12, 3)
 
 
-@pytest.mark.parametrize("name", MODELS)
+# jax2onnx cannot sort along a free axis, and the other has a batch norm in training mode.
+@pytest.mark.parametrize("name", sorted(MODELS.keys() - {"plain_experts", "equinox_resnet"}))
 def test_a_model_of_each_framework_runs_at_another_batch_size(name):
     model = MODELS[name]()
     params, x = drawn(model.params), np.asarray(model.x)
+    x = normal(*x.shape) if x.dtype.kind == "f" else x
+    if isinstance(params, nnx.Module):
+        params.eval()
     other = np.concatenate([x, x[:1][..., ::-1], x])
     found = run(adaprox.to_onnx(model.apply, params, x), other)[0]
     wanted = nnx.jit(model.apply)(params, other) if "nnx" in name else model.apply(params, other)
@@ -197,6 +201,9 @@ def test_kernels_that_are_transposed_joined_or_shared_by_a_loop_keep_their_codes
         lambda x: x * 0.5 * (1 + jax.lax.erf(x / 2**0.5)),
         lambda x: x * 0.5 * (1 + jax.lax.erf(x / 1.4)),
         lambda x: jax.nn.softmax(x, 1),
+        lambda x: nn.avg_pool(x, (3,), (2,), "SAME"),
+        lambda x: nn.max_pool(x, (2, 2), padding="SAME"),
+        lambda x: x.reshape(len(x), -1),
         lambda x: jnp.exp(x) / jnp.exp(x).sum(-1)[:, None],
         lambda x: (x - x.mean(-1, keepdims=True)) * jax.lax.rsqrt(x.var(-1, keepdims=True) + 0.5),
         lambda x: (x - x.mean(-1, keepdims=True)) * jax.lax.rsqrt((x * x).mean(-1, keepdims=True)),
@@ -253,6 +260,8 @@ def test_a_file_that_differs_is_never_returned():
 
 
 def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match="draws random numbers"):
+        adaprox.to_onnx(lambda _, x: x + jax.random.normal(jax.random.key(0), x.shape), {}, X)
     with pytest.raises(TypeError, match="needs weights and inputs with values"):
         adaprox.to_onnx(mlp, MLP, jax.eval_shape(lambda: X))
     with pytest.raises(ValueError, match="activations must be one of"):

@@ -31,7 +31,7 @@ def convolution(node: Node) -> Replacement | None:
     def convolve(x: jax.Array, weights: jax.Array) -> jax.Array:
         y = operator(
             "Conv",
-            [x.astype(np.float32).transpose(numbers.lhs_spec), weights, bias],
+            [x.transpose(numbers.lhs_spec), weights, bias],
             [own.shape[axis] for axis in numbers.out_spec],
             strides=list(map(int, params["window_strides"])),
             dilations=list(map(int, params["rhs_dilation"])),

@@ -6,19 +6,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from adaprox.compression.export.convolutions import convolution
 from adaprox.compression.export.integer_weights import IntegerWeights
 from adaprox.compression.export.operator import as_floats, in_fewest_bytes, operator
+from adaprox.compression.export.pooling import pooling
 from adaprox.compression.export.products import product
+from adaprox.core.npz_arrays import is_key
 from adaprox.formats.quantized_array import QuantizedArray, is_quantized
 from adaprox.tracing.graph.idioms import gelu_input, layer_norm, relu_input, softmax_input
-from adaprox.tracing.graph.nodes import Node, Replacement, Rewriter
+from adaprox.tracing.graph.nodes import Node, Replacement, Rewriter, widened
 from adaprox.tracing.primitives import MOVING, rule_of
-from adaprox.tracing.walker import Program, bind, name_of, shape_of
+from adaprox.tracing.walker import Program, bind, shape_of
 
 # A constant of up to so many entries is stored as it is used. A larger one is left for the runtime
 # to work out as it loads, so that a tied table is stored once, and a broadcast mask not at all.
@@ -31,20 +32,22 @@ def weight_node(name: str, leaf: Any) -> Node:
         weights = IntegerWeights.of(name, leaf)
         decode = functools.partial(_decoded, leaf, weights)
         return Node(leaf.shape, np.dtype(np.float32), decode, known=weights)
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
-        return Node.constant(leaf)
-    stored = np.asarray(leaf)
-    known = stored.astype(np.float32, copy=False)
-    if stored.itemsize >= known.itemsize:
-        return Node.constant(known)
-    return Node(known.shape, known.dtype, functools.partial(as_floats, stored), known=known)
+    node = Node.constant(leaf)
+    if widened(leaf.dtype) != leaf.dtype:
+        node.run = functools.partial(as_floats, np.asarray(leaf))
+    return node
 
 
 def rewritten(program: Program, weights: Sequence[Node], by_rows: bool, *inputs: Any) -> list[Any]:
     def replace(node: Node) -> Replacement | None:
+        if node.dtype is not None and is_key(node):
+            raise ValueError(
+                "the model draws random numbers, which no runtime would draw alike. Put its dropout "
+                "in evaluation mode"
+            )
         if node.known is not None:
             return _as_stored(node)
-        return product(node, by_rows) or convolution(node) or _idiom(node)
+        return product(node, by_rows) or convolution(node) or pooling(node) or _idiom(node)
 
     return Rewriter(_folded, replace).evaluate(program, [*weights, *map(Node.of, inputs)])
 
@@ -73,10 +76,9 @@ def _folded(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any] | None:
 
 def _moved(equation: JaxprEqn, operands: list[Any]) -> Sequence[IntegerWeights] | None:
     """Encoded weights stay so while they are only rearranged."""
-    kind, is_encoded = rule_of(equation).kind, [isinstance(x, IntegerWeights) for x in operands]
-    if kind == "cast" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
-        return operands
-    if kind not in MOVING or name_of(equation) == "gather" or not all(is_encoded):
+    if rule_of(equation).kind not in MOVING or not all(
+        isinstance(x, IntegerWeights) for x in operands
+    ):
         return None
     parts = [bind(equation, each) for each in zip(*operands, strict=True)]
     return [IntegerWeights(*map(np.asarray, each)) for each in zip(*parts, strict=True)]

@@ -29,14 +29,12 @@ class Range(NamedTuple):
         return cls(scale, np.uint8(np.round(-low / scale)))
 
 
-def round_activations(model: ir.Model, arrays: Sequence[np.ndarray]) -> bool:
-    """In place. It says whether there was any kernel to round them for."""
-    products = [node for node in model.graph.all_nodes() if node.op_type == "MatMulNBits"]
-    for node in products:
+def round_activations(model: ir.Model, arrays: Sequence[np.ndarray]) -> None:
+    for node in (node for node in model.graph.all_nodes() if node.op_type == "MatMulNBits"):
         node.attributes.add(ir.AttrInt64("accuracy_level", INT8_INPUTS))
     layers, results = _in_integers(model.graph)
     if not layers:
-        return bool(products)
+        return
     origins = {x: _origin(x, results) or x for node in layers for x in _activations_of(node)}
     ranges = _ranges(model, list(dict.fromkeys([*results, *origins.values()])), arrays)
     for node in layers:
@@ -52,7 +50,6 @@ def round_activations(model: ir.Model, arrays: Sequence[np.ndarray]) -> bool:
         )
         for node, place in uses:
             node.replace_input_with(place, rounded)
-    return True
 
 
 def _in_integers(graph: ir.Graph) -> tuple[list[ir.Node], dict[Any, None]]:

@@ -15,5 +15,10 @@ def loaded(model: ir.Model) -> Callable[[Sequence[np.ndarray]], list[np.ndarray]
     options.log_severity_level = ERRORS_ONLY
     stored = ir.to_proto(model).SerializeToString()
     session = onnxruntime.InferenceSession(stored, options, ["CPUExecutionProvider"])
-    names = [x.name for x in model.graph.inputs]
-    return lambda arrays: session.run(None, dict(zip(names, arrays, strict=True)))
+    dtypes = {x.name: x.dtype.numpy() for x in model.graph.inputs if x.dtype}
+
+    def run(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        named = zip(dtypes, arrays, strict=True)
+        return session.run(None, {name: np.asarray(x, dtypes[name]) for name, x in named})
+
+    return run

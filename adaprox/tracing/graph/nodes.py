@@ -1,4 +1,7 @@
-"""Opens a program's calls and stacks into one graph, and evaluates it with some nodes replaced."""
+"""Opens a program's calls and stacks into one graph, and evaluates it with some nodes replaced.
+
+Half precision is computed in float32, since a runtime on a CPU has few operators for it.
+"""
 
 import functools
 import operator
@@ -8,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.control_flow import Flow, flow_of, rebuilt
@@ -33,6 +37,11 @@ class Node:
 
     @classmethod
     def constant(cls, x: Any) -> "Node":
+        x = (
+            x
+            if (dtype := widened(jax.typeof(x).dtype)) == jax.typeof(x).dtype
+            else np.asarray(x, dtype)
+        )
         return cls.of(x, known=x)
 
     @property
@@ -76,7 +85,8 @@ class Rewriter(NamedTuple):
         return walk(program, inputs, self._results, Node.constant)
 
     def _results(self, equation: JaxprEqn, operands: list[Node]) -> Sequence[Node]:
-        if rule_of(equation).kind == "identity" or name_of(equation) == "stop_gradient":
+        kind, results = rule_of(equation).kind, list(map(_type_of, equation.outvars))
+        if kind == "identity" or (kind == "cast" and results[0][1] == operands[0].dtype):
             return operands
         flow = flow_of(equation)
         if flow and flow.kind in ("call", "custom"):
@@ -87,12 +97,16 @@ class Rewriter(NamedTuple):
             node.uses += 1
         if flow and flow.kind != "sealed":
             return self._around_bodies(equation, flow, operands)
-        known = [node.known for node in operands]
+        dtypes = {key: widened(x) for key, x in equation.params.items() if isinstance(x, np.dtype)}
+        equation, known = (
+            equation.replace(params=equation.params | dtypes),
+            [x.known for x in operands],
+        )
         values = self.fold(equation, known) if all(x is not None for x in known) else None
-        results = _nodes_of(equation, lambda *arrays: bind(equation, arrays), operands)
-        for node, value in zip(results, values or (), strict=False):
+        nodes = _nodes_of(equation, lambda *arrays: bind(equation, arrays), operands)
+        for node, value in zip(nodes, values or (), strict=False):
             node.known = value
-        return results
+        return nodes
 
     def _around_bodies(self, equation: JaxprEqn, flow: Flow, operands: list[Node]) -> list[Node]:
         """The bodies see which of the operands that they share are known."""
@@ -130,8 +144,16 @@ class Rewriter(NamedTuple):
         return self._follow(jax.make_jaxpr(function)(*shapes), nodes)[0]
 
 
+def widened(dtype: Any) -> Any:
+    return np.dtype(np.float32) if dtype in (jnp.bfloat16, jnp.float16) else dtype
+
+
+def _type_of(atom: Any) -> tuple[tuple[Any, ...], Any]:
+    return shape_of(atom), widened(getattr(atom.aval, "dtype", None))
+
+
 def _nodes_of(equation: JaxprEqn, run: Callable[..., Any], operands: list[Node]) -> list[Node]:
-    types = [(shape_of(x), getattr(x.aval, "dtype", None)) for x in equation.outvars]
+    types = list(map(_type_of, equation.outvars))
     if len(types) == 1:
         return [Node(*types[0], lambda *arrays: run(*arrays)[0], operands, equation)]
     together = Node((), None, run, operands)
