@@ -7,6 +7,7 @@ together, on one cubic schedule.
 """
 
 import argparse
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -89,6 +90,17 @@ class FineTuner:
         )
         order = np.random.default_rng(0).permutation(len(train.topics))
         self.batches = [train.take(rows) for rows in np.resize(order, (steps, BATCH))]
+        self._compile()
+
+    def narrowed_to(self, params: Any) -> "FineTuner":
+        """With a plain encoder of their widths."""
+        other, layer = copy.copy(self), params["encoder"]["layer_0"]
+        heads, hidden = len(layer["query"]["bias"]) // minilm.HEAD_SIZE, len(layer["up"]["bias"])
+        other.start, other.encoder = params, self.encoder.clone(heads=heads, hidden=hidden)
+        other._compile()
+        return other
+
+    def _compile(self) -> None:
         self.compiled_step = jax.jit(self.step, static_argnums=0, donate_argnums=1)
         self.compiled_scores = jax.jit(self.scores)
 

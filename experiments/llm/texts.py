@@ -14,14 +14,14 @@ PIECE = 1500  # characters
 
 
 def scored() -> dict[str, str]:
-    kinds = _wikipedia("test"), _code(SCORED_MODULES), _news(1), _messages()[-60_000:]
+    kinds = wikipedia("test"), _code(SCORED_MODULES), _news(1), _messages()[-60_000:]
     names = "wiki", "code", "news", "messages"
     return {name: "".join(_pieces(text, 12)) for name, text in zip(names, kinds, strict=True)}
 
 
 def calibration() -> str:
     """Of the same kinds, which favours the peers, but with no line of the scored texts' sources."""
-    kinds = _wikipedia("valid"), _code(CALIBRATION_MODULES), _news(0), _messages()[:60_000]
+    kinds = wikipedia("valid"), _code(CALIBRATION_MODULES), _news(0), _messages()[:60_000]
     return "\n\n".join(itertools.chain(*zip(*(_pieces(text, 14) for text in kinds), strict=True)))
 
 
@@ -37,7 +37,7 @@ def _file(name: str) -> Path:
     return path
 
 
-def _wikipedia(split: str) -> str:
+def wikipedia(split: str) -> str:
     return gzip.decompress(_file(f"wikitext2/{split}.txt.gz").read_bytes()).decode()
 
 

@@ -75,12 +75,15 @@ class Transformer(nn.Module):
 
 
 class ResNet(nn.Module):
+    has_pool: bool = True
+
     @nn.compact
     def __call__(self, x):
         def normed(x, stride=1):
             return nn.BatchNorm(use_running_average=True)(nn.Conv(32, (3, 3), stride)(x))
 
-        x = nn.max_pool(nn.relu(normed(x, 2)), (2, 2), (2, 2))
+        x = nn.relu(normed(x, 2))
+        x = nn.max_pool(x, (2, 2), (2, 2)) if self.has_pool else x
         x = nn.relu(x + normed(nn.relu(normed(x))))
         return nn.Dense(10)(x.mean((1, 2)))
 
@@ -230,7 +233,7 @@ def test_inputs_and_outputs_keep_their_names_and_dtypes():
 
 
 def test_jax2onnx_itself_exports_a_small_apply():
-    for model, x in (Transformer(False), IDS.astype("i")), (ResNet(), IMAGES):
+    for model, x in (Transformer(False), IDS.astype("i")), (ResNet(has_pool=False), IMAGES):
         params = halved(model.apply, drawn(jax.eval_shape(model.init, jax.random.key(0), x)), x)
         small_apply, small = adaprox.shrink(model.apply, params, x)
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)

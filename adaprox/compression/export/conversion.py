@@ -12,7 +12,7 @@ import onnx_ir as ir
 from jax.extend.core import jaxpr_as_fun
 from onnx_ir.passes import common as passes
 
-from adaprox.compression.export.free_axes import listed, with_free_axes, with_other_batch
+from adaprox.compression.export.free_axes import listed, with_free_axes
 from adaprox.compression.export.rewriting import rewritten, weight_node
 from adaprox.compression.export.rounded_activations import round_activations
 from adaprox.compression.export.runtime import loaded
@@ -55,13 +55,13 @@ def converted(
         specs = [x.update(dtype=widened(x.dtype)) for x in traced.specs]
         program = jax.make_jaxpr(functools.partial(rewritten, traced.program, weights, by_rows))
         run = jaxpr_as_fun(program(*specs))
-        model: Any = jax2onnx.to_onnx(run, specs, opset=OPSET, return_mode="ir")
+        model = ir.from_proto(jax2onnx.to_onnx(run, specs, opset=OPSET))
         give_signature(model, inputs, traced.result)
         return _tidied(model)
 
     model = lowered(by_rows=False)
     in_runtime = loaded(model)
-    for each in arrays, with_other_batch(arrays, traced.specs):
+    for each in traced.examples:
         arguments, exact = (
             (floats, Skeleton.of(inputs).filled(each)),
             functools.partial(in_runtime, each),

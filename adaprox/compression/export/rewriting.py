@@ -11,10 +11,10 @@ from jax.extend.core import JaxprEqn
 
 from adaprox.compression.export.convolutions import convolution
 from adaprox.compression.export.integer_weights import IntegerWeights
+from adaprox.compression.export.lookups import lookup
 from adaprox.compression.export.operator import as_floats, in_fewest_bytes, operator
 from adaprox.compression.export.pooling import pooling
 from adaprox.compression.export.products import product
-from adaprox.core.npz_arrays import is_key
 from adaprox.formats.quantized_array import QuantizedArray, is_quantized
 from adaprox.tracing.graph.idioms import gelu_input, layer_norm, relu_input, softmax_input
 from adaprox.tracing.graph.nodes import Node, Replacement, Rewriter, widened
@@ -40,14 +40,20 @@ def weight_node(name: str, leaf: Any) -> Node:
 
 def rewritten(program: Program, weights: Sequence[Node], by_rows: bool, *inputs: Any) -> list[Any]:
     def replace(node: Node) -> Replacement | None:
-        if node.dtype is not None and is_key(node):
+        if node.dtype is not None and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
             raise ValueError(
                 "the model draws random numbers, which no runtime would draw alike. Put its dropout "
                 "in evaluation mode"
             )
         if node.known is not None:
             return _as_stored(node)
-        return product(node, by_rows) or convolution(node) or pooling(node) or _idiom(node)
+        return (
+            product(node, by_rows)
+            or convolution(node)
+            or pooling(node)
+            or lookup(node)
+            or _idiom(node)
+        )
 
     return Rewriter(_folded, replace).evaluate(program, [*weights, *map(Node.of, inputs)])
 

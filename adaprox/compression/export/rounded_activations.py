@@ -32,57 +32,46 @@ class Range(NamedTuple):
 def round_activations(model: ir.Model, arrays: Sequence[np.ndarray]) -> None:
     for node in (node for node in model.graph.all_nodes() if node.op_type == "MatMulNBits"):
         node.attributes.add(ir.AttrInt64("accuracy_level", INT8_INPUTS))
-    layers, results = _in_integers(model.graph)
-    if not layers:
+    convolutions, origins = _in_integers(model.graph)
+    if not convolutions:
         return
-    origins = {x: _origin(x, results) or x for node in layers for x in _activations_of(node)}
-    ranges = _ranges(model, list(dict.fromkeys([*results, *origins.values()])), arrays)
-    for node in layers:
-        if node.op_type == "Conv":
-            _with_integer_bias(node, ranges[origins[_activations_of(node)[0]]])
-        for place, x in enumerate(_activations_of(node)):
-            if x not in results:
-                node.replace_input_with(place, _rounded(x, ranges[origins[x]], before=node))
-    for x in results:
+    images = [origins.get(node.inputs[0], node.inputs[0]) for node in convolutions]
+    ranges = _ranges(model, list(dict.fromkeys([*origins.values(), *images])), arrays)
+    for node, image in zip(convolutions, images, strict=True):
+        _with_integer_bias(node, ranges[image])
+        if image not in origins:  # any others that read it go on reading floats
+            node.replace_input_with(0, _rounded(image, ranges[image], before=node))
+    order = {node: i for i, node in enumerate(model.graph)}
+    for x, origin in origins.items():
         uses = list(x.uses())
-        rounded = _rounded(
-            x, ranges[x], before=min((use.node for use in uses), key=model.graph.index)
-        )
+        first = min((use.node for use in uses), key=order.__getitem__)
+        rounded = _rounded(x, ranges[origin], before=first)
         for node, place in uses:
             node.replace_input_with(place, rounded)
 
 
-def _in_integers(graph: ir.Graph) -> tuple[list[ir.Node], dict[Any, None]]:
-    """The quantised convolutions and the sums of their results, with what each of them gives."""
-    layers: list[ir.Node] = []
-    results: dict[Any, None] = {}
+def _in_integers(graph: Any) -> tuple[list[Any], dict[Any, Any]]:
+    """The quantised convolutions, and the arrays to round, each with the one whose range it has.
+
+    Those are the convolutions' results and the sums of such, after any ReLU.
+    """
+    convolutions, origins = [], dict[Any, Any]()
     for node in graph:
-        is_quantized = node.op_type == "Conv" and _made_by(node.inputs[1]) == "DequantizeLinear"
-        if is_quantized or (
-            node.op_type == "Add" and all(_origin(x, results) for x in node.inputs)
-        ):
-            result, after = node.outputs[0], node.outputs[0].consumers()
-            if [each.op_type for each in after] == ["Relu"]:
-                result = after[0].outputs[0]
-            if not result.is_graph_output() and all(x.graph is graph for x in result.consumers()):
-                layers.append(node)
-                results[result] = None
-    return layers, results
-
-
-def _activations_of(node: ir.Node) -> list[Any]:
-    return list(node.inputs[: 1 if node.op_type == "Conv" else 2])
-
-
-def _made_by(x: Any) -> str | None:
-    return x.producer() and x.producer().op_type
-
-
-def _origin(x: Any, results: dict[Any, None]) -> Any:
-    """The rounded result whose levels `x` lies on, if there is one."""
-    while x not in results and _made_by(x) in KEEP_LEVELS:
-        x = x.producer().inputs[0]
-    return x if x in results else None
+        result, after = node.outputs[0], node.outputs[0].consumers()
+        kernel = node.inputs[1].producer() if node.op_type == "Conv" else None
+        is_quantized = kernel is not None and kernel.op_type == "DequantizeLinear"
+        if is_quantized or (node.op_type == "Add" and set(node.inputs) <= origins.keys()):
+            origin = result = (
+                after[0].outputs[0] if [x.op_type for x in after] == ["Relu"] else result
+            )
+        elif node.op_type in KEEP_LEVELS and node.inputs[0] in origins:
+            origin = origins[node.inputs[0]]
+        else:
+            continue
+        if all(x.graph is graph for x in result.consumers()):  # and no loop's body
+            convolutions += [node] * is_quantized
+            origins[result] = origin
+    return convolutions, origins
 
 
 def _ranges(model: ir.Model, watched: list[Any], arrays: Sequence[np.ndarray]) -> dict[Any, Range]:

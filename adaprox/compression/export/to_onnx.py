@@ -2,7 +2,7 @@
 
 1. `free_axes.py` traces it with open lengths.
 2. `rewriting.py` opens that into one flat graph, and puts ONNX's own operators (`operator.py`)
-   in the place of its `products.py`, its `convolutions.py`, its `pooling.py` and some idioms.
+   in the place of its `products.py`, its `convolutions.py`, `pooling.py` and `lookups.py`.
    jax2onnx does the rest, and `signature.py` names the inputs and outputs.
 3. `runtime.py` runs that file, which rounds no activation, and holds it to JAX's outputs.
 4. `rounded_activations.py` lets the runtime multiply in integers, and the file is checked again.

@@ -114,12 +114,12 @@ def layer_norm(node: Node) -> LayerNorm | None:
 
 
 def _is_variance(term: Affine, centered: Node) -> bool:
-    """As the mean square of the differences, or as `max(0, E[x²] − E[x]²)`."""
+    """As the mean square of the differences, or as `E[x²] − E[x]²`. Either may be kept above 0."""
     x, variance = centered.operands[0], _by_row(term.base)
     if not _is(term.gain, 1):
         return False
-    if (difference := relu_input(variance)) and difference.name == "sub":
-        of_squares, squared = difference.operands
+    if (variance := relu_input(variance) or variance).name == "sub":
+        of_squares, squared = variance.operands
         return _root(_mean_of(of_squares)) is x and _mean_of(_root(squared)) is x
     own = _root(_mean_of(variance))
     return bool(

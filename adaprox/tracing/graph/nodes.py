@@ -88,6 +88,12 @@ class Rewriter(NamedTuple):
         kind, results = rule_of(equation).kind, list(map(_type_of, equation.outvars))
         if kind == "identity" or (kind == "cast" and results[0][1] == operands[0].dtype):
             return operands
+        if (
+            name_of(equation) == "select_n"
+            and operands[0].known is not None
+            and not operands[0].shape
+        ):
+            return [operands[1 + int(operands[0].known)]]  # as in `jnp.var`
         flow = flow_of(equation)
         if flow and flow.kind in ("call", "custom"):
             return self._follow(flow.bodies[0].program, operands)

@@ -1,0 +1,1 @@
+"""Exported models in ONNX Runtime, beside its own quantisers."""

@@ -1,0 +1,90 @@
+"""Three pretrained models, each with inputs to calibrate on and inputs of another kind."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from huggingface_hub import hf_hub_download
+from safetensors.numpy import load_file
+from skimage import color, data, transform
+
+from experiments import minilm, resnet18
+from experiments.llm.texts import wikipedia
+from experiments.reuters_stories import single_topic_stories
+
+TOKENS, PIXELS, BATCH = 64, 224, 16
+MEAN, DEVIATION = np.float32([0.485, 0.456, 0.406]), np.float32([0.229, 0.224, 0.225])
+PHOTOGRAPHS = "astronaut", "camera", "chelsea", "coffee", "rocket"
+SPECIMENS = "cell", "coins", "hubble_deep_field", "immunohistochemistry", "page", "retina"
+DISTILBERT_PARTS = {
+    "query": "attention.q_lin",
+    "key": "attention.k_lin",
+    "value": "attention.v_lin",
+    "out": "attention.out_lin",
+    "attention_norm": "sa_layer_norm",
+    "up": "ffn.lin1",
+    "down": "ffn.lin2",
+    "output_norm": "output_layer_norm",
+}
+
+
+class Problem(NamedTuple):
+    apply: Callable[..., jax.Array]
+    params: Any
+    batches: list[np.ndarray]
+    other: np.ndarray
+
+    def loss(self, params: Any, x: jax.Array) -> jax.Array:
+        """There are no labels, so its gradient at each row's outputs is noise."""
+        outputs = self.apply(params, x)
+        return (outputs * jax.random.normal(jax.random.key(0), outputs.shape)).sum()
+
+
+def _with_texts(encoder: minilm.Encoder, params: Any, batches: int) -> Problem:
+    """Wikipedia's paragraphs calibrate, and Reuters' stories score."""
+    news = single_topic_stories(8)[1].texts
+    paragraphs = [line for line in wikipedia("valid").splitlines() if len(line) > 8 * TOKENS]
+    tokens = minilm.tokenize(paragraphs[:: len(paragraphs) // (batches * BATCH)], TOKENS)
+    own = np.split(tokens[: batches * BATCH], batches)
+    return Problem(
+        encoder.apply, {"params": params}, own, minilm.tokenize(news[: len(own) * BATCH], TOKENS)
+    )
+
+
+def with_minilm(depth: int, batches: int) -> Problem:
+    return _with_texts(minilm.Encoder(depth), minilm.pretrained(depth), batches)
+
+
+def with_distilbert(depth: int, batches: int) -> Problem:
+    """It has MiniLM's vocabulary and, at twice the width, its layers."""
+    stored = load_file(hf_hub_download("distilbert/distilbert-base-uncased", "model.safetensors"))
+    stored = {name.removeprefix("distilbert."): x for name, x in stored.items()}
+    params = minilm.from_checkpoint(stored, "transformer", DISTILBERT_PARTS, depth)
+    return _with_texts(minilm.Encoder(depth, 12, 3072, 768, 64), params, batches)
+
+
+def with_resnet(depth: int, batches: int) -> Problem:
+    """Crops of scikit-image's photographs calibrate, and those of its specimens score."""
+    own, other = (_crops(names, batches * BATCH) for names in (PHOTOGRAPHS, SPECIMENS))
+    return Problem(
+        resnet18.logits, resnet18.pretrained(min(depth, 4)), np.split(own, batches), other
+    )
+
+
+def _crops(names: tuple[str, ...], count: int) -> np.ndarray:
+    rng, images = np.random.default_rng(0), [getattr(data, name)() for name in names]
+
+    def crop(image: np.ndarray) -> np.ndarray:
+        side = int(min(image.shape[:2]) * rng.uniform(0.3, 1))
+        top, left = (rng.integers(n - side + 1) for n in image.shape[:2])
+        square = image[top : top + side, left : left + side]
+        square = transform.resize(
+            square if square.ndim == 3 else color.gray2rgb(square), (PIXELS,) * 2
+        )
+        return ((square - MEAN) / DEVIATION).transpose(2, 0, 1)
+
+    return np.array([crop(images[i % len(images)]) for i in range(count)], np.float32)
+
+
+PROBLEMS = {"minilm": with_minilm, "distilbert": with_distilbert, "resnet18": with_resnet}
