@@ -12,6 +12,8 @@ nav:
       - quantization.md
       - shrinking.md
       - compressing.md
+      - onnx.md
+      - frameworks.md
       - llm.md
       - packing.md
       - proximal.md

@@ -47,6 +47,7 @@ def check_config(text):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("KERAS_HOME", str(tmp_path))
     for name in set(re.findall(r"HuggingFaceTB/[\w-]+", page.read_text(encoding="utf-8"))):
         tiny_llama(Path(name))  # a folder comes before the hub
         Path("notes.txt").write_text(TEXT, encoding="utf-8")
@@ -60,6 +61,8 @@ def test_page(page, tmp_path, monkeypatch):
     for language, title, text in blocks(page):
         if title:
             Path(title).write_text(text, encoding="utf-8")
+        for module in re.findall(r"(?m)^import .*\b(onnxruntime|torch)\b", text):
+            pytest.importorskip(module)
         runners[language](text)
 
 

@@ -53,7 +53,7 @@ def composed(first: Kept, second: Kept) -> dict[str, np.ndarray]:
 
 
 def within(first: Kept, kept: Kept | None) -> Kept | None:
-    """Flags that count among the original's places, as they lie among those that `first` has left."""
+    """Flags for the original's places, as they lie among those that `first` has left."""
     if not isinstance(kept, Mapping):
         return kept
     found = {key: np.asarray(kept[key]) for key in kept}

@@ -113,9 +113,9 @@ def _require_within(budget: Budget, selected: PyTree) -> None:
 def _outside(name: str, leaf: str) -> ValueError:
     return ValueError(
         f"{leaf} is not in the set {name}, and pack rounds nothing. Give the mask that you trained "
-        "with, and train to the end of any ramp. Averaged (EMA) weights leave the set: project them "
-        "with adaprox.prox(averaged, 1.0, constraint=...). After training in a named format, pack "
-        "adaprox.encode(params, constraint, state)"
+        "with, and train to the end of any ramp. Averaged (EMA) weights leave the set: project "
+        "them with adaprox.prox(averaged, 1.0, constraint=...). After training in a named "
+        "format, pack adaprox.encode(params, constraint, state)"
     )
 
 

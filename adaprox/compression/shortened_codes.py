@@ -25,8 +25,9 @@ def shortened_codes(
     origins = shorten(old.from_columns(np.broadcast_to(numbers, (old.size, len(numbers)))))
     if after % new.size or np.ptp(origins := new.as_columns(origins), axis=0).any():
         raise ValueError(
-            f"the units that go would split the groups of the encoded leaf {name!r}. Give top_units "
-            "and quantized together, so that whole groups go; or shrink first, and then quantise"
+            f"the units that go would split the groups of the encoded leaf {name!r}. Give "
+            "top_units and quantized together, so that whole groups go; or shrink first, and then "
+            "quantise"
         )
 
     def kept(scales: Any) -> jax.Array:

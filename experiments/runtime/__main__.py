@@ -1,7 +1,7 @@
 """Export MiniLM, DistilBERT and ResNet-18, and measure them in ONNX Runtime.
 
-`speed` times each at half its units and in int8, beside the dense model. `error` quantises the whole
-model, and compares it with what ONNX Runtime's quantisers give, on inputs of another kind.
+`speed` times each at half its units and in int8, beside the dense model. `error` quantises the
+whole model, and compares it with what ONNX Runtime's quantisers give, on inputs of another kind.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import numpy as np
 
 import adaprox
 from experiments.runtime import peers
-from experiments.runtime.problems import PROBLEMS, Problem
+from experiments.runtime.problems import PROBLEMS, Problem, Sizes
 from experiments.runtime.sessions import outputs, print_speeds
 
 GROUP_SIZE = 32
@@ -80,13 +80,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--models", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--depth", type=int, default=6, help="use only the first layers or stages")
     parser.add_argument("--batches", type=int, default=8, help="of 16, to calibrate and to score")
+    parser.add_argument("--tokens", type=int, default=64)
+    parser.add_argument("--pixels", type=int, default=224)
     parser.add_argument("--rounds", type=int, default=11, help="of timing")
     options = parser.parse_args(arguments)
     logging.disable(logging.WARNING)  # the quantisers tell of each node
+    sizes = Sizes(options.depth, options.batches, options.tokens, options.pixels)
     for name in options.models:
         print(name)
         problem, has_convolutions = (
-            PROBLEMS[name](options.depth, options.batches),
+            PROBLEMS[name](sizes),
             name == "resnet18",
         )
         if options.measure == "speed":

@@ -13,7 +13,7 @@ from experiments import minilm, resnet18
 from experiments.llm.texts import wikipedia
 from experiments.reuters_stories import single_topic_stories
 
-TOKENS, PIXELS, BATCH = 64, 224, 16
+BATCH = 16
 MEAN, DEVIATION = np.float32([0.485, 0.456, 0.406]), np.float32([0.229, 0.224, 0.225])
 PHOTOGRAPHS = "astronaut", "camera", "chelsea", "coffee", "rocket"
 SPECIMENS = "cell", "coins", "hubble_deep_field", "immunohistochemistry", "page", "retina"
@@ -29,6 +29,13 @@ DISTILBERT_PARTS = {
 }
 
 
+class Sizes(NamedTuple):
+    depth: int
+    batches: int
+    tokens: int
+    pixels: int
+
+
 class Problem(NamedTuple):
     apply: Callable[..., jax.Array]
     params: Any
@@ -41,38 +48,48 @@ class Problem(NamedTuple):
         return (outputs * jax.random.normal(jax.random.key(0), outputs.shape)).sum()
 
 
-def _with_texts(encoder: minilm.Encoder, params: Any, batches: int) -> Problem:
+def _with_texts(encoder: minilm.Encoder, params: Any, sizes: Sizes) -> Problem:
     """Wikipedia's paragraphs calibrate, and Reuters' stories score."""
     news = single_topic_stories(8)[1].texts
-    paragraphs = [line for line in wikipedia("valid").splitlines() if len(line) > 8 * TOKENS]
-    tokens = minilm.tokenize(paragraphs[:: len(paragraphs) // (batches * BATCH)], TOKENS)
-    own = np.split(tokens[: batches * BATCH], batches)
+    paragraphs = [line for line in wikipedia("valid").splitlines() if len(line) > 8 * sizes.tokens]
+    tokens = minilm.tokenize(
+        paragraphs[:: len(paragraphs) // (sizes.batches * BATCH)], sizes.tokens
+    )
+    own = np.split(tokens[: sizes.batches * BATCH], sizes.batches)
     return Problem(
-        encoder.apply, {"params": params}, own, minilm.tokenize(news[: len(own) * BATCH], TOKENS)
+        encoder.apply,
+        {"params": params},
+        own,
+        minilm.tokenize(news[: len(own) * BATCH], sizes.tokens),
     )
 
 
-def with_minilm(depth: int, batches: int) -> Problem:
-    return _with_texts(minilm.Encoder(depth), minilm.pretrained(depth), batches)
+def with_minilm(sizes: Sizes) -> Problem:
+    return _with_texts(minilm.Encoder(sizes.depth), minilm.pretrained(sizes.depth), sizes)
 
 
-def with_distilbert(depth: int, batches: int) -> Problem:
+def with_distilbert(sizes: Sizes) -> Problem:
     """It has MiniLM's vocabulary and, at twice the width, its layers."""
     stored = load_file(hf_hub_download("distilbert/distilbert-base-uncased", "model.safetensors"))
     stored = {name.removeprefix("distilbert."): x for name, x in stored.items()}
-    params = minilm.from_checkpoint(stored, "transformer", DISTILBERT_PARTS, depth)
-    return _with_texts(minilm.Encoder(depth, 12, 3072, 768, 64), params, batches)
+    params = minilm.from_checkpoint(stored, "transformer", DISTILBERT_PARTS, sizes.depth)
+    return _with_texts(minilm.Encoder(sizes.depth, 12, 3072, 768, 64), params, sizes)
 
 
-def with_resnet(depth: int, batches: int) -> Problem:
+def with_resnet(sizes: Sizes) -> Problem:
     """Crops of scikit-image's photographs calibrate, and those of its specimens score."""
-    own, other = (_crops(names, batches * BATCH) for names in (PHOTOGRAPHS, SPECIMENS))
+    own, other = (
+        _crops(names, sizes.batches * BATCH, sizes.pixels) for names in (PHOTOGRAPHS, SPECIMENS)
+    )
     return Problem(
-        resnet18.logits, resnet18.pretrained(min(depth, 4)), np.split(own, batches), other
+        resnet18.logits,
+        resnet18.pretrained(min(sizes.depth, 4)),
+        np.split(own, sizes.batches),
+        other,
     )
 
 
-def _crops(names: tuple[str, ...], count: int) -> np.ndarray:
+def _crops(names: tuple[str, ...], count: int, pixels: int) -> np.ndarray:
     rng, images = np.random.default_rng(0), [getattr(data, name)() for name in names]
 
     def crop(image: np.ndarray) -> np.ndarray:
@@ -80,7 +97,7 @@ def _crops(names: tuple[str, ...], count: int) -> np.ndarray:
         top, left = (rng.integers(n - side + 1) for n in image.shape[:2])
         square = image[top : top + side, left : left + side]
         square = transform.resize(
-            square if square.ndim == 3 else color.gray2rgb(square), (PIXELS,) * 2
+            square if square.ndim == 3 else color.gray2rgb(square), (pixels,) * 2
         )
         return ((square - MEAN) / DEVIATION).transpose(2, 0, 1)
 

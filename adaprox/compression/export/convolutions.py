@@ -44,12 +44,12 @@ def convolution(node: Node) -> Replacement | None:
         scaled = by_channel(jnp.asarray(weights, np.float32)) * gains[:, None]
         return convolve(x, scaled.reshape(shape))
 
-    if isinstance(kernel.known, IntegerWeights) and kernel.known.is_signed:
-        if channels := kernel.known.map(by_channel).times(gains).shared_along_last():
-            inputs = [channels.stored_codes.reshape(shape), channels.scales[:, 0]]
-            return Replacement(
-                lambda x: convolve(x, operator("DequantizeLinear", inputs, shape, axis=0)), [image]
-            )
+    is_signed = isinstance(kernel.known, IntegerWeights) and kernel.known.is_signed
+    if is_signed and (channels := kernel.known.map(by_channel).times(gains).shared_along_last()):
+        inputs = [channels.stored_codes.reshape(shape), channels.scales[:, 0]]
+        return Replacement(
+            lambda x: convolve(x, operator("DequantizeLinear", inputs, shape, axis=0)), [image]
+        )
     return Replacement(in_floats, [image, kernel])
 
 

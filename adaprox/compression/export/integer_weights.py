@@ -61,7 +61,7 @@ class IntegerWeights(NamedTuple):
         return IntegerWeights(*map(move, self))
 
     def shared_along_last(self) -> "IntegerWeights | None":
-        """With one scale and one zero point along the last axis, if the weights there share them."""
+        """With one scale and one zero point along the last axis, if its weights share them."""
         scales, zero_points = self.scales[..., :1], self.zero_points[..., :1]
         is_shared = np.all(self.scales == scales) and np.all(self.zero_points == zero_points)
         return IntegerWeights(self.codes, scales, zero_points) if is_shared else None

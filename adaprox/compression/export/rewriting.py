@@ -42,8 +42,8 @@ def rewritten(program: Program, weights: Sequence[Node], by_rows: bool, *inputs:
     def replace(node: Node) -> Replacement | None:
         if node.dtype is not None and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
             raise ValueError(
-                "the model draws random numbers, which no runtime would draw alike. Put its dropout "
-                "in evaluation mode"
+                "the model draws random numbers, which no runtime would draw alike. Put its "
+                "dropout in evaluation mode"
             )
         if node.known is not None:
             return _as_stored(node)
