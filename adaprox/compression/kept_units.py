@@ -15,10 +15,21 @@ FORMAT, FORMAT_KEY = 1, "adaprox.kept"
 Kept: TypeAlias = Mapping[str, np.ndarray]  # for "leaf:axis", whether each place along it stays
 
 
-def live_units(model: TracedModel, tied: TiedModel) -> dict[str, np.ndarray]:
+def live_units(
+    model: TracedModel, tied: TiedModel, in_live_groups: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """For an encoded leaf, `in_live_groups` flags the weights that share a scale with a non-zero.
+
+    A unit that was only rounded to 0 then stays with its group, unless no whole group is dead.
+    """
     leaves = dict(model.leaves)
+
+    def live(units: UnitClass) -> np.ndarray:
+        by_groups = _live(units, {**leaves, **in_live_groups})
+        return _live(units, leaves) if by_groups.all() else by_groups
+
     cuttable = [each for each in tied.classes if each.found.can_be_cut]
-    cut = Cut(tied, [(each, _live(each.found, leaves)) for each in cuttable])
+    cut = Cut(tied, [(each, live(each.found)) for each in cuttable])
     return {FORMAT_KEY: np.array([FORMAT]), **_by_leaf(cut, model, tied)}
 
 

@@ -88,6 +88,7 @@ def _named(tree: PyTree) -> list[tuple[str, Any]]:
 def _patterns_of_zeros(params: PyTree, constraint: Constraints) -> dict[str, list[Axes]]:
     """By leaf, the axes along which its zeros are chosen."""
     patterns: dict[str, list[Axes]] = {}
+    groups = {name: own for name, (_, own) in quantized_leaves(params, constraint).items()}
     for each in constraints_in(constraint):
         if not isinstance(each, Budget | Quantized) or is_centered(each):
             raise TypeError(
@@ -95,19 +96,25 @@ def _patterns_of_zeros(params: PyTree, constraint: Constraints) -> dict[str, lis
                 "here, so leave it out"
             )
         if isinstance(fixed := each.with_fixed_mask(params), Budget):
-            _require_within(fixed, selected := fixed.select(params, params))
+            selected = fixed.select(params, params)
+            # Beside a format, a few units are rounded up to a whole group.
+            if (leaf := _first_outside(fixed, selected)) and _first_outside(
+                fixed.beside(groups), selected
+            ):
+                raise _outside(fixed.name, leaf)
             for path, x in jax.tree.leaves_with_path(selected):
                 patterns.setdefault(leaf_name(path), []).extend(fixed.pattern_axes(x.shape, path))
     return patterns
 
 
-def _require_within(budget: Budget, selected: PyTree) -> None:
+def _first_outside(budget: Budget, selected: PyTree) -> str | None:
     """They are in the set if its step drops none of them."""
     final = budget.at_step(jnp.int32(LAST_STEP))
     kept = by_name(jax.jit(lambda x: prox(x, 1.0, constraint=final))(selected))
     for path, x in jax.tree.leaves_with_path(selected):
         if np.any((np.asarray(kept[leaf_name(path)]) == 0) & (np.asarray(x) != 0)):
-            raise _outside(budget.name, the_leaf(path, x.shape))
+            return the_leaf(path, x.shape)
+    return None
 
 
 def _outside(name: str, leaf: str) -> ValueError:

@@ -28,6 +28,7 @@ def require_same_outputs(
     failure: str,
     other: str,
     in_its_shape: Callable[[int, np.ndarray], np.ndarray] = lambda number, output: output,
+    stored_rounding: float = 0,
 ) -> None:
     """Each output must agree in half of its digits, or as far as rounding leaves it certain.
 
@@ -39,7 +40,7 @@ def require_same_outputs(
         whole, found = run(*arrays), run_other()
     if not has_values(whole):  # `shrink` itself is being traced
         return
-    rounding, count = _coarsest_rounding(model), len(model.leaves)
+    rounding, count = max(_coarsest_rounding(model), stored_rounding), len(model.leaves)
     for i in range(len(found)):
         if is_key(whole[i]):
             continue

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.formats.groups import Groups
-from adaprox.formats.quantized_array import QuantizedArray
+from adaprox.formats.quantized_array import QuantizedArray, decode
 
 
 def shortened_codes(
@@ -25,9 +25,9 @@ def shortened_codes(
     origins = shorten(old.from_columns(np.broadcast_to(numbers, (old.size, len(numbers)))))
     if after % new.size or np.ptp(origins := new.as_columns(origins), axis=0).any():
         raise ValueError(
-            f"the units that go would split the groups of the encoded leaf {name!r}. Give "
-            "top_units and quantized together, so that whole groups go; or shrink first, and then "
-            "quantise"
+            f"the units that go would split the groups of the encoded leaf {name!r}. Shrink first, "
+            "and then quantise; or give top_units beside a quantized whose groups are short enough "
+            "for whole ones to go"
         )
 
     def kept(scales: Any) -> jax.Array:
@@ -36,3 +36,9 @@ def shortened_codes(
     return replace(
         leaf, codes=jnp.asarray(codes), scales=jax.tree.map(kept, leaf.scales), groups=new
     )
+
+
+def in_live_groups(leaf: QuantizedArray) -> np.ndarray:
+    """Whether each weight's group has one that is not 0."""
+    is_set = leaf.groups.as_columns(np.asarray(decode(leaf)) != 0)
+    return leaf.groups.from_columns(np.broadcast_to(is_set.any(0), is_set.shape))

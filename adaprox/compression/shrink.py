@@ -10,7 +10,7 @@ import numpy as np
 
 from adaprox.compression.kept_units import Kept, checked, cut_of, live_units, within
 from adaprox.compression.same_outputs import has_values, require_same_outputs
-from adaprox.compression.shortened_codes import shortened_codes
+from adaprox.compression.shortened_codes import in_live_groups, shortened_codes
 from adaprox.compression.small_apply import SmallApply
 from adaprox.compression.weight_samples import with_sample
 from adaprox.core.masks import leaf_name
@@ -85,18 +85,28 @@ def shrink(
         small_apply, small = _shrunk(apply, variables, inputs, kept)
         return small_apply, small.merged()
     again, small = _shrunk(apply, variables, inputs, within(apply.kept, kept))
-    return apply.narrowed(again, decode(small.params)), small.merged()
+    return again if kept is not None else apply.narrowed(
+        again, decode(small), inputs
+    ), small.merged()
 
 
 def _shrunk(
     apply: Callable[..., Any], given: Variables, inputs: tuple[Any, ...], kept: Kept | None
 ) -> tuple[SmallApply, Variables]:
+    leaves = jax.tree.leaves_with_path(given.params, is_leaf=is_quantized)
+    encoded = {leaf_name(path): x for path, x in leaves if is_quantized(x)}
+    if not has_values(encoded):
+        raise TypeError(
+            "shrink cuts an encoded leaf by its codes: to load a model, give it the floats' shapes"
+        )
     arguments = decode(given), inputs
     model = trace_model(apply, *arguments)
     tied = tie_model(model)
     if kept is None:
         _require_values(model.leaves)
-    flags = live_units(model, tied) if kept is None else checked(kept, model, tied)
+        flags = live_units(model, tied, {name: in_live_groups(x) for name, x in encoded.items()})
+    else:
+        flags = checked(kept, model, tied)
     cut = cut_of(flags, model, tied)
 
     shapes, small = {}, []

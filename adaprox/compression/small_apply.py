@@ -45,14 +45,24 @@ class SmallApply:
             sys.modules["flax.nnx"].update(params, changed)
         return result
 
-    def narrowed(self, again: "SmallApply", params: PyTree) -> "SmallApply":
-        """The original model under both cuts, if `again` has cut this one down to `params`."""
+    def narrowed(
+        self, again: "SmallApply", variables: Variables, inputs: tuple[Any, ...]
+    ) -> "SmallApply":
+        """The original model under both cuts, if `again` has cut this one down to `variables`."""
         kept, shapes = composed(self.kept, again.kept), dict(self._shapes)
         for name, (small, before) in again._shapes.items():
             shapes[name] = small, _lengthened(before, *self._shapes.get(name, (before, before)))
-        if SAMPLES_KEY in self.kept.keys() | again.kept.keys() and has_values(params):
-            kept = with_sample(kept, params)
-        return SmallApply(self._apply, kept, shapes, again._is_unchecked)
+        if SAMPLES_KEY in self.kept.keys() | again.kept.keys():
+            kept = with_sample(kept, variables.params)
+        both, arguments = (
+            SmallApply(self._apply, kept, shapes, False),
+            (variables, (*inputs, dict[str, Any]())),
+        )
+        try:
+            both._compiled.eval_shape(arrays_of(arguments), Skeleton.of(arguments))
+        except ValueError:  # the width of a last head is a class of units in the small model alone
+            return again
+        return both
 
     def flat_outputs(self, variables: Variables, inputs: tuple[Any, ...]) -> list[Any]:
         """The arrays of its result and of an NNX model's new state, which is not written back."""

@@ -252,3 +252,22 @@ def test_a_multiple_counts_inputs_and_so_suits_heads_and_neurons_alike():
     most = adaprox.top_units(0.8, adaprox.layout(apply, params, x), multiple_of=16)
     _, small = adaprox.shrink(apply, adaprox.prox(params, 1.0, constraint=most), x)
     assert (small["o"].shape[0], small["mlp"]["down"].shape[1]) == (16, 48)
+
+
+def test_a_unit_that_is_rounded_to_0_stays_with_its_group_and_one_group_is_the_least():
+    layout = adaprox.layout(stack, STACK, X)
+    sets = adaprox.top_units(0.1, layout), adaprox.quantized(4, group_size=16, layout=layout)
+    params = adaprox.prox(STACK, 1.0, constraint=sets)
+    params["down"] = params["down"].at[:, ::16].set(0)
+    assert adaprox.pack(params, sets)
+    assert adaprox.shrink(stack, adaprox.encode(params, sets), X)[1]["down"].shape == (2, 16, 32)
+
+
+def test_the_width_of_a_last_head_is_cut_by_a_second_shrink():
+    model, x = nn.MultiHeadAttention(2), normal(2, 5, 16)
+    first_apply, first = adaprox.shrink(
+        model.apply, halved(model.apply, model.init(jax.random.key(0), x), x), x
+    )
+    first = halved(first_apply, first, x)
+    second_apply, second = adaprox.shrink(first_apply, first, x)
+    assert_allclose(second_apply(second, x), first_apply(first, x), atol=1e-5)

@@ -271,3 +271,30 @@ def test_bad_arguments_are_named():
         adaprox.to_onnx(mlp, MLP, X, activations="int8")
     with pytest.raises(ValueError, match=r"cannot be traced with the free axes.*shapes="):
         adaprox.to_onnx(lambda params, x: mlp(params, x.reshape(5, 96)), MLP, X)
+
+
+def test_a_last_convolution_is_not_clipped_and_dummy_inputs_are_refused():
+    model = nn.Sequential([nn.Conv(8, (3, 3)), nn.relu, nn.Conv(2, (1, 1))])
+    codes = encoded(model.apply, model.init(jax.random.key(0), IMAGES), IMAGES, format="int8")
+    [found] = run(adaprox.to_onnx(model.apply, codes, IMAGES), IMAGES)
+    assert len(np.unique(found)) > 256
+    with pytest.raises(ValueError, match="Give real examples"):
+        adaprox.to_onnx(model.apply, codes, np.ones_like(IMAGES))
+
+
+def test_encoded_bfloat16_weights_and_a_slice_of_positions():
+    def apply(params, x):
+        return (x + params["places"][: x.shape[1]]) @ params["kernel"]
+
+    params, x = {"places": normal(9, 32), "kernel": jnp.bfloat16(normal(32, 4))}, normal(2, 5, 32)
+    int8 = adaprox.quantized(format="int8")
+    codes = adaprox.compress(
+        lambda p, x: apply(p, x).sum(), params, [x], int8, quick=True, encode=True
+    )
+    file = adaprox.to_onnx(apply, codes, x, shapes="batch, length, _", constraints=["length <= 9"])
+    assert error(run(file, longer := normal(1, 9, 32))[0], apply(params, longer)) < 0.03
+
+
+def test_rows_that_bear_on_each_other_are_not_exported_one_by_one():
+    with pytest.raises(ValueError, match="cannot export this model exactly"):
+        adaprox.to_onnx(lambda _, x: x - x.sum(0) / len(x), {}, X[:1])

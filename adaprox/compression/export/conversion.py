@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jax2onnx
 import numpy as np
 import onnx
@@ -34,6 +35,7 @@ def converted(
     params: PyTree,
     inputs: tuple[Any, ...],
     shapes: Any,
+    constraints: Sequence[str],
     activations: str,
 ) -> onnx.ModelProto:
     variables = Variables.of(params)
@@ -49,7 +51,7 @@ def converted(
         weight_node(leaf_name(path[1:]), x) for path, x in leaves if is_quantized(x) or is_array(x)
     ]
     floats, arrays = decode(variables), list(map(np.asarray, arrays_of(inputs)))
-    traced = with_free_axes(apply, floats, inputs, shapes)
+    traced = with_free_axes(apply, floats, inputs, shapes, constraints)
 
     def lowered(by_rows: bool) -> ir.Model:
         specs = [x.update(dtype=widened(x.dtype)) for x in traced.specs]
@@ -59,6 +61,8 @@ def converted(
         give_signature(model, inputs, traced.result)
         return _tidied(model)
 
+    # JAX rounds the levels to each leaf's dtype, and the file has them exactly.
+    rounding = max((float(jnp.finfo(x.dtype).eps) for _, x in leaves if is_quantized(x)), default=0)
     model = lowered(by_rows=False)
     in_runtime = loaded(model)
     for each in traced.examples:
@@ -67,7 +71,12 @@ def converted(
             functools.partial(in_runtime, each),
         )
         require_same_outputs(
-            listed(apply), arguments, exact, "to_onnx cannot export", "ONNX Runtime"
+            listed(apply),
+            arguments,
+            exact,
+            "to_onnx cannot export",
+            "ONNX Runtime",
+            stored_rounding=rounding,
         )
     if activations != "float32" and any(is_quantized(x) for _, x in leaves):
         model = lowered(by_rows=True) if activations == "rows" else model

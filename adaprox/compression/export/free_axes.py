@@ -29,7 +29,11 @@ def listed(apply: Callable[..., Any]) -> Callable[..., list[Any]]:
 
 
 def with_free_axes(
-    apply: Callable[..., Any], variables: Variables, inputs: tuple[Any, ...], shapes: Any
+    apply: Callable[..., Any],
+    variables: Variables,
+    inputs: tuple[Any, ...],
+    shapes: Any,
+    constraints: Sequence[str],
 ) -> Traced:
     """A model that needs a number for its batch size, as `len(x)` does, is mapped over its rows."""
 
@@ -46,7 +50,10 @@ def with_free_axes(
 
         return jax.vmap(of_row, axes)(*arrays)
 
-    given, specs = trace_model(listed(apply), variables, inputs), _specs(inputs, shapes)
+    given, specs = (
+        trace_model(listed(apply), variables, inputs),
+        _specs(inputs, shapes, constraints),
+    )
     result, _ = given.result.filled(np.zeros(()) for _ in given.program.out_avals)
     examples = [arrays := list(map(np.asarray, arrays_of(inputs))), _other_batch(arrays, specs)]
 
@@ -65,22 +72,25 @@ def with_free_axes(
             return traced(by_rows)
         raise ValueError(
             f"the model cannot be traced with the free axes {[x.shape for x in specs]}. Have it "
-            'take its lengths from x.shape, or fix them all with shapes="..."'
+            'take its lengths from x.shape, or give constraints=["length <= 512"] or the like, or '
+            'fix all its axes with shapes="..."'
         ) from error
 
 
-def _specs(inputs: tuple[Any, ...], shapes: Any) -> list[jax.ShapeDtypeStruct]:
+def _specs(
+    inputs: tuple[Any, ...], shapes: Any, constraints: Sequence[str]
+) -> list[jax.ShapeDtypeStruct]:
     """By default the first axis is free, in all that are as long as the first."""
     arrays = only_arrays(inputs)
     if shapes is None:
         batch = next((x.shape[:1] for x in arrays_of(inputs) if x.shape), None)
         shapes = jax.tree.map(lambda x: "batch, ..." if x.shape[:1] == batch else None, arrays)
-    specs = jax.tree.leaves(jax.export.symbolic_args_specs(arrays, shapes))
+    specs = jax.tree.leaves(jax.export.symbolic_args_specs(arrays, shapes, constraints))
     return [x.update(dtype=jax.dtypes.canonicalize_dtype(x.dtype)) for x in specs]
 
 
 def _other_batch(arrays: Sequence[np.ndarray], specs: Sequence[Any]) -> list[np.ndarray]:
-    """With fewer places along the first free axis, or with two where there was one."""
+    """With fewer places along the first free axis, or with two that differ where there was one."""
     lengths = [n for spec in specs for n in spec.shape if jax.export.is_symbolic_dim(n)]
     batch = str(lengths[0]) if lengths else ""
     if not batch.isidentifier() or any(batch in str(n) != batch for n in lengths):
@@ -88,7 +98,8 @@ def _other_batch(arrays: Sequence[np.ndarray], specs: Sequence[Any]) -> list[np.
 
     def resized(x: np.ndarray, spec: Any) -> np.ndarray:
         for axis in (axis for axis, n in enumerate(spec.shape) if str(n) == batch):
-            x = x.take(range(x.shape[axis] // 2 or 2), axis, mode="wrap")
+            half = x.take(range(x.shape[axis] // 2), axis)
+            x = half if half.shape[axis] else np.concatenate([x, np.roll(x, 1)], axis)
         return x
 
     return list(map(resized, arrays, specs))

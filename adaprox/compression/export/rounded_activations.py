@@ -36,7 +36,7 @@ def round_activations(model: ir.Model, arrays: Sequence[np.ndarray]) -> None:
     if not convolutions:
         return
     images = [origins.get(node.inputs[0], node.inputs[0]) for node in convolutions]
-    ranges = _ranges(model, list(dict.fromkeys([*origins.values(), *images])), arrays)
+    ranges = _ranges(model, list(dict.fromkeys([*images, *origins.values()])), arrays)
     for node, image in zip(convolutions, images, strict=True):
         _with_integer_bias(node, ranges[image])
         if image not in origins:  # any others that read it go on reading floats
@@ -53,8 +53,15 @@ def round_activations(model: ir.Model, arrays: Sequence[np.ndarray]) -> None:
 def _in_integers(graph: Any) -> tuple[list[Any], dict[Any, Any]]:
     """The quantised convolutions, and the arrays to round, each with the one whose range it has.
 
-    Those are the convolutions' results and the sums of such, after any ReLU.
+    Those are the convolutions' results and the sums of such, after any ReLU. The last layer's are
+    not, since a range would clip the model's own outputs.
     """
+    before_a_kernel = set[Any]()
+    for node in reversed(graph):
+        if node.op_type.startswith(("Conv", "MatMul")) or before_a_kernel.intersection(
+            node.outputs
+        ):
+            before_a_kernel.update(node.inputs)
     convolutions, origins = [], dict[Any, Any]()
     for node in graph:
         result, after = node.outputs[0], node.outputs[0].consumers()
@@ -68,7 +75,8 @@ def _in_integers(graph: Any) -> tuple[list[Any], dict[Any, Any]]:
             origin = origins[node.inputs[0]]
         else:
             continue
-        if all(x.graph is graph for x in result.consumers()):  # and no loop's body
+        is_read_by_a_loop = any(x.graph is not graph for x in result.consumers())
+        if result in before_a_kernel and not is_read_by_a_loop:
             convolutions += [node] * is_quantized
             origins[result] = origin
     return convolutions, origins
@@ -84,8 +92,11 @@ def _ranges(model: ir.Model, watched: list[Any], arrays: Sequence[np.ndarray]) -
     ends = np.reshape(loaded(model)(arrays)[count:], (-1, 2))
     del graph.outputs[count:]
     graph.remove(probes, safe=True)
-    if not np.isfinite(ends).all():
-        raise ValueError("to_onnx needs inputs on which the convolutions' activations are finite")
+    if not np.isfinite(ends).all() or ends[0, 0] == ends[0, 1]:
+        raise ValueError(
+            "quantised convolutions take their ranges from the inputs, and on these their "
+            'activations are constant or not finite. Give real examples, or activations="float32"'
+        )
     return {x: Range.covering(*each) for x, each in zip(watched, ends, strict=True)}
 
 

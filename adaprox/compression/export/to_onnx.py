@@ -8,7 +8,7 @@
 4. `rounded_activations.py` lets the runtime multiply in integers, and the file is checked again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from adaprox.core.precision import PyTree
@@ -24,6 +24,7 @@ def to_onnx(
     params: PyTree,
     *inputs: Any,
     shapes: Any = None,
+    constraints: Sequence[str] = (),
     activations: Activations = "blocks",
 ) -> "onnx.ModelProto":
     """The model `apply(params, *inputs)` for ONNX Runtime. It needs the extra `onnx`.
@@ -39,6 +40,8 @@ def to_onnx(
             the ranges of their activations from these, so give them a few dozen.
         shapes: the free axes, as `jax.export.symbolic_args_specs` takes them, such as
             `"batch, length"` or a tuple with one for each input. By default the first is free.
+        constraints: what the model needs to know of those, such as `["length <= 512"]` where it
+            slices a table of positions.
         activations: how a product with an encoded kernel rounds its inputs. `"blocks"` gives each
             block of them 8 bits and a scale. `"rows"` gives each row 7 bits and a scale, which is
             coarser and faster, where a kernel has one scale for each output. With `"float32"`,
@@ -56,4 +59,4 @@ def to_onnx(
         raise ModuleNotFoundError(
             f"to_onnx needs {error.name}: install adaprox with its extra `onnx`"
         ) from error
-    return converted(apply, params, inputs, shapes, activations)
+    return converted(apply, params, inputs, shapes, constraints, activations)

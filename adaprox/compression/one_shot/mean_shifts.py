@@ -64,7 +64,9 @@ class NextBiases:
 
     def change(self, matrix: Matrix, shift: Any) -> np.ndarray:
         """Of the bias's whole leaf, so that the matrix's outputs move by `shift`."""
-        return np.asarray(self._solved(matrix, self._biases[matrix], np.asarray(shift))[0])
+        largest = abs(shift := np.asarray(shift)).max() or 1  # or its sums could overflow a float16
+        change, _ = self._solved(matrix, self._biases[matrix], shift / largest)
+        return largest * np.asarray(change, shift.dtype)
 
     def _is_used_once(self, matrix: Matrix) -> bool:
         pieces = [loss.pieces[matrix] for loss in self._calibration.losses]
