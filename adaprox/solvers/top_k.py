@@ -45,8 +45,8 @@ def best_groups(score: jax.Array, size: jax.Array, count: jax.Array, layer: Axis
 
 def best_blocks(score: jax.Array, size: jax.Array, count: jax.Array, block: int) -> jax.Array:
     """As `best_groups` along the last axis, where groups stay or go in runs of `block`."""
-    sums = (x.reshape(*x.shape[:-1], -1, block).sum(-1) for x in (score, size))
-    return best_groups(*sums, count // block, -1).repeat(block, -1)
+    score, size = (x.reshape(*x.shape[:-1], -1, block).sum(-1) for x in (score, size))
+    return best_groups(score, size, count // block, -1).repeat(block, -1)
 
 
 def keep_in_runs(leaf: Leaf, count: jax.Array, length: int, axis: Axis) -> jax.Array:

@@ -64,5 +64,9 @@ def variables_in(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
+def dtype_of(atom: Any) -> Any:
+    return getattr(atom.aval, "dtype", None)
+
+
 def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())  # a token has none

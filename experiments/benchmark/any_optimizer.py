@@ -8,8 +8,9 @@ import optax
 
 import adaprox
 from experiments.benchmark.compiled_step import compiled
-from experiments.benchmark.networks import RATE, geometries, transformer
+from experiments.benchmark.networks import RATE, geometries
 from experiments.benchmark.timing import at_most, race, show
+from experiments.benchmark.trees import transformer
 
 WRAPPED = "l1", "box", "n_of_m", "top_groups", "top_k", "l2_ball, each unit"
 

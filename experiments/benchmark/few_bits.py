@@ -9,8 +9,9 @@ import optax
 import adaprox
 from adaprox.geometry.proximal_step import REFIT_EVERY
 from experiments.benchmark.compiled_step import Compiled, compiled
-from experiments.benchmark.networks import RATE, transformer
+from experiments.benchmark.networks import RATE
 from experiments.benchmark.timing import at_most, race, show
+from experiments.benchmark.trees import transformer
 
 SETS: dict[str, dict[str, Any]] = {
     "q4_0": {"format": "q4_0"},

@@ -10,9 +10,10 @@ import optax
 
 import adaprox
 from experiments.benchmark.compiled_step import compiled
-from experiments.benchmark.networks import RATE, transformer
+from experiments.benchmark.networks import RATE
 from experiments.benchmark.sweeps import network_task
 from experiments.benchmark.timing import at_most, optax_step, race, repeated, show
+from experiments.benchmark.trees import transformer
 
 STEPS = 100  # in one timing, so that it holds its share of refreshes
 VARIANTS: dict[str, dict[str, Any]] = {

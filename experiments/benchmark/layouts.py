@@ -12,8 +12,9 @@ import optax
 
 import adaprox
 from experiments.benchmark.compiled_step import compiled
-from experiments.benchmark.networks import RATE, matrices, transformer
+from experiments.benchmark.networks import RATE, matrices
 from experiments.benchmark.timing import at_most, race, show
+from experiments.benchmark.trees import stacked, through_transformer, transformer
 
 # Each term with a layout, and the arguments that say the same by hand.
 TERMS: dict[str, tuple[str, Callable[..., Any], dict[str, Any]]] = {
@@ -63,30 +64,13 @@ def tracing_row(model: Transformer, rounds: int) -> list[Any]:
     return [form, f"{optax.tree.size(params):,}", ours, at_most(3, ours / theirs)]
 
 
-def apply(params: Any, tokens: jax.Array) -> jax.Array:
-    """It uses the tree of `networks` as a transformer does, but for the attention itself."""
-
-    def layer(x: jax.Array, p: Any) -> tuple[jax.Array, None]:
-        x = x @ p["qkv"]["kernel"][:, : x.shape[-1]] @ p["out"]["kernel"]
-        return x @ p["up"]["kernel"] @ p["down"]["kernel"], None
-
-    x, layers = params["embedding"][tokens], params["layers"]
-    if isinstance(layers, list):
-        x = functools.reduce(lambda x, p: layer(x, p)[0], layers, x)
-    else:
-        x, _ = jax.lax.scan(layer, x, layers)
-    return x @ params["embedding"].T
-
-
-def stacked(params: Any) -> Any:
-    return params | {"layers": jax.tree.map(lambda *x: jax.numpy.stack(x), *params["layers"])}
-
-
 def step_rows(options: Namespace) -> list[list[Any]]:
     rng, size = np.random.default_rng(0), (2, 12) if options.quick else (12, 192)
     params, *batches = (transformer(rng, scale, *size) for scale in (0.05, 0.01, 0.01, 0.01))
     stack, *stacked_batches = map(stacked, (params, *batches))
-    apart, together = (adaprox.layout(apply, x, np.zeros(1, int)) for x in (params, stack))
+    apart, together = (
+        adaprox.layout(through_transformer, x, np.zeros(1, int)) for x in (params, stack)
+    )
     by_hand = {"mask": matrices(params) | {"embedding": False}}
 
     def optimizers(name: str) -> list[optax.GradientTransformation]:

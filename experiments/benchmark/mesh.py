@@ -9,8 +9,9 @@ from jax.sharding import AxisType, PartitionSpec
 
 import adaprox
 from experiments.benchmark.compiled_step import compiled
-from experiments.benchmark.networks import RATE, geometries, transformer
+from experiments.benchmark.networks import RATE, geometries
 from experiments.benchmark.timing import race, show
+from experiments.benchmark.trees import transformer
 
 TERMS = "l1", "n_of_m", "group_l2", "l2_ball, each unit", "top_k", "l2_ball"
 

@@ -1,7 +1,6 @@
-"""A step on a transformer's tree under each geometry, beside `optax.adam`."""
+"""A step on each of a family of trees under each geometry, beside `optax.adam`."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,30 +10,10 @@ import optax
 import adaprox
 from experiments.benchmark.compiled_step import compiled, streaming
 from experiments.benchmark.timing import at_most, race, show
+from experiments.benchmark.trees import TREES, Tree, looped
 
 RATE = 1e-3
-OPTIMIZERS: dict[str, Callable[..., optax.GradientTransformation]] = {
-    "adam": adaprox.adam,
-    "adagrad": adaprox.adagrad,
-    "ftrl_proximal": adaprox.ftrl_proximal,
-}
-
-
-def transformer(rng: np.random.Generator, scale: float, layers: int, width: int) -> dict[str, Any]:
-    def normal(*shape: int) -> jax.Array:
-        return jax.numpy.asarray(scale * rng.standard_normal(shape, np.float32))
-
-    def layer() -> dict[str, Any]:
-        sides = {"qkv": (1, 3), "out": (1, 1), "up": (1, 4), "down": (4, 1)}
-        return {
-            name: {"kernel": normal(i * width, o * width), "bias": normal(o * width)}
-            for name, (i, o) in sides.items()
-        } | {name: {"scale": normal(width), "bias": normal(width)} for name in ("norm1", "norm2")}
-
-    return {
-        "embedding": normal(width * 128 // 3, width),
-        "layers": [layer() for _ in range(layers)],
-    }
+FIRST_STEPS = 20  # in which `top_k` also looks for layers that have had no gradient
 
 
 def matrices(params: Any) -> Any:
@@ -46,47 +25,63 @@ class Geometry(NamedTuple):
     target: float  # for a step of `adam`, over one of `optax.adam`
 
 
-def geometries(params: Any) -> dict[str, Geometry]:
-    """All the sets bind."""
-    units: dict[str, Any] = {"axis": 0, "mask": matrices}
+def geometries(
+    params: Any, axes: tuple[int, ...] = (0,), mask: Any = matrices
+) -> dict[str, Geometry]:
+    """All the sets bind. Those on units or runs take the kernels' inputs to lie along `axes`."""
+    units: dict[str, Any] = {"axis": axes, "mask": mask}
     l1_norm, l2_norm = (float(optax.tree.norm(params, order)) for order in (1, 2))
     return {
         "none": Geometry({}, 1.1),
         "l1": Geometry({"penalty": adaprox.l1(1e-4)}, 1.5),
         "box": Geometry({"constraint": adaprox.box(-0.1, 0.1)}, 1.5),
-        "n_of_m": Geometry({"constraint": adaprox.n_of_m(2, 4, mask=matrices)}, 2),
-        "group_l2": Geometry({"penalty": adaprox.group_l2(1e-2, **units)}, 3),
-        "top_groups": Geometry({"constraint": adaprox.top_groups(0.5, **units)}, 3),
-        "group_linf": Geometry({"penalty": adaprox.group_linf(1e-2, **units)}, 3),
-        "l2_ball, each unit": Geometry({"constraint": adaprox.l2_ball(0.5, **units)}, 3),
+        "n_of_m": Geometry({"constraint": adaprox.n_of_m(2, 4, axes[-1], mask=mask)}, 2),
+        "top_groups": Geometry({"constraint": adaprox.top_groups(0.5, **units)}, 2),
+        "group_l2": Geometry({"penalty": adaprox.group_l2(1e-2, **units)}, 2.5),
+        "l2_ball, each unit": Geometry({"constraint": adaprox.l2_ball(0.5, **units)}, 2.5),
         "l1_ball, each unit": Geometry({"constraint": adaprox.l1_ball(5.0, **units)}, 3),
-        "top_k": Geometry({"constraint": adaprox.top_k(0.1)}, 4),
-        "l2_ball": Geometry({"constraint": adaprox.l2_ball(l2_norm / 2)}, 4),
-        "l1_ball": Geometry({"constraint": adaprox.l1_ball(l1_norm / 2)}, 4),
+        "top_k": Geometry({"constraint": adaprox.top_k(0.1)}, 3),
+        "l2_ball": Geometry({"constraint": adaprox.l2_ball(l2_norm / 2)}, 3),
+        "l1_ball": Geometry({"constraint": adaprox.l1_ball(l1_norm / 2)}, 3),
     }
 
 
+class Ratios(NamedTuple):
+    target: float
+    step: float
+    over_memory: float
+    compiling: float
+    copies: float
+
+
+def on_tree(tree: Tree, count: int | None) -> dict[str, Ratios]:
+    rng = np.random.default_rng(0)
+    params, *batches = (tree.drawn(rng, scale) for scale in (0.05, 0.01, 0.01))
+    half = adaprox.top_units(0.5, adaprox.layout(tree.apply, params, tree.x))
+    cases = {"top_units": Geometry({"constraint": half}, 2)}
+    cases |= geometries(params, tree.inputs, tree.kernels)
+    theirs, found = compiled(optax.adam(RATE), params, batches), {}
+    for name, (terms, target) in list(cases.items())[:count]:
+        ours = compiled(adaprox.adam(RATE, **terms), params, batches)
+        for _ in range(FIRST_STEPS * (name == "top_k")):
+            ours.work()
+        their_step, step, limit = race(theirs.work, ours.work, streaming(ours.least_bytes))
+        compiling = ours.seconds / theirs.seconds
+        found[name] = Ratios(target, step / their_step, step / limit, compiling, ours.copies)
+    return found
+
+
 def measure(options: Namespace) -> None:
-    rng, size = np.random.default_rng(0), (1, 12) if options.quick else (12, 192)
-    params, batches = transformer(rng, 0.05, *size), [transformer(rng, 0.01, *size) for _ in "abc"]
-    cases = dict(list(geometries(params).items())[: 2 if options.quick else None])
-    for name in ["adam"] if options.quick else OPTIMIZERS:
-        rows, their_times = [], []
-        for geometry, (terms, target) in cases.items():
-            theirs = compiled(optax.adam(RATE), params, batches)
-            ours = compiled(OPTIMIZERS[name](RATE, **terms), params, batches)
-            works = theirs.work, ours.work, streaming(ours.least_bytes)
-            their_step, our_step, limit = race(*works, rounds=21)
-            their_times.append((their_step, theirs.seconds))
-            step = at_most(target, our_step / their_step), our_step / limit
-            compilation = at_most(3, ours.seconds / theirs.seconds)
-            counts = ours.kernels, ours.count("while"), ours.copies
-            rows.append((geometry, *step, compilation, *counts))
-        their_step, their_seconds = np.median(their_times, axis=0)
-        show(
-            f"{name} on {len(jax.tree.leaves(params))} leaves, {optax.tree.size(params):,} weights,"
-            f" over optax.adam's {their_step * 1e3:.1f} ms, {their_seconds:.1f} s to compile,"
-            f" {theirs.kernels} kernels and {theirs.count('while')} loops",
-            ["geometry", "step", "over the memory's", "compiling", "kernels", "loops", "copies"],
-            rows,
-        )
+    trees = {"12": looped(1, 12)} if options.quick else TREES
+    columns = [on_tree(tree, 2 if options.quick else None) for tree in trees.values()]
+    rows = []
+    for name in columns[0]:
+        each = [column[name] for column in columns]
+        worst = Ratios(*np.max(each, axis=0))
+        bounds = at_most(worst.target, worst.step), worst.over_memory, at_most(3, worst.compiling)
+        rows.append([name, *(own.step for own in each), *bounds, worst.copies])
+    show(
+        "A step of adam over one of optax.adam, on each tree and at the worst",
+        ["geometry", *trees, "worst", "over the memory's", "compiling", "copies"],
+        rows,
+    )

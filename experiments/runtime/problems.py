@@ -14,7 +14,7 @@ from experiments.llm.texts import wikipedia
 from experiments.reuters_stories import single_topic_stories
 
 BATCH = 16
-MEAN, DEVIATION = np.float32([0.485, 0.456, 0.406]), np.float32([0.229, 0.224, 0.225])
+MEAN, DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 PHOTOGRAPHS = "astronaut", "camera", "chelsea", "coffee", "rocket"
 SPECIMENS = "cell", "coins", "hubble_deep_field", "immunohistochemistry", "page", "retina"
 DISTILBERT_PARTS = {
@@ -37,7 +37,7 @@ class Sizes(NamedTuple):
 
 
 class Problem(NamedTuple):
-    apply: Callable[..., jax.Array]
+    apply: Callable[..., Any]
     params: Any
     batches: list[np.ndarray]
     other: np.ndarray

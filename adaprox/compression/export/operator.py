@@ -65,7 +65,7 @@ class _Plugin(PrimitiveLeafPlugin):
             if x is None:
                 return None
             tensor = ir.tensor(np.asarray(x, order="C"))
-            made = ir.val(ctx.fresh_name("stored"), tensor.dtype, tensor.shape)
+            made = ir.val(ctx.fresh_name("stored"), tensor.dtype, np.shape(x))
             return ctx.builder.op("Constant", [], {"value": tensor}, output=made)
 
         inputs = list(map(value, call.inputs))

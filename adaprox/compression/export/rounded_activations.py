@@ -127,7 +127,7 @@ def _with_integer_bias(convolution: Any, of_inputs: Range) -> None:
 
 
 def _array(x: Any) -> np.ndarray:
-    return ir.convenience.get_const_tensor(x).numpy()  # type: ignore[union-attr]
+    return x.const_value.numpy()
 
 
 def _inserted(name: str, inputs: Sequence[Any], before: Any, **attributes: Any) -> Any:

@@ -32,7 +32,7 @@ def give_signature(model: Any, inputs: PyTree, result: PyTree) -> None:
 
 def _names_of(tree: PyTree, prefix: str) -> list[str]:
     """A leaf goes by its path from its first key or field on, or else by its number."""
-    names = []
+    names: list[str] = []
     for path in (path for path, x in jax.tree.leaves_with_path(tree) if is_array(x)):
         keyed = next((i for i, key in enumerate(path) if not isinstance(key, SequenceKey)), None)
         names.append(f"{prefix}_{len(names)}" if keyed is None else leaf_name(path[keyed:]))

@@ -109,7 +109,7 @@ class UnitChoices:
 
 
 def _chosen(readers: list[Reader], allowed: UnitCount, effort: Effort) -> np.ndarray:
-    return np.asarray(kept_units(readers, allowed.count, allowed.block, effort.eliminations))
+    return np.asarray(kept_units(readers, allowed.keep, allowed.block, effort.eliminations))
 
 
 def _key(number: int, layer: int) -> str:

@@ -9,7 +9,6 @@ from adaprox.core.precision import PyTree
 from adaprox.solvers.coordinate_group import Leaf
 
 CELLS_AT_ONCE = 3 * 2**19  # in weights: they stay in the cache, and their memory serves the next
-SPARE = 16  # unused cells, without which XLA would store a lone leaf twice
 
 
 def run_time_offsets(offsets: PyTree) -> PyTree:
@@ -20,15 +19,19 @@ def run_time_offsets(offsets: PyTree) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def write(cells: jax.Array, leaf: Leaf, offset: jax.Array, axis: int) -> jax.Array:
-    """`cells`, with the leaf's quantities from `offset` on, along an `axis` of theirs."""
+def write(cells: jax.Array, leaf: Leaf, offset: jax.Array, axis: int = 0) -> jax.Array:
+    """`cells`, with the leaf's quantities from `offset` on, along an `axis` of theirs.
+
+    Their last axis must divide the leaf's own. If that is a power of two, and is merged with
+    others, XLA does not vectorise the copy, which then takes six times as long.
+    """
     # As one array, the quantities come from one kernel, and none is stored before it.
     return jax.lax.dynamic_update_slice_in_dim(
         cells, jnp.stack(leaf), offset, axis + 1, allow_negative_indices=False
     )
 
 
-def read(array: jax.Array, offset: jax.Array, size: int, axis: int) -> jax.Array:
+def read(array: jax.Array, offset: jax.Array, size: int, axis: int = 0) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(array, offset, size, axis, allow_negative_indices=False)
 
 

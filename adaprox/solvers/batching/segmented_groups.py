@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,18 +89,20 @@ def _solve_bins(
     bins: Sequence[Bin],
     numbered: bool,
 ) -> dict[int, jax.Array]:
-    starts = [_starts([cut.segments for cut in each.cuts.values()]) for each in bins]
+    starts = [_starts([cut.tiles for cut in each.cuts.values()]) for each in bins]
     offsets = run_time_offsets(starts)
     answers: dict[int, jax.Array] = {}
     zero = zero_after(offsets[0][0])
     for each, own in zip(bins, offsets, strict=True):
         placed = list(zip(each.cuts, each.cuts.values(), own, strict=True))
         like, first = leaves[placed[0][0]], placed[0][1]
-        cells = jnp.full((len(like), *first.sides(first.length, each.room)), zero, like[0].dtype)
+        cells = jnp.full(
+            (len(like), *first.arranged(first.tile[0], each.room)), zero, like[0].dtype
+        )
         for i, cut, offset in placed:
             cells = _write(cells, leaves[i], offset, cut)
         segments, size = _describe(each, [sizes[i] for i in each.cuts], zero)
-        solved = _solve(solver, cells, segments, size, first.along, numbered)
+        solved = _solve(solver, cells, segments, size, first.axis, numbered)
         answers |= {i: _read(solved, offset, cut) for i, cut, offset in placed}
         zero = zero_after(solved)
     return answers
@@ -112,23 +114,25 @@ def _starts(counts: Sequence[int]) -> list[int]:
 
 def _describe(each: Bin, sizes: Sequence[jax.Array], zero: jax.Array) -> tuple[Segments, jax.Array]:
     """Its segments, and the strength, radius or count of each. The spare ones have 0."""
-    cuts = list(each.cuts.values())
-    rows = []
+    cuts, rows = list(each.cuts.values()), []
+    length, width = cuts[0].tile
+    spare = np.array([[sum(x.size for x in sizes)], [each.room * width - 1], [0], [1], [length]])
     earlier = zip(_starts([c.groups for c in cuts]), _starts([x.size for x in sizes]), strict=True)
     for cut, size, (groups, numbers) in zip(cuts, sizes, earlier, strict=True):
-        group, *others = cut.describe()
+        group, first, stride = cut.describe()
         kept = [1 if axis in cut.axes else n for axis, n in enumerate(cut.shape)]
         number = np.broadcast_to(np.arange(size.size).reshape(size.shape), kept).ravel()[group]
-        rows.append([numbers + number, groups + group, *others])
+        own = np.broadcast_arrays(numbers + number, groups + group, first, stride, cut.group_size)
+        rows.append(np.where(group < 0, spare, own))
     table = np.concatenate(rows, axis=1)
-    spare = [[sum(x.size for x in sizes)], [each.room - 1], [0], [1], [cuts[0].length]]
-    table = np.append(table, np.repeat(spare, each.room - table.shape[1], axis=1), axis=1)
-    number, group, first, stride, group_size = np.expand_dims(np.int32(table), 1 + cuts[0].along)
+    table = np.append(table, np.repeat(spare, each.room * width - table.shape[1], axis=1), axis=1)
+    described: Any = table.astype(np.int32).reshape(-1, *cuts[0].arranged(1, each.room))
+    number, group, first, stride, group_size = described
     segments = Segments(
-        group if any(cut.per_group > 1 for cut in cuts) else None,
+        group if any(cut.counts[0] > 1 for cut in cuts) else None,
         first,
         stride,
-        group_size if any(cut.group_size % cut.length for cut in cuts) else None,
+        group_size if any(cut.group_size % length for cut in cuts) else None,
     )
     all_sizes = jnp.concatenate([*sizes, zero.astype(sizes[0].dtype)], axis=None)
     return segments, all_sizes.at[number].get(mode="promise_in_bounds")
@@ -144,9 +148,9 @@ def _solve(
 
 @functools.partial(jax.jit, static_argnums=3)
 def _write(cells: jax.Array, leaf: Leaf, offset: jax.Array, cut: Cut) -> jax.Array:
-    return write(cells, tuple(map(cut.fold, leaf)), offset, 1 - cut.along)
+    return write(cells, tuple(map(cut.fold, leaf)), offset, 1 - cut.axis)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _read(solved: jax.Array, offset: jax.Array, cut: Cut) -> jax.Array:
-    return cut.unfold(read(solved, offset, cut.segments, 1 - cut.along))
+    return cut.unfold(read(solved, offset, cut.tiles, 1 - cut.axis))

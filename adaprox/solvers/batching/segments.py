@@ -6,26 +6,27 @@ All of it follows from shapes alone, so it is worked out while the step is trace
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.solvers.batching.cells import CELLS_AT_ONCE, SPARE
-
-T = TypeVar("T")
+from adaprox.solvers.batching.cells import CELLS_AT_ONCE
 
 # A group's segments are summed one by one, which is slow and inexact if they are many.
 LENGTH, MOST_SEGMENTS = 64, 128
+WIDTH = 64  # of a tile
 
 
 class Cut(NamedTuple):
-    """How one leaf becomes a matrix of segments. Its last axis stays last, so nothing is turned."""
+    """How one leaf becomes tiles, each of which is a few segments side by side.
+
+    Its last axis stays last, so nothing is turned. If groups run along that, a tile is one segment.
+    """
 
     shape: tuple[int, ...]
     axes: tuple[int, ...]  # that its groups run along
-    length: int  # of a segment
 
     @property
     def group_size(self) -> int:
@@ -36,72 +37,73 @@ class Cut(NamedTuple):
         return math.prod(self.shape) // self.group_size
 
     @property
-    def per_group(self) -> int:
-        return math.ceil(self.group_size / self.length)
-
-    @property
-    def segments(self) -> int:
-        return self.per_group * self.groups
-
-    @property
-    def along(self) -> int:
-        """The matrix's axis that a segment runs along."""
+    def tile(self) -> tuple[int, int]:
         last = max((axis for axis, size in enumerate(self.shape) if size > 1), default=None)
-        return int(last in self.axes)
+        length = min(1 << (self.group_size - 1).bit_length(), LENGTH)
+        return length, 1 if last in self.axes else WIDTH
+
+    @property
+    def axis(self) -> int:
+        """The tiles' axis that a segment runs along. The other of their first two counts them."""
+        return int(self.tile[1] == 1)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of the tiles along a group, and across the groups."""
+        return -(-self.group_size // self.tile[0]), -(-self.groups // self.tile[1])
+
+    @property
+    def tiles(self) -> int:
+        return math.prod(self.counts)
 
     @property
     def moves_axes(self) -> bool:
         """As for the units of a stack of layers, whose inputs lie between its other axes."""
-        moved = [axis for axis in self._order if self.shape[axis] > 1]
+        others = [axis for axis in range(len(self.shape)) if axis not in self.axes]
+        order = [*others, *self.axes] if self.axis else [*self.axes, *others]
+        moved = [axis for axis in order if self.shape[axis] > 1]
         return moved != sorted(moved)
 
     def fold(self, leaf: jax.Array) -> jax.Array:
-        matrix = leaf.transpose(self._order).reshape(self.sides(self.group_size, self.groups))
-        padding = self.per_group * self.length - self.group_size
-        padded = jnp.pad(matrix, self.sides((0, padding), (0, 0))) if padding else matrix
-        return padded.reshape(self.sides(self.length, self.segments))
+        (length, width), (along, across) = self.tile, self.counts
+        ends = (0, along * length - self.group_size), (0, across * width - self.groups)
+        if self.axis:
+            return jnp.pad(leaf.reshape(self.groups, -1), ends[::-1]).reshape(-1, length)
+        return jnp.pad(leaf.reshape(-1, self.groups), ends).reshape(length, -1, width)
 
-    def unfold(self, segments: jax.Array) -> jax.Array:
-        padded = segments.reshape(self.sides(self.per_group * self.length, self.groups))
-        matrix = jax.lax.slice_in_dim(padded, 0, self.group_size, axis=self.along)
-        ordered = matrix.reshape([self.shape[axis] for axis in self._order])
-        return ordered.transpose(np.argsort(self._order).tolist())
+    def unfold(self, tiles: jax.Array) -> jax.Array:
+        if self.axis:
+            return tiles.reshape(self.groups, -1)[:, : self.group_size].reshape(self.shape)
+        matrix = tiles.reshape(self.counts[0] * self.tile[0], -1)
+        return matrix[: self.group_size, : self.groups].reshape(self.shape)
 
-    def describe(self) -> np.ndarray:
-        """For each segment: its group, its first place there, its stride, and the group's size."""
-        count = np.arange(self.segments)
-        if self.along:
-            group, first, stride = count // self.per_group, count % self.per_group * self.length, 1
-        else:
-            group, first, stride = count % self.groups, count // self.groups, self.per_group
-        return np.stack(np.broadcast_arrays(group, first, stride, self.group_size))
+    def describe(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """Each segment's group, or −1 if it is padding; its first place there; and the stride."""
+        (length, width), (along, across) = self.tile, self.counts
+        if self.axis:
+            return np.repeat(range(across), along), np.tile(range(along), across) * length, 1
+        first, group = np.divmod(np.arange(along * across * width), across * width)
+        return np.where(group < self.groups, group, -1), first, along
 
-    @property
-    def _order(self) -> tuple[int, ...]:
-        others = tuple(axis for axis in range(len(self.shape)) if axis not in self.axes)
-        return sum(self.sides(self.axes, others), ())
-
-    def sides(self, within: T, across: T) -> tuple[T, T]:
-        return (across, within) if self.along else (within, across)
+    def arranged(self, length: int, tiles: int) -> tuple[int, ...]:
+        """The shape of so many tiles of this length."""
+        return (tiles, length) if self.axis else (length, tiles, WIDTH)
 
 
 class Bin(NamedTuple):
     """Leaves that are solved together. Bins of one kind have one shape, and share their kernels."""
 
     cuts: dict[int, Cut]  # by the leaf's number
-    room: int  # in segments
+    room: int  # in tiles
 
 
 def bins_of(leaves: Sequence[jax.Array], axes: Sequence[tuple[int, ...]]) -> Iterator[Bin]:
     """No bin takes a leaf that is empty, has long groups, or would be slow to copy into it."""
     kinds: dict[object, dict[int, Cut]] = defaultdict(dict)
     for i, (leaf, own) in enumerate(zip(leaves, axes, strict=True)):
-        group_size = math.prod(leaf.shape[axis] for axis in own)
-        length = min(1 << (group_size - 1).bit_length(), LENGTH)
-        # A large leaf has a bin to itself, and need not be cut.
-        cut = Cut(leaf.shape, own, group_size if leaf.size > CELLS_AT_ONCE else length)
-        if leaf.size and group_size <= LENGTH * MOST_SEGMENTS and not cut.moves_axes:
-            kinds[leaf.dtype, cut.along, cut.length, max(leaf.size, CELLS_AT_ONCE)][i] = cut
+        cut = Cut(leaf.shape, own)
+        if leaf.size and cut.group_size <= LENGTH * MOST_SEGMENTS and not cut.moves_axes:
+            kinds[leaf.dtype, cut.tile, max(leaf.size, CELLS_AT_ONCE)][i] = cut
     for cuts in kinds.values():
         yield from _evenly(cuts)
 
@@ -110,10 +112,11 @@ def _evenly(cuts: dict[int, Cut]) -> list[Bin]:
     """Each leaf, from the largest down, goes into the emptiest bin."""
 
     def load(members: dict[int, Cut]) -> int:
-        return sum(cut.segments for cut in members.values())
+        return sum(cut.tiles for cut in members.values())
 
-    count = math.ceil(sum(cut.segments * cut.length for cut in cuts.values()) / CELLS_AT_ONCE)
+    count = math.ceil(sum(cut.tiles * math.prod(cut.tile) for cut in cuts.values()) / CELLS_AT_ONCE)
     bins: list[dict[int, Cut]] = [{} for _ in range(min(count, len(cuts)))]
-    for i in sorted(cuts, key=lambda i: -cuts[i].segments):
+    for i in sorted(cuts, key=lambda i: -cuts[i].tiles):
         min(bins, key=load)[i] = cuts[i]
-    return [Bin(members, max(map(load, bins)) + SPARE) for members in bins]
+    # Without a spare tile, XLA would store a lone leaf twice.
+    return [Bin(members, max(map(load, bins)) + 1) for members in bins]

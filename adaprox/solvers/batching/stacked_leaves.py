@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from adaprox.core.sharding import is_on_one_device
 from adaprox.solvers.batching.cells import (
     CELLS_AT_ONCE,
-    SPARE,
     read,
     run_time_offsets,
     write,
@@ -65,22 +64,19 @@ def _map_stack(
     places: list[jax.Array],
     zero: jax.Array,
 ) -> tuple[list[jax.Array], jax.Array]:
-    quantities = _alone(leaves[0], zero) if len(leaves) == 1 else _in_cells(leaves, places, zero)
-    solved = jax.vmap(lambda leaf, size: step(leaf, size, axes))(quantities, jnp.stack(sizes))
     if len(leaves) == 1:
+        solved = jax.vmap(lambda leaf: step(leaf, sizes[0], axes))(_alone(leaves[0], zero))
         return list(jnp.unstack(solved)), zero_after(solved)
-    return [read(solved, place, 1, 0)[0] for place in places], zero_after(solved)
+    like = leaves[0][0]
+    cells = jnp.full((len(leaves[0]), len(leaves), *like.shape), zero, like.dtype)
+    for leaf, place in zip(leaves, places, strict=True):
+        cells = write(cells, tuple(x[None] for x in leaf), place)
+    # The step takes the quantities apart itself, or its loop would first copy each of them.
+    solved = jax.vmap(lambda leaf, size: step(leaf, size, axes), (1, 0))(cells, jnp.stack(sizes))
+    return [read(solved, place, 1)[0] for place in places], zero_after(solved)
 
 
 def _alone(leaf: Leaf, zero: jax.Array) -> Leaf:
     """A stack of one. As one array its quantities come from one kernel, which the cores share."""
     stack = jnp.stack([x + zero.astype(x.dtype) for x in leaf])[None]
     return tuple(stack[:, i] for i in range(len(leaf)))
-
-
-def _in_cells(leaves: list[Leaf], places: list[jax.Array], zero: jax.Array) -> Leaf:
-    like = leaves[0][0]
-    cells = jnp.full((len(leaves[0]), len(leaves) * like.size + SPARE), zero, like.dtype)
-    for leaf, place in zip(leaves, places, strict=True):
-        cells = write(cells, tuple(x.ravel() for x in leaf), place * like.size, 0)
-    return tuple(cells[:, :-SPARE].reshape(len(cells), len(leaves), *like.shape))

@@ -104,18 +104,22 @@ def layer_norm(node: Node) -> LayerNorm | None:
         if centered.name != "sub" or inverse.name != "rsqrt" or scale is None:
             continue
         x, mean = centered.operands
-        *_, (_, _, epsilon) = forms = list(affine_forms(_by_row(inverse.operands[0])))[:2]
-        if _mean_of(mean) is not x or not _is_variance(forms[-1], centered) or np.size(epsilon) > 1:
+        variance = _with_constant(_by_row(inverse.operands[0]))
+        if not (variance and _is_variance(variance, x)) or _mean_of(mean) != x:
             continue
         last = range(len(x.shape) - 1, len(x.shape))
-        if x.shape == node.shape and (found := Affine(x, gain * scale, offset).along(last)):
+        if (
+            x.shape == node.shape
+            and np.size(epsilon := variance.offset) == 1
+            and (found := Affine(x, gain * scale, offset).along(last))
+        ):
             return LayerNorm(x, np.asarray(epsilon).item(), *found)
     return None
 
 
-def _is_variance(term: Affine, centered: Node) -> bool:
+def _is_variance(term: Affine, x: Node) -> bool:
     """As the mean square of the differences, or as `E[x²] − E[x]²`. Either may be kept above 0."""
-    x, variance = centered.operands[0], _by_row(term.base)
+    variance = _by_row(term.base)
     if not _is(term.gain, 1):
         return False
     if (variance := relu_input(variance) or variance).name == "sub":

@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.control_flow import Flow, flow_of, rebuilt
 from adaprox.tracing.primitives import rule_of
-from adaprox.tracing.walker import Program, bind, name_of, shape_of, walk
+from adaprox.tracing.walker import Program, bind, dtype_of, name_of, shape_of, walk
 
 
 @dataclass(eq=False)
@@ -155,7 +155,7 @@ def widened(dtype: Any) -> Any:
 
 
 def _type_of(atom: Any) -> tuple[tuple[Any, ...], Any]:
-    return shape_of(atom), widened(getattr(atom.aval, "dtype", None))
+    return shape_of(atom), widened(dtype_of(atom))
 
 
 def _nodes_of(equation: JaxprEqn, run: Callable[..., Any], operands: list[Node]) -> list[Node]:

@@ -1,7 +1,7 @@
 """Finds the bias that follows a product, perhaps after a batch norm's scaling."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from adaprox.core.precision import divide
 from adaprox.tracing.kernels.products import Product
 from adaprox.tracing.kernels.stages import Stage, needed_for
 from adaprox.tracing.primitives import PASSING, rule_of
-from adaprox.tracing.walker import Program, name_of, opened, shape_of, variables_in
+from adaprox.tracing.walker import Program, dtype_of, name_of, opened, shape_of, variables_in
 
 SUMS, REORDERINGS = ("add", "sub"), ("reshape", "squeeze", "transpose")
 TOLERANCE = 0.05  # of a trial shift, which half precision rounds
@@ -78,7 +78,7 @@ class Biases:
 
         def change(shift: jax.Array, *arrays: Any) -> tuple[jax.Array, jax.Array]:
             known = self._constants | dict(zip(given, arrays, strict=True))
-            zeros = jnp.zeros(shape_of(result), product.equation.outvars[0].aval.dtype)
+            zeros = jnp.zeros(shape_of(result), dtype_of(result))
 
             def summed(y: jax.Array, bias: jax.Array) -> jax.Array:
                 values = known | {result: y, leaf: bias}
@@ -94,7 +94,7 @@ class Biases:
         )
 
 
-def _least_squares(run: Callable[..., Any], bias: Any, wanted: jax.Array) -> Sequence[Any]:
+def _least_squares(run: Callable[..., Any], bias: Any, wanted: jax.Array) -> tuple[Any, Any]:
     """The change of the bias that moves the sum as `wanted`. Each entry of that has one of it."""
     forward = jax.linearize(run, bias)[1]
     backward = jax.linear_transpose(forward, bias)

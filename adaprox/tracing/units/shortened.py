@@ -15,7 +15,7 @@ from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.units.cut import Cut, Steps, resized
 from adaprox.tracing.units.tied_program import TiedEquation, TiedProgram
 from adaprox.tracing.units.ties import TiedArray
-from adaprox.tracing.walker import bind, name_of, params_of, walk
+from adaprox.tracing.walker import bind, dtype_of, name_of, params_of, walk
 
 Arrays = Sequence[Any]
 
@@ -34,7 +34,7 @@ def evaluate(cut: Cut, tied: TiedProgram, inputs: Arrays, counters: Arrays = ())
         own = next(equations)
         if own.is_void:
             types = zip(own.results, equation.outvars, strict=True)
-            return [jnp.zeros(cut.shape(x.axes), atom.aval.dtype) for x, atom in types]
+            return [jnp.zeros(cut.shape(x.axes), dtype_of(atom)) for x, atom in types]
         if not any(cut.shortens(x.axes) for x in (*own.operands, *own.results)):
             return bind(equation, operands)
         operands = shortened(operands, own.operands)

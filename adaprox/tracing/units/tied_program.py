@@ -54,7 +54,7 @@ def follow(
 
 def _void_equations(program: Program) -> set[int]:
     """`jnp.pad` takes the edges of an axis that it does not pad, and repeats them 0 times."""
-    jaxpr, void, idle = opened(program), set(), set()
+    jaxpr, void, idle = opened(program), set[int](), set[Any]()
     used = set(variables_in(jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
         filled = {x for x in equation.outvars if 0 not in shape_of(x)}

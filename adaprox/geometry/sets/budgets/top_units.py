@@ -31,8 +31,8 @@ class UnitCount(NamedTuple):
     """How many units each layer of a class keeps."""
 
     units: UnitClass
-    count: jax.Array
-    multiple: int  # of which the count is one
+    keep: jax.Array
+    multiple: int  # that `keep` is one of
     block: int  # they stay or go in runs of this many
     is_reordered: bool
 
@@ -126,7 +126,7 @@ class TopUnits(Budget):
         for members in alike.values():  # one search serves them all
             classes, first = [each.units for each in members], members[0]
             score, size = jnp.stack([_sums(each, v, h) for each in classes], axis=1)
-            choices += zip(classes, best_blocks(score, size, first.count, first.block), strict=True)
+            choices += zip(classes, best_blocks(score, size, first.keep, first.block), strict=True)
         return only_units(point, choices)
 
     def pattern_axes(self, shape: tuple[int, ...], path: KeyPath) -> list[Axes]:
