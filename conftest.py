@@ -17,6 +17,8 @@ hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
 
+collect_ignore = ["adaprox/compression/export"]  # it needs an extra; its tests run its example
+
 GIVEN_XLA_FLAGS = os.environ.get("XLA_FLAGS", "")
 
 

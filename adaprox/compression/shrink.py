@@ -85,9 +85,9 @@ def shrink(
         small_apply, small = _shrunk(apply, variables, inputs, kept)
         return small_apply, small.merged()
     again, small = _shrunk(apply, variables, inputs, within(apply.kept, kept))
-    return again if kept is not None else apply.narrowed(
-        again, decode(small), inputs
-    ), small.merged()
+    if kept is None:
+        again = apply.narrowed(again, decode(small), inputs)
+    return again, small.merged()
 
 
 def _shrunk(

@@ -16,4 +16,5 @@ Here is `tanh(x @ up) @ down`, with what three passes know of each array:
 `units/` numbers the axes and joins them. One kernel writes B and another reads it, so its 8 places
 are units (`places.py`), and `shortened.py` can bind each equation again with fewer of them.
 `kernels/taps.py` serves `compress`, and `stages.py` cuts the program at each kernel.
+`graph/` serves `to_onnx`, with one flat graph and the idioms in it.
 """

@@ -1,5 +1,7 @@
 """ONNX Runtime is the judge: its outputs must be those of the model in JAX."""
 
+import doctest
+import sys
 from collections import Counter
 
 import flax.linen as nn
@@ -260,6 +262,11 @@ def test_a_file_that_differs_is_never_returned():
     floats = adaprox.decode(codes)
     with pytest.raises(ValueError, match='activations="float32"'):
         adaprox.to_onnx(nearly_cancelling, codes, X)
+
+
+def test_the_docstring_s_example():
+    failed, tried = doctest.testmod(sys.modules[adaprox.to_onnx.__module__])
+    assert tried and not failed
 
 
 def test_bad_arguments_are_named():

@@ -66,10 +66,8 @@ def converted(
     model = lowered(by_rows=False)
     in_runtime = loaded(model)
     for each in traced.examples:
-        arguments, exact = (
-            (floats, Skeleton.of(inputs).filled(each)),
-            functools.partial(in_runtime, each),
-        )
+        arguments = floats, Skeleton.of(inputs).filled(each)
+        exact = functools.partial(in_runtime, each)
         require_same_outputs(
             listed(apply),
             arguments,

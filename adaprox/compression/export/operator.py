@@ -43,15 +43,16 @@ def operator(
     return _operator_p.bind(*traced, call=_Call(name, domain, attributes, own, result))
 
 
-def as_floats(stored: np.ndarray) -> jax.Array:
+def cast(stored: np.ndarray, dtype: Any = np.float32) -> jax.Array:
     """The runtime casts it once, as it loads the file."""
-    return operator("Cast", [stored], stored.shape, to=int(ir.DataType.FLOAT))
+    to = ir.DataType.from_numpy(np.dtype(dtype))
+    return operator("Cast", [stored], stored.shape, dtype, to=int(to))
 
 
 def in_fewest_bytes(scales: np.ndarray) -> jax.Array:
     with np.errstate(over="ignore"):
         halves = scales.astype(np.float16)
-    return as_floats(halves) if np.array_equal(halves, scales) else jnp.asarray(scales)
+    return cast(halves) if np.array_equal(halves, scales) else jnp.asarray(scales)
 
 
 @register_primitive(jaxpr_primitive=_operator_p.name)

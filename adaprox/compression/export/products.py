@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.export.integer_weights import IntegerWeights
-from adaprox.compression.export.operator import RUNTIME_DOMAIN, in_fewest_bytes, operator
+from adaprox.compression.export.operator import RUNTIME_DOMAIN, cast, in_fewest_bytes, operator
 from adaprox.tracing.graph.idioms import affine
 from adaprox.tracing.graph.nodes import Node, Replacement
 from adaprox.tracing.primitives import sides_of
 
 BLOCK_SIZES = 128, 64, 32, 16  # that MatMulNBits takes; its 256 is no faster
 ROW_LEVELS = 63  # on each side of 0. With more, x86 without VNNI would saturate its 16-bit sums
+Multiply = Callable[[jax.Array, np.ndarray], jax.Array]  # from the rows and the bias
 
 
 def product(node: Node, by_rows: bool) -> Replacement | None:
@@ -38,7 +39,7 @@ def product(node: Node, by_rows: bool) -> Replacement | None:
     summed, of_rows = zip(*pairs, strict=True)
 
     def as_rows(x: jax.Array) -> jax.Array:
-        rows = x.astype(np.float32).transpose(*of_x.free, *of_rows)
+        rows = x.transpose(*of_x.free, *of_rows)
         return rows.reshape(*rows.shape[: len(of_x.free)] or (1,), -1)
 
     def by_output(weights: Any) -> Any:
@@ -79,19 +80,15 @@ def _batched(node: Node) -> Replacement:
     return Replacement(multiply, node.operands)
 
 
-Multiply = Callable[[jax.Array, np.ndarray], jax.Array]  # from the rows and the bias
-
-
 def _in_blocks(weights: IntegerWeights) -> Multiply | None:
     """With the largest blocks that the groups hold, and of those that leave the least padding."""
     outputs, inputs = weights.codes.shape
+
+    def in_blocks(size: int, x: np.ndarray) -> np.ndarray:
+        return np.pad(x, ((0, 0), (0, -inputs % size)), "edge").reshape(outputs, -1, size)
+
     for size in sorted(BLOCK_SIZES, key=lambda size: -inputs % size):
-        padded = weights.map(
-            functools.partial(np.pad, pad_width=((0, 0), (0, -inputs % size)), mode="edge")
-        )
-        if blocks := padded.map(
-            lambda x, size=size: x.reshape(outputs, -1, size)
-        ).shared_along_last():
+        if blocks := weights.map(functools.partial(in_blocks, size)).shared_along_last():
             return functools.partial(_matmul_n_bits, blocks)
     return None
 
@@ -124,18 +121,11 @@ def _by_rows(weights: IntegerWeights) -> Multiply | None:
         return None
 
     def multiply(rows: jax.Array, bias: np.ndarray) -> jax.Array:
-        x, middle = (
-            rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1]),
-            np.uint8(ROW_LEVELS + 1),
-        )
+        x, middle = rows.reshape(-1, rows.shape[-1]), np.uint8(ROW_LEVELS + 1)
         steps = jnp.maximum(abs(x).max(1) / ROW_LEVELS, np.finfo(np.float32).tiny)
-        codes = operator(
-            "QuantizeLinear", [x, steps, jnp.full(steps.shape, middle)], x.shape, np.uint8, axis=0
-        )
-        stored = columns.map(np.transpose).stored_codes
-        kernel = (
-            stored if columns.bits == 8 else operator("Cast", [stored], stored.shape, np.int8, to=3)
-        )
+        middles = jnp.full(steps.shape, middle)
+        codes = operator("QuantizeLinear", [x, steps, middles], x.shape, np.uint8, axis=0)
+        kernel = cast(columns.map(np.transpose).stored_codes, np.int8)
         inputs = [codes, kernel, np.float32(1), in_fewest_bytes(columns.scales[:, 0]), middle]
         y = operator("MatMulIntegerToFloat", inputs, (x.shape[0], len(bias)), domain=RUNTIME_DOMAIN)
         y = (y * steps[:, None]).reshape(*rows.shape[:-1], len(bias))

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 from adaprox.compression.export.convolutions import convolution
 from adaprox.compression.export.integer_weights import IntegerWeights
 from adaprox.compression.export.lookups import lookup
-from adaprox.compression.export.operator import as_floats, in_fewest_bytes, operator
+from adaprox.compression.export.operator import cast, in_fewest_bytes, operator
 from adaprox.compression.export.pooling import pooling
 from adaprox.compression.export.products import product
 from adaprox.formats.quantized_array import QuantizedArray, is_quantized
@@ -34,7 +34,7 @@ def weight_node(name: str, leaf: Any) -> Node:
         return Node(leaf.shape, np.dtype(np.float32), decode, known=weights)
     node = Node.constant(leaf)
     if widened(leaf.dtype) != leaf.dtype:
-        node.run = functools.partial(as_floats, np.asarray(leaf))
+        node.run = functools.partial(cast, np.asarray(leaf))
     return node
 
 
@@ -62,9 +62,9 @@ def _decoded(leaf: QuantizedArray, weights: IntegerWeights) -> jax.Array:
     """For a table, and for any other use that no operator of integers suits."""
     groups = leaf.groups
     own = weights.map(lambda x: groups.by_output(groups.split(x)))
-    levels = as_floats(own.stored_codes)
+    levels = cast(own.stored_codes)
     if not own.is_signed:
-        levels -= as_floats(own.zero_points[..., :1].astype(np.uint8))
+        levels -= cast(own.zero_points[..., :1].astype(np.uint8))
     return groups.joined(groups.from_outputs(levels * in_fewest_bytes(own.scales[..., :1])))
 
 

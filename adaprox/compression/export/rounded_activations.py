@@ -58,9 +58,8 @@ def _in_integers(graph: Any) -> tuple[list[Any], dict[Any, Any]]:
     """
     before_a_kernel = set[Any]()
     for node in reversed(graph):
-        if node.op_type.startswith(("Conv", "MatMul")) or before_a_kernel.intersection(
-            node.outputs
-        ):
+        has_kernel = node.op_type.startswith(("Conv", "MatMul"))
+        if has_kernel or before_a_kernel.intersection(node.outputs):
             before_a_kernel.update(node.inputs)
     convolutions, origins = [], dict[Any, Any]()
     for node in graph:
@@ -68,9 +67,8 @@ def _in_integers(graph: Any) -> tuple[list[Any], dict[Any, Any]]:
         kernel = node.inputs[1].producer() if node.op_type == "Conv" else None
         is_quantized = kernel is not None and kernel.op_type == "DequantizeLinear"
         if is_quantized or (node.op_type == "Add" and set(node.inputs) <= origins.keys()):
-            origin = result = (
-                after[0].outputs[0] if [x.op_type for x in after] == ["Relu"] else result
-            )
+            has_relu = [x.op_type for x in after] == ["Relu"]
+            origin = result = after[0].outputs[0] if has_relu else result
         elif node.op_type in KEEP_LEVELS and node.inputs[0] in origins:
             origin = origins[node.inputs[0]]
         else:
@@ -108,7 +106,7 @@ def _rounded(x: Any, own: Range, before: ir.Node) -> Any:
 def _with_integer_bias(convolution: Any, of_inputs: Range) -> None:
     """A channel that a batch norm has all but turned off gets a scale at which its bias fits."""
     kernel = convolution.inputs[1].producer()
-    stored, scales, bias = (_array(x) for x in (*kernel.inputs, convolution.inputs[2]))
+    stored, scales, bias = (x.const_value.numpy() for x in (*kernel.inputs, convolution.inputs[2]))
     least = np.maximum(abs(bias) / (LARGEST_BIAS * of_inputs.scale), 2**-60)
     fitting = np.where(abs(scales) < least, least, scales).astype(np.float32)
     codes = np.round(stored.astype(np.float32).T * (scales / fitting)).T.astype(stored.dtype)
@@ -118,16 +116,10 @@ def _with_integer_bias(convolution: Any, of_inputs: Range) -> None:
     elif of_inputs.zero_point:  # then most inputs are large, and x86 without VNNI would saturate
         codes, zero_points = (x.view(np.uint8) ^ 128 for x in (codes, zero_points))
     steps = fitting * of_inputs.scale
-    for place, inputs in enumerate(
-        ([codes, fitting, zero_points], [np.round(bias / steps).astype(np.int32), steps]), 1
-    ):
-        convolution.replace_input_with(
-            place, _inserted("DequantizeLinear", inputs, convolution, axis=0)
-        )
-
-
-def _array(x: Any) -> np.ndarray:
-    return x.const_value.numpy()
+    parts = [codes, fitting, zero_points], [np.round(bias / steps).astype(np.int32), steps]
+    for place, inputs in enumerate(parts, 1):
+        floats = _inserted("DequantizeLinear", inputs, convolution, axis=0)
+        convolution.replace_input_with(place, floats)
 
 
 def _inserted(name: str, inputs: Sequence[Any], before: Any, **attributes: Any) -> Any:

@@ -9,12 +9,9 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 from adaprox.core.precision import PyTree
-
-if TYPE_CHECKING:
-    import onnx
 
 Activations = Literal["blocks", "rows", "float32"]
 
@@ -26,7 +23,7 @@ def to_onnx(
     shapes: Any = None,
     constraints: Sequence[str] = (),
     activations: Activations = "blocks",
-) -> "onnx.ModelProto":
+) -> Any:
     """The model `apply(params, *inputs)` for ONNX Runtime. It needs the extra `onnx`.
 
     Each `QuantizedArray` keeps its own codes and scales. Before it returns, it runs the file in
@@ -50,6 +47,13 @@ def to_onnx(
     Returns:
         An `onnx.ModelProto`, for `onnx.save`. Its inputs are `input_0`, `input_1` and so on, and
         its outputs likewise. Those in a dict have their keys as names.
+
+    Examples:
+        >>> import adaprox, numpy as np
+        >>> codes = adaprox.encode(np.ones((32, 4), "f"), adaprox.quantized(format="int4"))
+        >>> file = adaprox.to_onnx(lambda w, x: x @ w, codes, np.ones((2, 32), "f"))
+        >>> "MatMulNBits" in {node.op_type for node in file.graph.node}
+        True
     """
     if activations not in get_args(Activations):
         raise ValueError(f"activations must be one of {get_args(Activations)}, got {activations!r}")

@@ -79,9 +79,7 @@ def _cached_heads(
 ) -> dict[Axes, set[Axis]]:
     """For each key-value cache, its heads. A cache comes in, is written into, and goes out."""
     heads = ties.roots(ties.heads)
-    products = [
-        (ties.root(x.whole), ties.roots(x.parts)) for x in ties.links if x.kind == "product"
-    ]
+    products = [(ties.root(x.whole), ties.roots(x.parts)) for x in ties.links if x.is_product]
     for _ in range(2):  # heads that share their keys, and are then merged with the batch
         heads |= {part for whole, parts in products if whole in heads for part in parts}
     heads |= {whole for whole, parts in products if parts & heads}

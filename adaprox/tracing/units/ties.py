@@ -32,6 +32,10 @@ class Link(NamedTuple):
     whole: Axis
     parts: Axes
 
+    @property
+    def is_product(self) -> bool:
+        return self.kind == "product"
+
 
 class Operand(NamedTuple):
     """An operand's axes, with those of the scans around it, and the ones that are mixed."""
@@ -136,16 +140,15 @@ class Ties:
         """Once all is joined. An axis that is merged and later split gets its own parts back."""
         while self._regroup_once():
             pass
-        products = Counter(self.root(x.whole) for x in self.links if x.kind == "product")
+        products = Counter(self.root(x.whole) for x in self.links if x.is_product)
         for axis in self.roots(range(len(self.lengths))):
             if not isinstance(self.lengths[axis], int) and products[axis] != 1:
                 self.fix([axis], "has an open length")
-        self._factors = {self.root(x.whole): x.parts for x in self.links if x.kind == "product"}
+        self._factors = {self.root(x.whole): x.parts for x in self.links if x.is_product}
         for link in list(self.links):
             is_open = not isinstance(self.lengths[link.whole], int)
-            if self.places(link.whole) > LONGEST_PRODUCT or (
-                is_open and products[self.root(link.whole)] > 1
-            ):
+            is_ambiguous = is_open and products[self.root(link.whole)] > 1
+            if is_ambiguous or self.places(link.whole) > LONGEST_PRODUCT:
                 self.fix((link.whole, *link.parts), "is merged into an axis that is too long")
                 self.links.remove(link)
 
@@ -154,9 +157,7 @@ class Ties:
         first: dict[Axis, Link] = {}
         is_changed = False
         for link in links:
-            earlier = (
-                first.setdefault(self.root(link.whole), link) if link.kind == "product" else link
-            )
+            earlier = first.setdefault(self.root(link.whole), link) if link.is_product else link
             if earlier is not link and self.regroup(earlier.parts, link.parts):
                 is_changed = True
             else:
