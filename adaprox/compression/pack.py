@@ -98,9 +98,8 @@ def _patterns_of_zeros(params: PyTree, constraint: Constraints) -> dict[str, lis
         if isinstance(fixed := each.with_fixed_mask(params), Budget):
             selected = fixed.select(params, params)
             # Beside a format, a few units are rounded up to a whole group.
-            if (leaf := _first_outside(fixed, selected)) and _first_outside(
-                fixed.beside(groups), selected
-            ):
+            leaf = _first_outside(fixed, selected)
+            if leaf and _first_outside(fixed.beside(groups), selected):
                 raise _outside(fixed.name, leaf)
             for path, x in jax.tree.leaves_with_path(selected):
                 patterns.setdefault(leaf_name(path), []).extend(fixed.pattern_axes(x.shape, path))

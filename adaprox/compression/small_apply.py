@@ -54,10 +54,8 @@ class SmallApply:
             shapes[name] = small, _lengthened(before, *self._shapes.get(name, (before, before)))
         if SAMPLES_KEY in self.kept.keys() | again.kept.keys():
             kept = with_sample(kept, variables.params)
-        both, arguments = (
-            SmallApply(self._apply, kept, shapes, False),
-            (variables, (*inputs, dict[str, Any]())),
-        )
+        both = SmallApply(self._apply, kept, shapes, is_loaded=False)
+        arguments = variables, (*inputs, dict[str, Any]())
         try:
             both._compiled.eval_shape(arrays_of(arguments), Skeleton.of(arguments))
         except ValueError:  # the width of a last head is a class of units in the small model alone

@@ -46,5 +46,5 @@ def measure(options: Namespace) -> None:
     show(
         f"A step of MiniLM on {BATCH} × {TOKENS} tokens, in {theirs * 1e3:.0f} ms by AdamW",
         ["adamw with", "over optax.adamw"],
-        [(name, at_most(1.25, took / theirs)) for name, took in zip(names, ours, strict=True)],
+        [(name, at_most(1.1, took / theirs)) for name, took in zip(names, ours, strict=True)],
     )

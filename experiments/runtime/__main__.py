@@ -32,7 +32,7 @@ def exported(problem: Problem, params: Any, **options: Any) -> Any:
 
 
 def speed(whole: Problem, has_convolutions: bool, rounds: int) -> None:
-    """The choice of units and of codes does not bear on the time, so they are just projected."""
+    """Which units and codes are chosen does not bear on the time, so little is spent on that."""
     x = whole.batches[0]
     half = adaprox.top_units(0.5, adaprox.layout(whole.apply, whole.params, x))
     apply, params = adaprox.shrink(whole.apply, adaprox.prox(whole.params, 1.0, constraint=half), x)
@@ -84,7 +84,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--pixels", type=int, default=224)
     parser.add_argument("--rounds", type=int, default=11, help="of timing")
     options = parser.parse_args(arguments)
-    logging.disable(logging.WARNING)  # the quantisers tell of each node
     sizes = Sizes(options.depth, options.batches, options.tokens, options.pixels)
     for name in options.models:
         print(name)
@@ -99,4 +98,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # the quantisers tell of each node
     main()

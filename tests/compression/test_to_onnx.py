@@ -234,7 +234,8 @@ def test_inputs_and_outputs_keep_their_names_and_dtypes():
     assert_allclose(logits, apply(np.float32(table), batch, 4)["logits"][:1], atol=1e-4)
 
 
-def test_jax2onnx_itself_exports_a_small_apply():
+def test_jax2onnx_itself_exports_a_small_apply(monkeypatch):
+    monkeypatch.setattr(jnp, "cumsum", jnp.cumsum)  # which it replaces for good
     for model, x in (Transformer(False), IDS.astype("i")), (ResNet(has_pool=False), IMAGES):
         params = halved(model.apply, drawn(jax.eval_shape(model.init, jax.random.key(0), x)), x)
         small_apply, small = adaprox.shrink(model.apply, params, x)
@@ -267,6 +268,7 @@ def test_a_file_that_differs_is_never_returned():
 def test_the_docstring_s_example():
     failed, tried = doctest.testmod(sys.modules[adaprox.to_onnx.__module__])
     assert tried and not failed
+    assert jnp.cumsum(np.ones(2), 0).tolist() == [1, 2]
 
 
 def test_bad_arguments_are_named():

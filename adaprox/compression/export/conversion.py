@@ -56,8 +56,7 @@ def converted(
     def lowered(by_rows: bool) -> ir.Model:
         specs = [x.update(dtype=widened(x.dtype)) for x in traced.specs]
         program = jax.make_jaxpr(functools.partial(rewritten, traced.program, weights, by_rows))
-        run = jaxpr_as_fun(program(*specs))
-        model = ir.from_proto(jax2onnx.to_onnx(run, specs, opset=OPSET))
+        model = _by_jax2onnx(jaxpr_as_fun(program(*specs)), specs)
         give_signature(model, inputs, traced.result)
         return _tidied(model)
 
@@ -81,6 +80,14 @@ def converted(
         round_activations(model, arrays)
         _require_near(loaded(_tidied(model))(arrays), in_runtime(arrays))
     return ir.to_proto(model)
+
+
+def _by_jax2onnx(run: Callable[..., Any], specs: list[Any]) -> ir.Model:
+    cumsum = jnp.cumsum
+    try:
+        return ir.from_proto(jax2onnx.to_onnx(run, specs, opset=OPSET))
+    finally:
+        jnp.cumsum = cumsum  # its first call leaves one of its own there, which refuses (x, axis)
 
 
 def _require_near(rounded: Sequence[np.ndarray], exact: Sequence[np.ndarray]) -> None:

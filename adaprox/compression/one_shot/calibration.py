@@ -131,9 +131,8 @@ class Pass:
                 each = zip(loss.pieces[matrix], row_weights[number], *seen, strict=True)
                 for piece, weights, *taps in each:
                     rows = Rows.of(piece, loss.uses[piece.use], taps, w, has_drift)
-                    rows = jax.tree.map(
-                        placement.for_solving, rows.with_ones() if with_ones else rows
-                    )
+                    rows = rows.with_ones() if with_ones else rows
+                    rows = jax.tree.map(placement.for_solving, rows)
                     with placement.solving():
                         moments = added(moments, padded, piece, rows, weights, number % 2)
                 jax.block_until_ready(moments)  # or the rows of every batch would wait in memory

@@ -47,11 +47,10 @@ class UnitChoices:
         """The units that they share. The problems' costs must be those of the loss."""
         readers, waiting, chosen = self._readers(matrices), defaultdict(list), {}
         for matrix, problem in problems:
+            every_input = np.ones(matrix.kernel.sides[0], bool)
             for key, allowed, inputs in self._readings(matrix):
                 if readers[key] > 1:
-                    waiting[key].append(
-                        Reader(problem, inputs, np.ones(matrix.kernel.sides[0], bool))
-                    )
+                    waiting[key].append(Reader(problem, inputs, every_input))
                 if len(waiting[key]) == readers[key]:
                     chosen[key] = _chosen(waiting.pop(key), allowed, effort)
         return chosen
@@ -59,9 +58,8 @@ class UnitChoices:
     def step(self, matrix: Matrix, problem: LayerProblem, effort: Effort) -> tuple[Any, Arrays]:
         """The weights, and the units that it has chosen, which are for `settle`."""
         is_read, chosen = np.ones(matrix.kernel.sides[0], bool), {}
-        for key, allowed, inputs in sorted(
-            self._readings(matrix), key=lambda x: x.key not in self._kept
-        ):
+        settled_first = sorted(self._readings(matrix), key=lambda x: x.key not in self._kept)
+        for key, allowed, inputs in settled_first:
             if (kept := self._kept.get(key)) is None:
                 kept = chosen[key] = _chosen([Reader(problem, inputs, is_read)], allowed, effort)
             is_read[inputs[~kept]] = False

@@ -96,10 +96,8 @@ def layer_norm(node: Node) -> LayerNorm | None:
     """With the scale after the product, or, as Flax has it, on the inverse deviation."""
     product, gain, offset = affine(node)
     for centered, factor in _either_way(product, "mul"):
-        pairs = _either_way(factor, "mul")
-        inverse, scale = next(
-            ((a, _value(b)) for a, b in pairs if b.known is not None), (factor, 1)
-        )
+        scaled = ((a, _value(b)) for a, b in _either_way(factor, "mul") if b.known is not None)
+        inverse, scale = next(scaled, (factor, 1))
         inverse = _by_row(inverse)
         if centered.name != "sub" or inverse.name != "rsqrt" or scale is None:
             continue
@@ -107,13 +105,9 @@ def layer_norm(node: Node) -> LayerNorm | None:
         variance = _with_constant(_by_row(inverse.operands[0]))
         if not (variance and _is_variance(variance, x)) or _mean_of(mean) != x:
             continue
-        last = range(len(x.shape) - 1, len(x.shape))
-        if (
-            x.shape == node.shape
-            and np.size(epsilon := variance.offset) == 1
-            and (found := Affine(x, gain * scale, offset).along(last))
-        ):
-            return LayerNorm(x, np.asarray(epsilon).item(), *found)
+        found = Affine(x, gain * scale, offset).along(range(len(x.shape))[-1:])
+        if found and x.shape == node.shape and np.size(variance.offset) == 1:
+            return LayerNorm(x, np.asarray(variance.offset).item(), *found)
     return None
 
 
@@ -125,10 +119,9 @@ def _is_variance(term: Affine, x: Node) -> bool:
     if (variance := relu_input(variance) or variance).name == "sub":
         of_squares, squared = variance.operands
         return _root(_mean_of(of_squares)) is x and _mean_of(_root(squared)) is x
-    own = _root(_mean_of(variance))
-    return bool(
-        own and own.name == "sub" and own.operands[0] is x and _mean_of(own.operands[1]) is x
-    )
+    if (own := _root(_mean_of(variance))) is None or own.name != "sub":
+        return False
+    return own.operands[0] is x and _mean_of(own.operands[1]) is x
 
 
 def _is_cubic(node: Node, x: Node) -> bool:

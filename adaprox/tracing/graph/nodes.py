@@ -37,11 +37,8 @@ class Node:
 
     @classmethod
     def constant(cls, x: Any) -> "Node":
-        x = (
-            x
-            if (dtype := widened(jax.typeof(x).dtype)) == jax.typeof(x).dtype
-            else np.asarray(x, dtype)
-        )
+        if widened(dtype := jax.typeof(x).dtype) != dtype:
+            x = np.asarray(x, widened(dtype))
         return cls.of(x, known=x)
 
     @property
@@ -88,12 +85,9 @@ class Rewriter(NamedTuple):
         kind, results = rule_of(equation).kind, list(map(_type_of, equation.outvars))
         if kind == "identity" or (kind == "cast" and results[0][1] == operands[0].dtype):
             return operands
-        if (
-            name_of(equation) == "select_n"
-            and operands[0].known is not None
-            and not operands[0].shape
-        ):
-            return [operands[1 + int(operands[0].known)]]  # as in `jnp.var`
+        is_choice = name_of(equation) == "select_n" and not operands[0].shape
+        if is_choice and operands[0].known is not None:  # as in `jnp.var`
+            return [operands[1 + int(operands[0].known)]]
         flow = flow_of(equation)
         if flow and flow.kind in ("call", "custom"):
             return self._follow(flow.bodies[0].program, operands)
@@ -104,10 +98,8 @@ class Rewriter(NamedTuple):
         if flow and flow.kind != "sealed":
             return self._around_bodies(equation, flow, operands)
         dtypes = {key: widened(x) for key, x in equation.params.items() if isinstance(x, np.dtype)}
-        equation, known = (
-            equation.replace(params=equation.params | dtypes),
-            [x.known for x in operands],
-        )
+        equation = equation.replace(params=equation.params | dtypes)
+        known = [node.known for node in operands]
         values = self.fold(equation, known) if all(x is not None for x in known) else None
         nodes = _nodes_of(equation, lambda *arrays: bind(equation, arrays), operands)
         for node, value in zip(nodes, values or (), strict=False):

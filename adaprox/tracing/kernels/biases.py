@@ -71,10 +71,8 @@ class Biases:
 
     def _bias(self, product: Product, result: Var, end: Var, leaf: Var) -> Bias:
         equations, inputs = needed_for(self._jaxpr.eqns, self._maker, [end], {result})
-        stage, given = (
-            Stage(equations, inputs, [], []),
-            [x for x in self._jaxpr.invars if x in inputs],
-        )
+        stage = Stage(equations, inputs, [], [])
+        given = {x: place for place, x in enumerate(self._jaxpr.invars) if x in inputs}
 
         def change(shift: jax.Array, *arrays: Any) -> tuple[jax.Array, jax.Array]:
             known = self._constants | dict(zip(given, arrays, strict=True))
@@ -89,9 +87,7 @@ class Biases:
             wanted = jax.jvp(lambda y: summed(y, known[leaf]), [zeros], [moved])[1]
             return _least_squares(lambda bias: summed(zeros, bias), known[leaf], wanted)
 
-        return Bias(
-            self._jaxpr.invars.index(leaf), list(map(self._jaxpr.invars.index, given)), change
-        )
+        return Bias(given[leaf], list(given.values()), change)
 
 
 def _least_squares(run: Callable[..., Any], bias: Any, wanted: jax.Array) -> tuple[Any, Any]:
