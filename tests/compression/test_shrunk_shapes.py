@@ -15,8 +15,6 @@ import adaprox
 from tests.compression.weights import drawn, halved, normal
 from tests.tracing.models import MODELS
 
-pytestmark = pytest.mark.integration
-
 
 ATTENTION = {name: normal(32, 32, seed=i) / 6 for i, name in enumerate("qkvo")}
 
@@ -44,6 +42,7 @@ def time_first(params, x):
 
 
 @pytest.mark.quick
+@pytest.mark.integration
 @pytest.mark.parametrize("apply", [with_bmm, time_first])
 def test_heads_that_are_merged_with_the_batch_are_cut_at_any_shape(apply):
     x = normal(3, 5, 32)
@@ -103,6 +102,7 @@ def test_it_runs_under_jax_s_transformations(transform):
     assert_allclose(found, wanted, atol=1e-5)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "mode", ["constant", "edge", "reflect", "symmetric", "wrap", "mean", "linear_ramp"]
 )

@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.errors import InconclusiveDimensionOperation
 from jax.extend.core import jaxpr_as_fun
 
 from adaprox.core.precision import PyTree
 from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, only_arrays, trace_model
 from adaprox.tracing.walker import Program
-
-NEEDS_A_LENGTH = InconclusiveDimensionOperation, IndexError, TypeError, ValueError
 
 
 class Traced(NamedTuple):
@@ -67,8 +64,8 @@ def with_free_axes(
 
     try:
         return traced(run)
-    except NEEDS_A_LENGTH as error:
-        with suppress(*NEEDS_A_LENGTH):
+    except Exception as error:  # it has been traced at the given lengths, so those are the cause
+        with suppress(Exception):
             return traced(by_rows)
         raise ValueError(
             f"the model cannot be traced with the free axes {[x.shape for x in specs]}. Have it "
