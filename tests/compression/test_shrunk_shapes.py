@@ -15,7 +15,6 @@ import adaprox
 from tests.compression.weights import drawn, halved, normal
 from tests.tracing.models import MODELS
 
-
 ATTENTION = {name: normal(32, 32, seed=i) / 6 for i, name in enumerate("qkvo")}
 
 
