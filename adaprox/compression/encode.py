@@ -64,6 +64,12 @@ def encode(params: PyTree, constraint: Constraints, state: Any = None) -> PyTree
     return variables._replace(params=encoded).merged()
 
 
+def named_leaves(tree: PyTree) -> list[tuple[str, Any]]:
+    """Its arrays by their paths, with each `QuantizedArray` as one."""
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_quantized)
+    return [(leaf_name(path), x) for path, x in leaves if is_quantized(x) or is_array(x)]
+
+
 def float_shapes(tree: PyTree) -> PyTree:
     """The shapes that its arrays have as floats, and None for its other leaves."""
 

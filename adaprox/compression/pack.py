@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.compression.encode import quantized_leaves
+from adaprox.compression.encode import named_leaves, quantized_leaves
 from adaprox.compression.packed_codes import Entry
 from adaprox.compression.packed_leaf import pack_leaf, unpack_leaf
 from adaprox.core.errors import NPZ_DAMAGE
@@ -26,7 +26,7 @@ from adaprox.geometry.prox import prox
 from adaprox.geometry.sets.budgets.budget import Budget
 from adaprox.geometry.sets.quantized import Quantized
 from adaprox.geometry.terms import Constraints
-from adaprox.tracing.traced_model import is_array, only_arrays
+from adaprox.tracing.traced_model import only_arrays
 
 FORMAT, HEADER = 2, "adaprox.packed"
 # The most arrays of a leaf, bytes of its entry in the header, and bytes of an array's headers.
@@ -53,7 +53,7 @@ def pack(params: PyTree, constraint: Constraints = None) -> dict[str, np.ndarray
         >>> print(packed["w:values"], adaprox.unpack(packed, like=params)["w"])
         [3. 4.] [0. 3. 0. 4.]
     """
-    arrays, encoded = only_arrays(decode(params)), dict(_named(params))
+    arrays, encoded = only_arrays(decode(params)), dict(named_leaves(params))
     patterns = _patterns_of_zeros(arrays, constraint)
     codes: dict[str, Any] = quantized_leaves(arrays, constraint)
     codes |= {name: x for name, x in encoded.items() if is_quantized(x)}
@@ -78,11 +78,6 @@ def most_overhead(floats: Sequence[str], encoded: Sequence[str]) -> int:
     counts = dict.fromkeys([HEADER, *floats], 1) | dict.fromkeys(encoded, MOST_PARTS)
     names = {name: len(json.dumps(name)) for name in counts}
     return sum(ENTRY + names[x] + count * (PART + 2 * names[x]) for x, count in counts.items())
-
-
-def _named(tree: PyTree) -> list[tuple[str, Any]]:
-    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_quantized)
-    return [(leaf_name(path), x) for path, x in leaves if is_quantized(x) or is_array(x)]
 
 
 def _patterns_of_zeros(params: PyTree, constraint: Constraints) -> dict[str, list[Axes]]:
@@ -148,7 +143,7 @@ def unpack(
             f"unpack takes the arrays, and not the path {os.fspath(packed)!r}: open it first, with "
             "np.load or safetensors.numpy.load_file"
         )
-    leaves, own = _named(like), {each.name: each for each in formats}
+    leaves, own = named_leaves(like), {each.name: each for each in formats}
     own |= {x.format.name: x.format for _, x in leaves if is_quantized(x)}
     entries = _entries(packed, some_of(name for name, _ in leaves[:1]) or "the first leaf")
     if like is None:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from adaprox.compression.encode import named_leaves
 from adaprox.compression.kept_units import Kept, checked, cut_of, live_units, within
 from adaprox.compression.same_outputs import has_values, require_same_outputs
 from adaprox.compression.shortened_codes import in_live_groups, shortened_codes
@@ -93,8 +94,7 @@ def shrink(
 def _shrunk(
     apply: Callable[..., Any], given: Variables, inputs: tuple[Any, ...], kept: Kept | None
 ) -> tuple[SmallApply, Variables]:
-    leaves = jax.tree.leaves_with_path(given.params, is_leaf=is_quantized)
-    encoded = {leaf_name(path): x for path, x in leaves if is_quantized(x)}
+    encoded = {name: x for name, x in named_leaves(given.params) if is_quantized(x)}
     if not has_values(encoded):
         raise TypeError(
             "shrink cuts an encoded leaf by its codes: to load a model, give it the floats' shapes"

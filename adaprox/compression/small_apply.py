@@ -35,10 +35,10 @@ class SmallApply:
         self._is_unchecked = is_loaded
 
     def __call__(self, params: PyTree, *inputs: Any, **options: Any) -> Any:
-        arguments = decode(Variables.of(params)), (*inputs, options)
+        arguments = Variables.of(params), (*inputs, options)
         arrays, skeleton = self._compiled(arrays_of(arguments), Skeleton.of(arguments))
         if self._is_unchecked and has_values(arguments[0].params):
-            require_sampled(self.kept, arguments[0].params)
+            require_sampled(self.kept, decode(arguments[0].params))
             self._is_unchecked = False  # training may take them anywhere from here
         result, changed = skeleton.filled(arrays)
         if changed:
@@ -71,9 +71,12 @@ class SmallApply:
         def apply(params: PyTree, *inputs: Any) -> Any:
             return self._apply(params, *inputs[:-1], **inputs[-1])
 
-        model = trace_model(apply, *jax.tree.map_with_path(self._whole, skeleton.filled(arrays)))
+        variables, inputs = skeleton.filled(arrays)
+        floats = decode(variables), inputs
+        model = trace_model(apply, *jax.tree.map_with_path(self._whole, floats))
         tied = tie_model(model)
-        return evaluate(cut_of(self.kept, model, tied), tied.program, arrays), model.result
+        cut = cut_of(self.kept, model, tied)
+        return evaluate(cut, tied.program, arrays_of(floats)), model.result
 
     def _whole(self, path: jax.tree_util.KeyPath, x: Any) -> Any:
         """State or a cache that is an input may be whole or small. Parameters must be small."""

@@ -61,8 +61,8 @@ class Group:
 
     @property
     def starts(self) -> list[int]:
-        """The place of each leaf's first coordinate, and then the number of coordinates."""
-        return [0, *itertools.accumulate(leaf[0].size for leaf in self.leaves)]
+        """The place of each leaf's first coordinate."""
+        return [0, *itertools.accumulate(leaf[0].size for leaf in self.leaves[:-1])]
 
     def quantities(self, stored: Leaf, start: jax.Array | int) -> Sequence[jax.Array]:
         if not self.numbered:

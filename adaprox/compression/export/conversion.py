@@ -13,17 +13,17 @@ import onnx_ir as ir
 from jax.extend.core import jaxpr_as_fun
 from onnx_ir.passes import common as passes
 
+from adaprox.compression.encode import named_leaves
 from adaprox.compression.export.free_axes import listed, with_free_axes
 from adaprox.compression.export.rewriting import rewritten, weight_node
 from adaprox.compression.export.rounded_activations import round_activations
 from adaprox.compression.export.runtime import loaded
 from adaprox.compression.export.signature import give_signature
 from adaprox.compression.same_outputs import distance, has_values, require_same_outputs
-from adaprox.core.masks import leaf_name
 from adaprox.core.precision import PyTree
 from adaprox.formats.quantized_array import decode, is_quantized
 from adaprox.tracing.graph.nodes import widened
-from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of, is_array
+from adaprox.tracing.traced_model import Skeleton, Variables, arrays_of
 
 OPSET = 21  # the first with integers of 4 bits
 MOST_ROUNDING = 0.25  # of an output's size, that rounded activations may move it by
@@ -46,12 +46,10 @@ def converted(
         )
     if (size := sum(x.nbytes for x in arrays_of(variables))) >= MOST_BYTES:
         raise ValueError(f"an ONNX message holds 2 GiB, and these weights take {size / 2**30:.1f}")
-    leaves = jax.tree.leaves_with_path(variables, is_leaf=is_quantized)
-    weights = [
-        weight_node(leaf_name(path[1:]), x) for path, x in leaves if is_quantized(x) or is_array(x)
-    ]
-    floats, arrays = decode(variables), list(map(np.asarray, arrays_of(inputs)))
+    leaves = [*named_leaves(variables.params), *named_leaves(variables.state)]
+    weights, floats = [weight_node(name, x) for name, x in leaves], decode(variables)
     traced = with_free_axes(apply, floats, inputs, shapes, constraints)
+    arrays = traced.examples[0]
 
     def lowered(by_rows: bool) -> ir.Model:
         specs = [x.update(dtype=widened(x.dtype)) for x in traced.specs]

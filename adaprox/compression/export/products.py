@@ -1,8 +1,7 @@
 """A product with a kernel, and the bias after it, as ONNX Runtime's operators."""
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +10,10 @@ import numpy as np
 
 from adaprox.compression.export.integer_weights import IntegerWeights
 from adaprox.compression.export.operator import RUNTIME_DOMAIN, cast, in_fewest_bytes, operator
+from adaprox.formats.bits import nibble_pairs
 from adaprox.tracing.graph.idioms import affine
 from adaprox.tracing.graph.nodes import Node, Replacement
+from adaprox.tracing.kernels.products import merged
 from adaprox.tracing.primitives import sides_of
 
 BLOCK_SIZES = 128, 64, 32, 16  # that MatMulNBits takes; its 256 is no faster
@@ -67,14 +68,11 @@ def _batched(node: Node) -> Replacement:
     assert node.equation
     left, right = sides_of(node.equation)
 
-    def matrices(x: Any, batch: Sequence[int], *runs: Sequence[int]) -> jax.Array:
-        lengths = [math.prod(x.shape[axis] for axis in run) for run in runs]
-        ordered = jnp.asarray(x, np.float32).transpose(*batch, *runs[0], *runs[1])
-        return ordered.reshape(*ordered.shape[: len(batch)], *lengths)
-
     def multiply(a: Any, b: Any) -> jax.Array:
-        a = matrices(a, left.batch, left.free, left.summed)
-        b = matrices(b, right.batch, right.summed, right.free)
+        a = merged(jnp.asarray(a, np.float32), *([i] for i in left.batch), left.free, left.summed)
+        b = merged(
+            jnp.asarray(b, np.float32), *([i] for i in right.batch), right.summed, right.free
+        )
         return operator("MatMul", [a, b], (*a.shape[:-1], b.shape[-1])).reshape(node.shape)
 
     return Replacement(multiply, node.operands)
@@ -111,8 +109,9 @@ def _packed(numbers: np.ndarray, bits: int) -> np.ndarray:
     own = numbers.astype(np.uint8)
     if bits == 8:
         return own
-    even = np.concatenate([own, np.zeros_like(own[..., : own.shape[-1] % 2])], -1)
-    return even[..., ::2] | even[..., 1::2] << 4
+    with jax.ensure_compile_time_eval():
+        pairs = nibble_pairs(jnp.asarray(own.reshape(-1, own.shape[-1]).T))
+    return np.asarray(pairs).T.reshape(*own.shape[:-1], -1)
 
 
 def _by_rows(weights: IntegerWeights) -> Multiply | None:

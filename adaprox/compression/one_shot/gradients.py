@@ -88,13 +88,10 @@ class Gradients:
 
     def sensitivities(self) -> dict[Matrix, Sensitivity]:
         outputs = [total / np.maximum(rows, 1) for total, rows in map(self.by_output, self._ranked)]
-        mean, found = np.concatenate(outputs).mean(), {}
-        for i, (matrix, own) in enumerate(zip(self._ranked, outputs, strict=True)):
+        found = {}
+        for i, (matrix, own) in enumerate(zip(self._ranked, over_their_mean(outputs), strict=True)):
             inputs = np.sum([each.inputs[i] for each in self._all], 0, float)
-            found[matrix] = Sensitivity(
-                inputs + FLOOR * (inputs.mean() or 1),
-                own / mean + FLOOR if 0 < mean < np.inf else np.ones_like(own),
-            )
+            found[matrix] = Sensitivity(inputs + FLOOR * (inputs.mean() or 1), own)
         return found
 
     def by_output(self, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +108,12 @@ class Gradients:
     def of_lookups(self, matrix: Matrix) -> float:
         total = sum(float(each.lookups.get(matrix.kernel.name, 0)) for each in self._all)
         return total / len(matrix.kernel.matrices)
+
+
+def over_their_mean(squares: list[np.ndarray]) -> list[np.ndarray]:
+    """Each a little above 0. They are all 1 if that mean is 0 or not finite."""
+    mean = np.concatenate(squares).mean()
+    return [x / mean + FLOOR if 0 < mean < np.inf else np.ones_like(x) for x in squares]
 
 
 def _tempering(squares: np.ndarray, power: float) -> Callable[..., np.ndarray]:

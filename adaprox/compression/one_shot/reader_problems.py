@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
-import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration, Pass
-from adaprox.compression.one_shot.gradients import FLOOR, Gradients
+from adaprox.compression.one_shot.gradients import Gradients, over_their_mean
 from adaprox.compression.one_shot.mean_shifts import NextBiases, centered
 from adaprox.compression.one_shot.plan import FOR_ZEROS
 from adaprox.core.precision import divide
@@ -18,8 +17,8 @@ def reader_problems(
     calibration: Calibration, gradients: Gradients, biases: NextBiases, readers: list[Matrix]
 ) -> Iterator[tuple[Matrix, LayerProblem]]:
     """In the original model. An output counts by the squares of the loss's gradient there."""
-    squares = {matrix: gradients.by_output(matrix)[0] for matrix in readers}
-    mean = np.concatenate(list(squares.values())).mean()
+    totals = [gradients.by_output(matrix)[0] for matrix in readers]
+    squares = dict(zip(readers, over_their_mean(totals), strict=True))
     stream = Pass(calibration, [calibration.original])
     for matrix in calibration.matrices[: calibration.matrices.index(readers[-1]) + 1]:
         if (own := squares.get(matrix)) is None:
@@ -27,7 +26,6 @@ def reader_problems(
             continue
         rows = gradients.row_weights(matrix, FOR_ZEROS.power)
         w, moments = stream.moments(matrix, rows, with_ones=matrix in biases)
-        own = own / mean + FLOOR if 0 < mean < np.inf else np.ones_like(own)
         with calibration.placement.solving():
             moments = centered(moments, w)[0] if matrix in biases else moments
             # A problem's Gram matrix has lost the size of its inputs.

@@ -54,7 +54,7 @@ class Product(NamedTuple):
     def rows(self, x: jax.Array) -> jax.Array:
         if not self.is_convolution:
             axes = sides_of(self.equation)[1 - self.side]
-            return _merged(x, axes.batch, axes.free, axes.summed)
+            return merged(x, axes.batch, axes.free, axes.summed)
         params, kernel = self.equation.params, shape_of(self.equation.invars[1])
         patches = jax.lax.conv_general_dilated_patches(
             x,
@@ -69,23 +69,24 @@ class Product(NamedTuple):
     def matrices(self, kernel: jax.Array) -> jax.Array:
         if not self.is_convolution:
             axes = sides_of(self.equation)[self.side]
-            return _merged(kernel, [*axes.batch, *axes.groups], axes.summed, axes.free)
+            return merged(kernel, [*axes.batch, *axes.groups], axes.summed, axes.free)
         outputs, *inputs = self.equation.params["dimension_numbers"].rhs_spec
-        return self._in_groups(_merged(kernel, inputs, [outputs]))
+        return self._in_groups(merged(kernel, inputs, [outputs]))
 
     def results(self, y: jax.Array) -> jax.Array:
         if self.is_convolution:
             batch, channels, *places = self.equation.params["dimension_numbers"].out_spec
-            return self._in_groups(_merged(y, [batch, *places], [channels]))
+            return self._in_groups(merged(y, [batch, *places], [channels]))
         _, batch, _, free = sides_of(self.equation)[0]
         middle = len(batch) + len(free)
         left, right = range(len(batch), middle), range(middle, y.ndim)
-        return _merged(y, range(len(batch)), *((left, right) if self.side else (right, left)))
+        return merged(y, range(len(batch)), *((left, right) if self.side else (right, left)))
 
     def _in_groups(self, x: jax.Array) -> jax.Array:
         return x.reshape(len(x), self.equation.params["feature_group_count"], -1).swapaxes(0, 1)
 
 
-def _merged(x: jax.Array, *runs: Sequence[int]) -> jax.Array:
+def merged(x: jax.Array, *runs: Sequence[int]) -> jax.Array:
+    """With one axis for each run of its own."""
     lengths = [math.prod(x.shape[axis] for axis in run) for run in runs]
     return jnp.transpose(x, [axis for run in runs for axis in run]).reshape(lengths)
