@@ -28,7 +28,7 @@ def soap(
     axis: int | None = None,
     sides: SidesName = "both",
     refresh_every: ArrayLike = 10,
-    nesterov: bool = False,
+    nesterov: bool = True,
     max_size: int = 2048,
     weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: Mask = None,
@@ -52,7 +52,7 @@ def soap(
             neither it is the last, and a leaf is refused if that would cost its inputs a factor.
         sides: `"inputs"` leaves the units apart.
         refresh_every: find new eigenvectors after step 1, and after each multiple of this.
-        nesterov: look one step ahead, as in `adam`.
+        nesterov: look one step ahead, as in `adam`. The paper's algorithm does not.
         max_size: a longer side is not rotated.
         weight_decay: as in `adamw`.
         mask: which leaves to decay.

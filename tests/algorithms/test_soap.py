@@ -20,7 +20,7 @@ SHAPES = {"a": (5, 4), "twin": (5, 4), "conv": (2, 2, 5), "row": (1, 2), "bias":
 class Loop:
     """One leaf."""
 
-    def __init__(self, shape, sides="both", refresh_every=3, max_size=2048, nesterov=False):
+    def __init__(self, shape, sides="both", refresh_every=3, max_size=2048, nesterov=True):
         self.shape = (int(np.prod(shape[:-1])), shape[-1] if shape else 1)
         self.turns = [len(shape) > 1 and size <= max_size for size in self.shape]
         self.turns[1] &= sides == "both"
@@ -63,7 +63,7 @@ def stepper(optimizer):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"sides": "inputs"}, {"max_size": 4}, {"refresh_every": 1}, {"nesterov": True}],
+    [{}, {"sides": "inputs"}, {"max_size": 4}, {"refresh_every": 1}, {"nesterov": False}],
     ids=str,
 )
 def test_it_equals_a_float64_loop(options, x64):
@@ -186,7 +186,7 @@ def test_the_inner_solver_takes_the_others(x64):
         adaprox.solve_iteratively(),
         adaprox.to_updates(),
     )
-    loop, step = Loop((5, 4)), stepper(optimizer)
+    loop, step = Loop((5, 4), nesterov=False), stepper(optimizer)
     params, state = START, optimizer.init(START)
     for gradient in np.random.default_rng(2).normal(size=(3, 5, 4)):
         point, metric = loop.aim(np.array(params), gradient)

@@ -159,7 +159,8 @@ _FIRST = {
 }
 
 _SECOND = {
-    **{name: Dense(REGISTRY[name].build()) for name in ("adam", "adamw", "soap", "soap_on_units")},
+    **{name: Dense(REGISTRY[name].build()) for name in ("adam", "adamw")},
+    **{name: Dense(REGISTRY[name].build(nesterov=False)) for name in ("soap", "soap_on_units")},
     "master_weights": HalfPrecision(
         adaprox.with_master_weights(adaprox.adam(0.1, constraint=adaprox.box(0.1, 0.3)))
     ),
@@ -184,7 +185,7 @@ _THIRD = {
     **{name: _SECOND[name] for name in ("adam", "adamw", "master_weights", "plain_training")},
     "lazy_adagrad": _FIRST["lazy_adagrad"],
     "ramp": Dense(adaprox.adamw(0.1, constraint=adaprox.top_k(0.5, layout=_LAYOUT, ramp=3))),
-    "soap_with_layout": Dense(adaprox.soap(0.1, layout=_LAYOUT, sides="inputs")),
+    "soap_with_layout": Dense(adaprox.soap(0.1, layout=_LAYOUT, sides="inputs", nesterov=False)),
     "accumulating": Training(
         _SECOND["plain_training"].model,
         _SECOND["plain_training"].rows_of,
