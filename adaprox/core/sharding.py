@@ -1,7 +1,8 @@
 """Operations whose result's sharding JAX will not guess under explicit mesh axes."""
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -85,10 +86,33 @@ def is_on_one_device(tree: PyTree) -> bool:
 
     Explicit axes count as several devices, since JAX types an array as split even over one.
     """
+    return not any(mesh.size > 1 or mesh.explicit_axes for mesh in _meshes_of(tree))
+
+
+def cpu_devices(tree: PyTree) -> int:
+    """How many CPU devices may share an axis. It is 0 on accelerators, and under explicit axes."""
+    meshes = _meshes_of(tree)
+    if jax.default_backend() != "cpu" or any(mesh.explicit_axes for mesh in meshes):
+        return 0
+    return max(1, *(mesh.size for mesh in meshes))
+
+
+def _meshes_of(tree: PyTree) -> list[Any]:
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
-    meshes.append(jax.sharding.get_abstract_mesh())
-    return not any(mesh.size > 1 or mesh.explicit_axes for mesh in meshes)
+    return [*meshes, jax.sharding.get_abstract_mesh()]
+
+
+def sharding_keys(tree: PyTree) -> list[Hashable]:
+    """A key for each leaf. Those of one shape and key can be stacked without moving any data.
+
+    Automatic axes do not show. So only leaves whose paths differ in their first number alone, as
+    the same kernel of two layers does, are taken to be split alike.
+    """
+    leaves = jax.tree.leaves_with_path(tree)
+    if is_on_one_device(tree):
+        return [None] * len(leaves)
+    return [(spec_of(x), re.sub(r"\d+", "", jax.tree_util.keystr(p), count=1)) for p, x in leaves]
 
 
 def is_on_one_cpu(tree: PyTree) -> bool:
-    return is_on_one_device(tree) and jax.default_backend() == "cpu"
+    return cpu_devices(tree) == 1

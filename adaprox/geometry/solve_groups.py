@@ -5,14 +5,16 @@ from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from adaprox.core.layout import Layout
 from adaprox.core.precision import PyTree, cast_like, real_dtype
+from adaprox.core.sharding import is_on_one_device, sharding_keys
 from adaprox.solvers.batching.concatenated_group import one_group
 from adaprox.solvers.batching.segmented_groups import solve_in_segments
 from adaprox.solvers.batching.stacked_leaves import LeafStep, map_leaves
-from adaprox.solvers.coordinate_group import Group, Leaf, Solver
+from adaprox.solvers.coordinate_group import Group, Leaf, Solver, solve_leaf
 from adaprox.solvers.reductions import Axis
 
 Grouping: TypeAlias = tuple[Axis, ...] | None
@@ -45,24 +47,31 @@ def solve_groups(
     numbered: bool = False,
 ) -> PyTree:
     """The solver's answer, shaped like the first of `trees`."""
-    if grouping is not None:
+    if grouping is None:
+        sizes = optax.tree.cast(jax.tree.leaves(size), real_dtype(trees))
+        return solve_whole(solver, trees, sizes[0], numbered=numbered) if sizes else trees[0]
+    if len(grouping) > 1 and is_on_one_device(trees):
         each = _leaves(trees), jax.tree.leaves(size), grouping
         return _like(trees[0], solve_in_segments(solver, *each, numbered))
-    sizes = optax.tree.cast(jax.tree.leaves(size), real_dtype(trees))
-    return solve_whole(solver, trees, sizes[0], numbered=numbered) if sizes else trees[0]
+    step = functools.partial(solve_leaf, solver, numbered=numbered)
+    return solve_leaves(step, trees, size, grouping)
 
 
 def solve_leaves(
     step: LeafStep, trees: Sequence[PyTree], size: PyTree, axes: Sequence[Hashable]
 ) -> PyTree:
     """`step(leaf, size, axes)`, for each leaf with its own."""
-    return _like(trees[0], map_leaves(step, _leaves(trees), jax.tree.leaves(size), axes))
+    each = _leaves(trees), jax.tree.leaves(size), axes
+    if len(axes) < 2:
+        return _like(trees[0], list(map(jax.jit(step, static_argnums=2), *each)))
+    return _like(trees[0], map_leaves(step, *each, sharding_keys(trees[0]), jnp.float32(0)))
 
 
 def solve_whole(
     solver: Solver, trees: Sequence[PyTree], size: jax.Array, *, numbered: bool = False
 ) -> PyTree:
-    group = one_group(optax.tree.cast(_leaves(trees), real_dtype(trees)), numbered)
+    leaves = optax.tree.cast(_leaves(trees), real_dtype(trees))
+    group = one_group(leaves, sharding_keys(trees[0]), numbered)
     return _like(trees[0], group.apply(solver(group, size)))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adaprox.core.precision import PyTree, widen
+from adaprox.core.tree_norms import max_norm
 from adaprox.geometry.combined_terms import Geometry
 from adaprox.geometry.exact_solve import euclidean_step
 from adaprox.geometry.proximal_step import project, proximal_step
@@ -15,7 +16,6 @@ from adaprox.geometry.to_updates import to_updates
 from adaprox.metrics.average_of_squares import accumulate_moving_average
 from adaprox.rules.momentum import momentum
 from adaprox.rules.precondition import precondition
-from adaprox.solvers.tree_norms import max_norm
 
 STEPS_IN_A_STAGE = 500
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.core.precision import PyTree, divide, root
-from adaprox.solvers.sample import sample_of
+from adaprox.rules.sample import sample_of
 
 LEAVES = 4  # that stand for all
 ALWAYS, AS_IT_SLOWS, ONCE_UNDER_WAY = 0.2, 2.0, 3.0  # in mean steps

@@ -16,7 +16,7 @@ from adaprox.core.trained_leaves import merge, on_trained_leaves, restricted
 from adaprox.core.validation import known_numbers, require_single_number
 from adaprox.geometry.proximal_step import unsolved
 from adaprox.rules.fading import Motion, share_kept
-from adaprox.solvers.sample import sample_of
+from adaprox.rules.sample import sample_of
 
 LEEWAY = 3  # ⟨z, x⟩/⟨x, x⟩ is near 1 after any rounding, and near 0 for unrelated weights
 

@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from adaprox.core.handoff import Measured
 from adaprox.core.precision import PyTree, divide, real_dtype, scale, widen
 from adaprox.core.trained_leaves import SOME_LEAVES_IDLE, on_trained_leaves
+from adaprox.core.tree_norms import log_softmax, max_norm, p_norm, p_norm_gradient
 from adaprox.core.validation import known_numbers, refuse_complex, require_constant
 from adaprox.geometry.sets.box import Box
 from adaprox.geometry.to_updates import updates_to
-from adaprox.solvers.tree_norms import log_softmax, max_norm, p_norm, p_norm_gradient
 
 
 class MirrorState(NamedTuple):

@@ -10,7 +10,7 @@ from optax.tree import add, sub
 
 from adaprox.core.metric import Metric
 from adaprox.core.precision import PyTree, divide, inner, scale
-from adaprox.solvers.tree_norms import max_norm
+from adaprox.core.tree_norms import max_norm
 
 # Changing ρ too often, or for ever, can stop ADMM from converging.
 REBALANCE_EVERY = 8

@@ -28,12 +28,13 @@ def shrink_l2(group: Group, strength: jax.Array) -> Formula:
     """The step of `strength·‖x‖₂`."""
 
     def survey(v: jax.Array, h: jax.Array) -> tuple[jax.Array, ...]:
-        return divide(h * v, strength) ** 2, v * v, lower_bound(h * v, strength, h)
+        floor = lower_bound(h * v, strength, h)
+        return divide(h * v, strength) ** 2, v * v, divide(v * v, h), floor
 
-    pull, squares, floor = group.reduce(survey, SUM, SUM, MAX)
-    # The unknown is the answer's norm. This guess is exact in an even metric, and near for a
-    # penalty as light as a training step's.
-    guess = root(squares) * (1 - divide(1, root(pull), by_zero=1))
+    pull, squares, decline, floor = group.reduce(survey, SUM, SUM, SUM, MAX)
+    # The unknown is the answer's norm. This guess is exact in an even metric, and to first order
+    # in the strength, which in a training step is small.
+    guess = root(squares) - strength * divide(decline, squares)
     guess = jnp.where(jnp.isfinite(guess), jnp.maximum(guess, floor), floor)
     norm = secular_root(group.derive(lambda v, h: (v, h, strength, h)), 1, pull > 1, floor, guess)
     return lambda v, h: v * divide(h * norm, h * norm + strength, by_zero=1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from adaprox.core.sharding import is_on_one_cpu
+from adaprox.core.sharding import cpu_devices, is_on_one_cpu
 
 Axis: TypeAlias = int | tuple[int, ...] | None
 FUSED_STAGES, FEWEST_STAGED = 2, 4096
@@ -35,11 +35,9 @@ def reduce_together(
     terms: Sequence[jax.Array], reductions: Sequence[Reduction], axis: Axis
 ) -> list[jax.Array]:
     """Each term under its reduction. A given `axis` is kept, with length 1."""
-    if not is_on_one_cpu(terms):
-        return _plainly(reductions, axis, terms)
-    if all(jnp.issubdtype(x.dtype, jnp.integer) for x in terms):
+    if is_on_one_cpu(terms) and all(jnp.issubdtype(x.dtype, jnp.integer) for x in terms):
         return _in_one_sweep(reductions, axis, terms)
-    in_stages = terms[0].size >= FEWEST_STAGED
+    in_stages = cpu_devices(terms) and terms[0].size >= FEWEST_STAGED
     return (_in_stages if in_stages else _plainly)(tuple(reductions), axis, list(terms))
 
 
@@ -72,13 +70,17 @@ def _in_stages(
     reductions: Sequence[Reduction], axis: Axis, terms: Sequence[jax.Array]
 ) -> list[jax.Array]:
     """For floats, whose fused sum is neither fast nor accurate if it is long."""
+    shards = cpu_devices(terms)  # a stage stays within each
     for _ in range(FUSED_STAGES):
         shape = terms[0].shape
         axes = axes_of(axis, len(shape))
-        if cuts := [(along, n) for n in (8, 6, 5, 4) for along in axes if shape[along] % n == 0]:
+        if cuts := [(a, n) for n in (8, 6, 5, 4) for a in axes if shape[a] % (shards * n) == 0]:
             along, parts = cuts[0]
-            split = [x.reshape(*shape[:along], parts, -1, *shape[along + 1 :]) for x in terms]
-            terms = _fused(split, reductions, (along,))
+            before, after = shape[:along], shape[along + 1 :]
+            split = [x.reshape(*before, shards, parts, -1, *after) for x in terms]
+            terms = [
+                x.reshape(*before, -1, *after) for x in _fused(split, reductions, (along + 1,))
+            ]
     return _plainly(reductions, axis, terms)
 
 

@@ -13,7 +13,16 @@ from experiments.benchmark.networks import RATE, geometries
 from experiments.benchmark.timing import race, show
 from experiments.benchmark.trees import transformer
 
-TERMS = "l1", "n_of_m", "group_l2", "l2_ball, each unit", "top_k", "l2_ball"
+TERMS = (
+    "l1",
+    "n_of_m",
+    "top_groups",
+    "group_l2",
+    "l2_ball, each unit",
+    "top_k",
+    "l2_ball",
+    "l1_ball",
+)
 
 
 def measure(options: Namespace) -> None:

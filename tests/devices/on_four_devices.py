@@ -19,8 +19,8 @@ from adaprox.compression.one_shot.plan import Plan
 from adaprox.core.sharding import is_on_one_device
 from adaprox.linear.engines.dense_engine import DenseEngine
 from adaprox.metrics.matrix import eigenbases
+from adaprox.rules.sample import SAMPLE_SIZE
 from adaprox.runner import run
-from adaprox.solvers.sample import SAMPLE_SIZE
 from tests import membership
 from tests.registry import REGISTRY, Entry
 from tests.synthetic import dataset
@@ -123,6 +123,35 @@ def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
         # A number for each group; rank²; and the sample, which a later test holds to its size.
         most = {"columns": 6, "top_columns": 6, "sketch": 4, "proximal": SAMPLE_SIZE}.get(name, 1)
         assert all(kind == "all-reduce" and size <= most for kind, size in found), found
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"constraint": adaprox.top_k(0.3)},
+        {"constraint": adaprox.l1_ball(100.0)},
+        {"penalty": adaprox.group_l2(8.0, axis=0)},
+    ],
+    ids=["top_k", "l1_ball", "group_l2"],
+)
+def test_layers_share_a_solver_and_no_weight_moves(mesh, terms):
+    def compiled(count):
+        # Whole numbers tie, and the earlier of two must win.
+        layers = [
+            {"q": np.round(q), "out": np.round(out), "bias": q[0]}
+            for q, out in np.float32(np.random.default_rng(0).normal(size=(count, 2, 64, 64)))
+        ]
+        with jax.set_mesh(mesh):
+            split = jax.device_put(
+                layers, [{"q": P(None, "x"), "out": P("x"), "bias": P()}] * count
+            )
+            return step.lower(split).compile(), split, layers
+
+    step = jax.jit(lambda layers: adaprox.prox(layers, 1.0, **terms))
+    (few, *_), (many, split, layers) = compiled(2), compiled(4)
+    assert_close(*jax.device_get((many(split), step(layers))))
+    assert few.as_text().count(" while(") == many.as_text().count(" while(")
+    assert all(kind == "all-reduce" and size <= 4 * 64 for kind, size in exchanges(many))
 
 
 def test_units_that_span_devices_are_pruned_and_cut(mesh):

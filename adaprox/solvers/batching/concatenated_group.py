@@ -1,7 +1,8 @@
 """One group over many leaves, copied end to end so that a pass over it is one small loop."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 
 from adaprox.core.sharding import is_on_one_cpu, is_on_one_device
 from adaprox.solvers.batching.cells import read, run_time_offsets, write
+from adaprox.solvers.batching.stacked_leaves import alike, stacked
 from adaprox.solvers.coordinate_group import Formula, Formulas, Group, Leaf
 from adaprox.solvers.reductions import Reduction, reduce_together
 
@@ -17,12 +19,16 @@ CPU_BLOCK = 2**14  # rows: what a pass works out from them stays in the cache
 MOST_KEPT_APART = 2**20  # weights, in one or two leaves
 
 
-def one_group(leaves: Sequence[Leaf], numbered: bool = False) -> Group:
-    """Joining could move sharded leaves, so on a mesh they stay apart."""
+def one_group(leaves: Sequence[Leaf], shardings: Sequence[Hashable], numbered: bool) -> Group:
+    if not is_on_one_device(leaves):  # joining them would move them
+        stacks = alike(leaves, shardings)
+        offsets = run_time_offsets(list(range(max(map(len, stacks)))))
+        copies: Any = [stacked([leaves[i] for i in own], offsets) for own in stacks]
+        return StackedGroup(copies, None, numbered, stacks=stacks, apart=Group(leaves, None))
     sizes = np.array([leaf[0].size for leaf in leaves], int)
     starts = np.cumsum([0, *-(-sizes // ROW)])
     is_small = len(leaves) <= 2 and sizes.sum() <= MOST_KEPT_APART
-    if is_small or not 0 < starts[-1] * ROW < 2**31 or not is_on_one_device(leaves):
+    if is_small or not 0 < starts[-1] * ROW < 2**31:
         return Group(leaves, None, numbered)
     offsets = run_time_offsets(starts[:-1].tolist())
     cells = jnp.zeros((len(leaves[0]), starts[-1], ROW), leaves[0][0].dtype)
@@ -33,6 +39,27 @@ def one_group(leaves: Sequence[Leaf], numbered: bool = False) -> Group:
         jnp.full(starts[-1], ROW, jnp.int32).at[ends[rests > 0]].set(np.int32(rests[rests > 0]))
     )
     return ConcatenatedGroup(leaves, None, numbered, cells=cells, offsets=offsets, filled=filled)
+
+
+@dataclass(frozen=True)
+class StackedGroup(Group):
+    """Each of its leaves is a stack of some of those that are `apart`."""
+
+    stacks: list[list[int]] = field(kw_only=True)
+    apart: Group = field(kw_only=True)
+
+    def apply(self, formula: Formula) -> list[jax.Array]:
+        found = [x for stack in super().apply(formula) for x in jnp.unstack(stack)]
+        return [found[i] for i in np.argsort(np.concatenate(self.stacks))]
+
+    @property
+    def starts(self) -> list[Any]:
+        """For each layer of a stack, what to add to an index in the stack."""
+        starts = np.array(self.apart.starts)
+        return [
+            (starts[own] - np.arange(len(x)) * (x.size // len(x))).reshape(-1, *[1] * (x.ndim - 1))
+            for own, (x, *_) in zip(self.stacks, self.leaves, strict=True)
+        ]
 
 
 @jax.jit

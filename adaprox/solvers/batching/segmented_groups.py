@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.core.sharding import is_on_one_device
 from adaprox.solvers.batching.cells import read, run_time_offsets, write, zero_after
 from adaprox.solvers.batching.segments import Bin, Cut, bins_of
 from adaprox.solvers.batching.stacked_leaves import map_leaves
@@ -67,32 +66,13 @@ def solve_in_segments(
     axes: Sequence[Axis],
     numbered: bool,
 ) -> list[jax.Array]:
-    """The solver's answer for each leaf. Copying could move sharded ones, so those stay apart."""
+    """The solver's answer for each leaf. Those that no bin takes are stacked."""
     firsts = [leaf[0] for leaf in leaves]
-    group_axes = [axes_of(own, x.ndim) for own, x in zip(axes, firsts, strict=True)]
-    takes_bins = len(leaves) > 1 and is_on_one_device(leaves)
-    bins = list(bins_of(firsts, group_axes)) if takes_bins else []
-    answers = _solve_bins(solver, leaves, sizes, bins, numbered) if bins else {}
-    rest = [i for i in range(len(leaves)) if i not in answers]
-    step = functools.partial(solve_leaf, solver, numbered=numbered)
-    solved = map_leaves(
-        step, [leaves[i] for i in rest], [sizes[i] for i in rest], [axes[i] for i in rest]
-    )
-    answers.update(zip(rest, solved, strict=True))
-    return [answers[i] for i in range(len(leaves))]
-
-
-def _solve_bins(
-    solver: Solver,
-    leaves: Sequence[Leaf],
-    sizes: Sequence[jax.Array],
-    bins: Sequence[Bin],
-    numbered: bool,
-) -> dict[int, jax.Array]:
+    bins = list(bins_of(firsts, list(map(axes_of, axes, map(jnp.ndim, firsts)))))
     starts = [_starts([cut.tiles for cut in each.cuts.values()]) for each in bins]
-    offsets = run_time_offsets(starts)
+    unknown, offsets = run_time_offsets((0, starts))
     answers: dict[int, jax.Array] = {}
-    zero = zero_after(offsets[0][0])
+    zero = zero_after(unknown)
     for each, own in zip(bins, offsets, strict=True):
         placed = list(zip(each.cuts, each.cuts.values(), own, strict=True))
         like, first = leaves[placed[0][0]], placed[0][1]
@@ -105,7 +85,11 @@ def _solve_bins(
         solved = _solve(solver, cells, segments, size, first.axis, numbered)
         answers |= {i: _read(solved, offset, cut) for i, cut, offset in placed}
         zero = zero_after(solved)
-    return answers
+    rest = [i for i in range(len(leaves)) if i not in answers]
+    step = functools.partial(solve_leaf, solver, numbered=numbered)
+    others = [leaves[i] for i in rest], [sizes[i] for i in rest], [axes[i] for i in rest]
+    answers.update(zip(rest, map_leaves(step, *others, [None] * len(rest), zero), strict=True))
+    return [answers[i] for i in range(len(leaves))]
 
 
 def _starts(counts: Sequence[int]) -> list[int]:

@@ -98,12 +98,13 @@ class Bin(NamedTuple):
 
 
 def bins_of(leaves: Sequence[jax.Array], axes: Sequence[tuple[int, ...]]) -> Iterator[Bin]:
-    """No bin takes a leaf that is empty, has long groups, or would be slow to copy into it."""
+    """No bin takes a leaf that is empty or large, has long groups, or is slow to copy in."""
     kinds: dict[object, dict[int, Cut]] = defaultdict(dict)
     for i, (leaf, own) in enumerate(zip(leaves, axes, strict=True)):
         cut = Cut(leaf.shape, own)
-        if leaf.size and cut.group_size <= LENGTH * MOST_SEGMENTS and not cut.moves_axes:
-            kinds[leaf.dtype, cut.tile, max(leaf.size, CELLS_AT_ONCE)][i] = cut
+        fits = 0 < leaf.size <= CELLS_AT_ONCE and cut.group_size <= LENGTH * MOST_SEGMENTS
+        if fits and not cut.moves_axes:
+            kinds[leaf.dtype, cut.tile][i] = cut
     for cuts in kinds.values():
         yield from _evenly(cuts)
 
