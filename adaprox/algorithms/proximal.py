@@ -83,9 +83,9 @@ def exact_step(
     """The pieces that follow a rule, with a latent copy where one is asked for or needed."""
     pieces = [proximal_step(geometry.penalties), project(geometry.constraints), to_updates()]
     if latent is None:
-        grids = [each for each in geometry.constraints if each.is_grid]
+        quantizers = [each for each in geometry.constraints if each.is_grid]
         # The penalties have one weight for all their leaves, so those need the copy too.
-        terms = [*grids, *geometry.penalties] if grids else []
+        terms = [*quantizers, *geometry.penalties] if quantizers else []
     else:
         require_latent(latent)
         if any(x == 0 for x in known_numbers("latent", latent)):

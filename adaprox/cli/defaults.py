@@ -28,7 +28,7 @@ MOST_COLUMNS_LISTED = 200  # in the config; of a wider table, only those that ar
 SHORT_TEXT = 40  # words: up to here, pairs of words earn their cost
 
 
-class Plan(NamedTuple):
+class GuessedRun(NamedTuple):
     config: Config
     source: Source | None  # the data, unless it is streamed
     note: str
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     recurring: str | None  # a column of many values, which may carry the score
 
 
-def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
+def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> GuessedRun:
     """`data` holds the keys that the flags set. Whatever the overrides set stays as they set it."""
     asked = _asked(data, overrides)
     assert asked.data
@@ -82,7 +82,7 @@ def plan_for(data: dict[str, Any], overrides: Sequence[str]) -> Plan:
         _add_schedule(keys, asked, records, words)
     others = ", ".join(name for name in LOSSES_OF if name != task)
     note = f"Task: {task or 'ranking'}, as {reason}. To overrule that, add task=NAME, of {others}."
-    return Plan(read_config(keys, overrides), source, note, doubts, recurring)
+    return GuessedRun(read_config(keys, overrides), source, note, doubts, recurring)
 
 
 def _asked(data: dict[str, Any], overrides: Sequence[str]) -> Config:

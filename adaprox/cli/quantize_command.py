@@ -26,7 +26,7 @@ from adaprox.geometry.terms import Constraints
 from adaprox.llm import calibration, checkpoints, gguf_writing, types
 from adaprox.llm.architecture import Architecture
 from adaprox.llm.compressed_tensors import require_folder
-from adaprox.llm.model import Model, Source
+from adaprox.llm.model import Checkpoint, Model
 
 HELD_OUT = 4  # rows
 UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
@@ -91,7 +91,7 @@ def _work_folder(given: Path | None, out: Path) -> Path:
     return work
 
 
-def _source_for(name: str, is_gguf: bool) -> Source:
+def _source_for(name: str, is_gguf: bool) -> Checkpoint:
     """It refuses one of which that kind of output cannot be written."""
     source = checkpoints.source_of(name)
     if is_gguf:

@@ -1,7 +1,7 @@
 """The score on new customers, or on any other values that a random split lets a model learn."""
 
 from adaprox.algorithms.by_name.family import nested
-from adaprox.cli.defaults import HOLDOUT, Plan
+from adaprox.cli.defaults import HOLDOUT, GuessedRun
 from adaprox.cli.fair_score import to_add
 from adaprox.linear.evaluation import measures
 from adaprox.linear.model import LinearModel
@@ -10,7 +10,7 @@ from adaprox.runner.launch.pipeline import sweep
 from adaprox.runner.report.wording import number
 
 
-def score_on_unseen(plan: Plan, model: LinearModel) -> str:
+def score_on_unseen(plan: GuessedRun, model: LinearModel) -> str:
     """Validates the model's setting again, with the rows of each recurring value kept together."""
     keys = plan.config.training_keys | plan.config.model_dump(include={"data", "folds"})
     keys |= {"loss": model.loss, **model.loss_keys, "algorithms": [nested(model.setting)]}

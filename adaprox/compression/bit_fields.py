@@ -1,4 +1,4 @@
-"""Small whole numbers, and sets of places, in as few bytes as a simple code allows."""
+"""Small whole numbers, and sets of indices, in as few bytes as a simple code allows."""
 
 import math
 
@@ -44,19 +44,19 @@ def from_digits(data: np.ndarray, base: int, count: int) -> np.ndarray:
 
 
 def _low_bits(count: int, size: int) -> int | None:
-    """For the code of Elias and Fano. None if a bit for each place would be no longer."""
+    """For the code of Elias and Fano. None if a bit for each index would be no longer."""
     low = max((size // max(count, 1)).bit_length() - 1, 0)
     return low if count * (low + 1) + (size >> low) + 16 < size else None
 
 
 def to_places(flags: np.ndarray) -> np.ndarray:
-    """A bit for each place; or, if few are set, their low bits and then the high ones in unary."""
-    places = np.flatnonzero(flags)
-    if (low := _low_bits(len(places), flags.size)) is None:
+    """A bit for each index; or, if few are set, their low bits and then the high ones in unary."""
+    indices = np.flatnonzero(flags)
+    if (low := _low_bits(len(indices), flags.size)) is None:
         return to_fields(flags.astype(np.uint8), 1)
-    high = np.zeros(len(places) + (flags.size >> low), np.uint8)
-    high[(places >> low) + np.arange(len(places))] = 1
-    return np.concatenate([to_fields(places, low), to_fields(high, 1)])
+    high = np.zeros(len(indices) + (flags.size >> low), np.uint8)
+    high[(indices >> low) + np.arange(len(indices))] = 1
+    return np.concatenate([to_fields(indices, low), to_fields(high, 1)])
 
 
 def from_places(data: np.ndarray, count: int, size: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from adaprox.core.errors import InputError
 from adaprox.data.cells import Column
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.limits import MAX_CLASSES, check_entries
 from adaprox.data.records import Indicators
 from adaprox.data.spelling import MISSING, NO_NUMBER, fold, is_amount
@@ -170,7 +170,7 @@ def standard_labels(mean: float, deviation: float, units: LabelUnits = "standard
 
 def scaled_labels(values: np.ndarray, units: LabelUnits) -> Labels:
     if units != "robust":
-        return standard_labels(*Moments().add(values).of_first(), units)
+        return standard_labels(*ColumnMoments().add(values).of_first(), units)
     distances = abs(values - (median := np.median(values)))
     return standard_labels(median, DEVIATIONS_IN_A_MAD * np.median(distances) or distances.mean())
 

@@ -113,8 +113,8 @@ def runs_under_vmap_and_scan(run: OptimizerRun) -> None:
     def weights(share: jax.Array) -> PyTree:
         return run.scan(run.start, optax.tree.scale(share, run.gradients))[0]
 
-    lanes = jax.jit(jax.vmap(weights))(np.array([0.5, 1], np.float32))
-    require_close(jax.tree.map(lambda x: x[1], lanes), run.weights, "a lane's weights differ")
+    swept = jax.jit(jax.vmap(weights))(np.array([0.5, 1], np.float32))
+    require_close(jax.tree.map(lambda x: x[1], swept), run.weights, "vmapped weights differ")
 
 
 def nests_in_optax_wrappers(run: OptimizerRun) -> None:

@@ -22,7 +22,7 @@ TRIALS_IN_A_PASS = 12
 DIGITS = 52  # of a float64, after the leading one
 
 
-class Grid(NamedTuple):
+class AffineScales(NamedTuple):
     scale: jax.Array
     zero_point: jax.Array
 
@@ -57,22 +57,22 @@ class EvenlySpaced(Format):
     def for_dtype(self, dtype: np.dtype) -> "EvenlySpaced":
         return replace(self, dtype=dtype)
 
-    def round(self, v: jax.Array, scales: Grid) -> jax.Array:
+    def round(self, v: jax.Array, scales: AffineScales) -> jax.Array:
         return (self._codes(v, scales) + scales.zero_point).astype(np.uint8)
 
-    def decode(self, codes: jax.Array, scales: Grid) -> jax.Array:
+    def decode(self, codes: jax.Array, scales: AffineScales) -> jax.Array:
         return _times(scales.scale, codes.astype(scales.scale.dtype) - scales.zero_point)
 
-    def nearest(self, v: jax.Array, scales: Grid) -> jax.Array:
+    def nearest(self, v: jax.Array, scales: AffineScales) -> jax.Array:
         return _times(scales.scale, self._codes(v, scales))
 
-    def scale_and_zero_point(self, scales: Grid) -> Grid:
+    def scale_and_zero_point(self, scales: AffineScales) -> AffineScales:
         return scales
 
-    def rescaled(self, scales: Grid, factors: jax.Array) -> Grid:
+    def rescaled(self, scales: AffineScales, factors: jax.Array) -> AffineScales:
         return self._in_range(scales._replace(scale=self._storable(scales.scale * factors)))
 
-    def recover(self, x: np.ndarray) -> Grid:
+    def recover(self, x: np.ndarray) -> AffineScales:
         """A scale is its weights' greatest common divisor, or twice that with no level at 0."""
         wide = np.nan_to_num(x.astype(np.float64), posinf=0, neginf=0)
         exponents = np.frexp(abs(wide).max(0, keepdims=True))[1] - DIGITS
@@ -82,30 +82,32 @@ class EvenlySpaced(Format):
         if self.symmetric:
             zero_points = np.full(divisors.shape, (self.levels - 1) / 2)
         scales = np.ldexp(divisors, exponents) * (1 if self.has_zero else 2)
-        return Grid(jnp.asarray(scales, x.dtype), jnp.asarray(zero_points, x.dtype))
+        return AffineScales(jnp.asarray(scales, x.dtype), jnp.asarray(zero_points, x.dtype))
 
-    def fit(self, v: jax.Array, h: jax.Array) -> Grid:
+    def fit(self, v: jax.Array, h: jax.Array) -> AffineScales:
         total = group_sum(lambda h: h, h)
         whole = self._range(lambda x: jnp.where(h > 0, x, 0), v)
-        grid = self._best(self._trials(v, h, total, whole), v, h)
+        affine = self._best(self._trials(v, h, total, whole), v, h)
         if (
             not self.symmetric and self.levels > 4
         ):  # with fewer, the trials had all likely zero points
-            grid = self._best(self._neighbours(grid), v, h)
+            affine = self._best(self._neighbours(affine), v, h)
         # A least-squares step. Rounded, it is no further from the optimum than the trial was.
-        pull = group_sum(lambda v, h: h * self._codes(v, grid) * v, v, h)
-        mass = group_sum(lambda v, h: h * self._codes(v, grid) ** 2, v, h)
+        pull = group_sum(lambda v, h: h * self._codes(v, affine) * v, v, h)
+        mass = group_sum(lambda v, h: h * self._codes(v, affine) ** 2, v, h)
         fitted = divide(pull, mass)
-        scale = self._storable(jnp.where((pull > 0) & jnp.isfinite(fitted), fitted, grid.scale))
-        grid = self._in_range(Grid(scale, grid.zero_point))
+        scale = self._storable(jnp.where((pull > 0) & jnp.isfinite(fitted), fitted, affine.scale))
+        affine = self._in_range(AffineScales(scale, affine.zero_point))
         # A weight that is infinite already must not pass for the largest level. This divides, since
         # XLA would else work out the scale again for each weight.
-        return grid._replace(scale=grid.scale / jnp.where(jnp.isfinite(whole.middle), 1, jnp.nan))
+        return affine._replace(
+            scale=affine.scale / jnp.where(jnp.isfinite(whole.middle), 1, jnp.nan)
+        )
 
-    def _codes(self, v: jax.Array, grid: Grid) -> jax.Array:
+    def _codes(self, v: jax.Array, affine: AffineScales) -> jax.Array:
         """`k − zero_point` for the nearest level."""
-        nearest = jnp.floor(v * divide(1, grid.scale) + (grid.zero_point + 0.5))
-        return jnp.clip(nearest, 0, self.levels - 1) - grid.zero_point
+        nearest = jnp.floor(v * divide(1, affine.scale) + (affine.zero_point + 0.5))
+        return jnp.clip(nearest, 0, self.levels - 1) - affine.zero_point
 
     def _stored(self, x: jax.Array) -> jnp.finfo:
         return jnp.finfo(x.dtype if self.dtype is None else self.dtype)
@@ -130,16 +132,18 @@ class EvenlySpaced(Format):
             short = jnp.round(short / least) * least
         return jnp.where(scale == 0, 0, jnp.maximum(short, least))
 
-    def _in_range(self, grid: Grid) -> Grid:
+    def _in_range(self, affine: AffineScales) -> AffineScales:
         """Narrowed where its furthest level, or its scale's reciprocal, would not be a number."""
-        scale, zero_point = grid
+        scale, zero_point = affine
         furthest = jnp.asarray(jnp.maximum(zero_point, self.levels - 1 - zero_point), scale.dtype)
         limit = jnp.minimum(float(self._stored(scale).max) / furthest, _widest(scale))
         nearest = self._shortened(limit)
         below = self._shortened(limit * (1 - 2.0 ** -self._scale_bits(scale)))
-        return Grid(jnp.minimum(scale, jnp.where(nearest <= limit, nearest, below)), zero_point)
+        return AffineScales(
+            jnp.minimum(scale, jnp.where(nearest <= limit, nearest, below)), zero_point
+        )
 
-    def _trials(self, v: jax.Array, h: jax.Array, total: jax.Array, whole: Range) -> Grid:
+    def _trials(self, v: jax.Array, h: jax.Array, total: jax.Array, whole: Range) -> AffineScales:
         """Grids along a new first axis: one that covers the group, and narrower and wider ones."""
         intervals = self.levels - 1
         cover = jnp.minimum((whole.high / 2 - whole.low / 2) / (intervals / 2), _widest(v))
@@ -154,23 +158,26 @@ class EvenlySpaced(Format):
         between = narrowest[None] * divide(widest, narrowest)[None] ** shares[:, None, None]
         scales = self._storable(jnp.concatenate([cover[None], between]))
         if self.symmetric:
-            return self._in_range(Grid(scales, jnp.full_like(scales, intervals / 2)))
+            return self._in_range(AffineScales(scales, jnp.full_like(scales, intervals / 2)))
 
         # A grid that is too narrow for the whole group is centred on its core.
         middle = jnp.where(scales < scales[:1], core.middle[None], whole.middle[None])
         below = jnp.floor(intervals / 2 - divide(middle, scales))
         zero_points = jnp.clip(jnp.concatenate([below, below + 1]), 0, intervals)
-        return self._in_range(Grid(jnp.concatenate([scales, scales]), zero_points))
+        return self._in_range(AffineScales(jnp.concatenate([scales, scales]), zero_points))
 
-    def _neighbours(self, grid: Grid) -> Grid:
+    def _neighbours(self, affine: AffineScales) -> AffineScales:
         """The grid itself, and those that are a level higher or lower, or a little wider."""
         stretch = min(0.06, 1 / self.levels)
         steps, moves = np.meshgrid([0, -1, 1, 2], [0, -1, 1])
         factors, shifts = (
-            np.asarray(x, grid.scale.dtype).reshape(-1, 1, 1) for x in (1 + stretch * steps, moves)
+            np.asarray(x, affine.scale.dtype).reshape(-1, 1, 1)
+            for x in (1 + stretch * steps, moves)
         )
-        zero_points = jnp.clip(grid.zero_point[None] + shifts, 0, self.levels - 1)
-        return self._in_range(Grid(self._storable(grid.scale[None] * factors), zero_points))
+        zero_points = jnp.clip(affine.zero_point[None] + shifts, 0, self.levels - 1)
+        return self._in_range(
+            AffineScales(self._storable(affine.scale[None] * factors), zero_points)
+        )
 
     def _range(self, reach: Callable[[jax.Array], jax.Array], v: jax.Array) -> Range:
         if self.symmetric:
@@ -191,20 +198,20 @@ class EvenlySpaced(Format):
         excess = min(5.6 / group_size**0.75, 0.42)
         return TRIALS_IN_A_PASS * math.ceil(14 * excess), excess
 
-    def _best(self, trials: Grid, v: jax.Array, h: jax.Array) -> Grid:
+    def _best(self, trials: AffineScales, v: jax.Array, h: jax.Array) -> AffineScales:
         unit = divide(1, trials.scale[:1])  # squares of the weights themselves could underflow
 
-        def errors_of(grids: Grid) -> jax.Array:
+        def errors_of(several: AffineScales) -> jax.Array:
             def error(v: jax.Array, h: jax.Array) -> jax.Array:
-                return h * ((v - grids.scale * self._codes(v, grids)) * unit) ** 2
+                return h * ((v - several.scale * self._codes(v, several)) * unit) ** 2
 
             return group_sum(error, v[None], h[None])
 
         at_once = min(len(trials.scale), TRIALS_IN_A_PASS)
         passes = [x.reshape(-1, at_once, *x.shape[1:]) for x in trials]
-        errors = jax.lax.map(errors_of, Grid(*passes)).reshape(trials.scale.shape)
+        errors = jax.lax.map(errors_of, AffineScales(*passes)).reshape(trials.scale.shape)
         best = jnp.argmin(errors, axis=0, keepdims=True)
-        return Grid(*(jnp.take_along_axis(x, best, 0)[0] for x in trials))
+        return AffineScales(*(jnp.take_along_axis(x, best, 0)[0] for x in trials))
 
 
 def _widest(x: jax.Array) -> float:

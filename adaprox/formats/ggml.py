@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.formats.bits import bytes_of, fields
-from adaprox.formats.levels import Integers, Table
+from adaprox.formats.levels import Integers, LevelTable
 from adaprox.formats.scale_search import Line
 from adaprox.formats.scaled import Scaled
 from adaprox.formats.super_blocks import SuperBlocks, SuperScales
 
 Fields = list[jax.Array]
-IQ4 = Table((-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113))
+IQ4 = LevelTable((-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113))
 
 
 def _five_bits(q: jax.Array) -> Fields:

@@ -32,7 +32,7 @@ class Integers:
 
 
 @dataclass(frozen=True)
-class Table:
+class LevelTable:
     """A code is a position among the `values`, which ascend."""
 
     values: tuple[float, ...]
@@ -52,4 +52,4 @@ class Table:
         return jnp.asarray(self.values, np.float32)[codes]
 
 
-Levels: TypeAlias = Integers | Table
+Levels: TypeAlias = Integers | LevelTable

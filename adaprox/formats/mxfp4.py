@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.formats.bits import fields
-from adaprox.formats.levels import Table
+from adaprox.formats.levels import LevelTable
 from adaprox.formats.scale_search import Fitting, Line, chosen, relative
 from adaprox.formats.scaled import OnLevels
 
 # As in ggml, the numbers are doubled, and an exponent `e` stands for the scale 2^(e − 128).
-DOUBLED = Table((-12, -8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 12))
+DOUBLED = LevelTable((-12, -8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 12))
 ZERO, SIGN = 7, 8  # the code of 0, and the bit of a negative number
 LEAST, MOST, NAN = 2, 252, 255  # exponents. Between the first two, every level is a normal float32
 MANTISSA_BITS = 23

@@ -3,7 +3,7 @@
 import jax
 
 from adaprox.formats.bits import bytes_of, nibble_pairs
-from adaprox.formats.levels import Table
+from adaprox.formats.levels import LevelTable
 from adaprox.formats.scaled import Scaled
 
 # As the paper lists them. Worked out again, they would differ from a runtime's in the last digit.
@@ -15,4 +15,4 @@ def _lay_out(codes: jax.Array, scale: jax.Array) -> list[jax.Array]:
     return [bytes_of(scale), nibble_pairs(codes)]
 
 
-NF4 = Scaled("nf4", Table((*(-x for x in BELOW), 0, *ABOVE)), _lay_out)
+NF4 = Scaled("nf4", LevelTable((*(-x for x in BELOW), 0, *ABOVE)), _lay_out)

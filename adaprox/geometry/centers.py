@@ -26,15 +26,15 @@ def needs_start(term: Term | None) -> bool:
 
 def started_at(term: AnyTerm, start: PyTree) -> AnyTerm:
     """`term`, knowing the weights that were given to `init`."""
-    twin = copy.copy(term)
-    twin._start = start
-    return twin
+    clone = copy.copy(term)
+    clone._start = start
+    return clone
 
 
 def centered_on(term: AnyTerm, center: PyTree) -> AnyTerm:
-    twin = copy.copy(term)
-    twin._center = center
-    return twin
+    clone = copy.copy(term)
+    clone._center = center
+    return clone
 
 
 def share_center(first: Term, second: Term) -> bool:

@@ -52,9 +52,9 @@ def sparing(penalty: Penalty, idle: PyTree, like: PyTree) -> Penalty:
 
     are_whole = jax.tree.leaves(map_selected(is_one_for_a_group, idle, like))
     if not penalty.separable and (penalty.axis is None or not all(are_whole)):
-        twin = copy.copy(penalty)
-        twin._spared = idle
-        return twin
+        clone = copy.copy(penalty)
+        clone._spared = idle
+        return clone
     strengths = jax.tree.map(_zero_where, idle, penalty.spread(penalty.strength, like))
     return penalty.map_numbers(lambda _: merge(strengths, jax.tree.map(lambda _: 0.0, like)))
 

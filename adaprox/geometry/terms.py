@@ -83,24 +83,24 @@ class Term:
 
     def map_numbers(self, function: Callable[[Any], Any]) -> Self:
         """A copy with `function` applied to its strength or bounds."""
-        twin = copy.copy(self)
+        clone = copy.copy(self)
         for attribute in self.numbers:
-            setattr(twin, attribute, function(getattr(self, attribute)))
-        return twin
+            setattr(clone, attribute, function(getattr(self, attribute)))
+        return clone
 
     def with_fixed_mask(self, like: PyTree) -> Self:
         """A copy whose mask is the bools that it gives for the parameters `like`."""
-        twin = copy.copy(self)
+        clone = copy.copy(self)
         if not isinstance(self.mask, bool | None):
-            twin.mask = flags_of(self.mask, like, self.name)
-        return twin
+            clone.mask = flags_of(self.mask, like, self.name)
+        return clone
 
     def under(self, layout: Layout | None) -> Self:
         """A copy that takes its kernels and axes from `layout`, unless it has one already."""
-        twin = copy.copy(self)
+        clone = copy.copy(self)
         if self._layout is None:
-            twin._layout, twin.axis = self._own_view_of(layout), None if self.axis is None else ()
-        return twin
+            clone._layout, clone.axis = self._own_view_of(layout), None if self.axis is None else ()
+        return clone
 
     def _own_view_of(self, layout: Layout | None) -> Layout | None:
         takes_tables = self.takes_tables and self.mask is not None

@@ -35,9 +35,9 @@ KERNEL = "CpuEngine"
 NEW_ROWS_COUNT = 4  # times as much as old ones in a blend, so that the model follows a drift
 
 
-def state_arrays(engine: Engine, state: Any, lane: int) -> Arrays:
+def state_arrays(engine: Engine, state: Any, setting: int) -> Arrays:
     arrays = {"engine": np.array(type(engine).__name__)}
-    for i, array in enumerate(engine.export(state, lane)):
+    for i, array in enumerate(engine.export(state, setting)):
         arrays |= without_zeros(f"state{i}", array)
     return arrays
 

@@ -1,4 +1,4 @@
-"""How good scores are. Scores are (rows, outputs, lanes), and each metric has one entry a lane."""
+"""How good scores are. Scores are (rows, outputs, settings), and a metric has a value for each."""
 
 import numpy as np
 import scipy  # it loads `special` at the first use, which a plain prediction never makes
@@ -39,7 +39,7 @@ def measures(loss: str) -> dict[str, str]:
 
 
 def errors(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Each example's error, (rows, lanes): a mistake, the share of its labels, or a loss."""
+    """Each example's error, (rows, settings): a mistake, the share of its labels, or a loss."""
     kind, wanted = problem.data.labels.kind, targets[..., None]
     if kind == "regression" and not problem.is_ranking:
         return _number_errors(problem, scores[:, 0].astype(float), targets)
@@ -63,7 +63,7 @@ def _number_errors(problem: Problem, scores: np.ndarray, targets: np.ndarray) ->
 
 
 def log_losses(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Each example's log-loss, (rows, lanes); for multilabel data, the mean over its labels."""
+    """Each example's log-loss, (rows, settings); for multilabel data, the mean over its labels."""
     loss = problem.options.loss
     if problem.outputs > 1 and problem.data.labels.kind != "multilabel":
         return -log_probabilities(loss, scores, exclusive=True)[targets > 0]
@@ -72,9 +72,9 @@ def log_losses(problem: Problem, scores: np.ndarray, targets: np.ndarray) -> np.
 
 
 def evaluate(problem: Problem, model: Weights, examples: Examples, topic: int | None) -> Metrics:
-    width, outputs, lanes = model.weights.shape
+    width, outputs, settings = model.weights.shape
     at_once, parts = max(MAX_SCORES // (len(examples) * outputs), 1), []
-    for first in range(0, lanes, at_once):
+    for first in range(0, settings, at_once):
         some = slice(first, first + at_once)
         scores = examples.features @ model.weights[..., some].reshape(width, -1)
         scores = scores.reshape(len(examples), outputs, -1) + model.bias[:, some]

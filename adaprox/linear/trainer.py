@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Numbers, lane_count
+from adaprox.algorithms.by_name.family import Numbers, setting_count
 from adaprox.core.storage import Arrays
 from adaprox.data import Examples
 from adaprox.linear.continuation import Earlier, state_arrays
@@ -45,7 +45,10 @@ class LinearTrainer:
         self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
         self.errors = log_losses if online_metric == "online_log_loss" else errors
         sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)
-        self.description, self.bytes_per_lane = engine.description, engine.bytes_per_lane + sums
+        self.description, self.bytes_per_setting = (
+            engine.description,
+            engine.bytes_per_setting + sums,
+        )
 
     def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         engine = self.engine
@@ -57,7 +60,7 @@ class LinearTrainer:
         problem = self.problem
         if not problem.options.average_passes:
             return state
-        shape = problem.width, problem.outputs, lane_count(numbers)
+        shape = problem.width, problem.outputs, setting_count(numbers)
         return Averaging(state, *(np.zeros(x, np.float32) for x in (shape, shape[1:], ())))
 
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
@@ -95,25 +98,25 @@ class LinearTrainer:
             found = evaluate(self.problem, model, examples, topic)
             metrics |= {f"{split}_{name}": values for name, values in found.items()}
         used = model.weights != 0
-        metrics["nonzero_fraction"] = _lane_sums(used, np.int32) / used[..., 0].size
+        metrics["nonzero_fraction"] = _sums_by_setting(used, np.int32) / used[..., 0].size
         if self.problem.outputs > 1:
-            metrics["nonzero_features"] = _lane_sums(used.any(axis=1), np.int32) / len(used)
+            metrics["nonzero_features"] = _sums_by_setting(used.any(axis=1), np.int32) / len(used)
         if model.residual is not None:
             metrics["solver_residual"] = model.residual
-        total = _lane_sums(model.weights, float) + model.bias.sum(axis=0)
+        total = _sums_by_setting(model.weights, float) + model.bias.sum(axis=0)
         return metrics, np.isfinite(total)
 
-    def keep(self, trained: Trained, lane: int) -> Arrays:
-        weights = trained.model.weights[..., lane].ravel()
+    def keep(self, trained: Trained, setting: int) -> Arrays:
+        weights = trained.model.weights[..., setting].ravel()
         positions = np.flatnonzero(weights)
         return {
             "positions": positions,
             "weights": weights[positions],
-            "bias": trained.model.bias[:, lane],
-            **state_arrays(self.engine, trained.state, lane),
+            "bias": trained.model.bias[:, setting],
+            **state_arrays(self.engine, trained.state, setting),
         }
 
 
-def _lane_sums(values: np.ndarray, dtype: type) -> np.ndarray:
+def _sums_by_setting(values: np.ndarray, dtype: type) -> np.ndarray:
     """Over all axes but the last. `sum` is slower where that one is short."""
     return np.einsum("ik->k", values.reshape(-1, values.shape[-1]), dtype=dtype)

@@ -21,7 +21,7 @@ from adaprox.llm.compressed_tensors import write_folder
 from adaprox.llm.folder import Folder
 from adaprox.llm.gguf_reading import GgufFile
 from adaprox.llm.gguf_writing import write_gguf
-from adaprox.llm.model import Model, Source
+from adaprox.llm.model import Checkpoint, Model
 
 
 def load(name: str | os.PathLike[str], dtype: DTypeLike | None = np.float32) -> Model:
@@ -37,12 +37,12 @@ def load(name: str | os.PathLike[str], dtype: DTypeLike | None = np.float32) -> 
     return loaded(source_of(name), dtype)
 
 
-def source_of(name: str | os.PathLike[str]) -> Source:
+def source_of(name: str | os.PathLike[str]) -> Checkpoint:
     path = Path(name).expanduser()
     return GgufFile(path) if path.is_file() or is_gguf(path) else Folder.named(str(path))
 
 
-def loaded(source: Source, dtype: DTypeLike | None = np.float32) -> Model:
+def loaded(source: Checkpoint, dtype: DTypeLike | None = np.float32) -> Model:
     tensors = source.tensors()
     _require_whole(source.architecture, tensors, str(source.path))
     params: dict[str, Any] = {"blk": [{} for _ in range(source.architecture.layers)]}

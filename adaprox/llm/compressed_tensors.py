@@ -15,12 +15,12 @@ from adaprox.formats.quantized_array import QuantizedArray, is_quantized
 from adaprox.llm.folder import SIDE_FILES, WEIGHTS, Folder
 from adaprox.llm.gguf_reading import FLOATS
 from adaprox.llm.gguf_writing import narrowest_exact
-from adaprox.llm.model import Source
+from adaprox.llm.model import Checkpoint
 
 BITS = {"int4": 4, "int8": 8}
 
 
-def require_folder(source: Source, is_encoded: bool) -> Folder:
+def require_folder(source: Checkpoint, is_encoded: bool) -> Folder:
     if not isinstance(source, Folder):
         raise InputError("a GGUF file has no config.json to make a folder from: save a .gguf file")
     if is_encoded and source.architecture.family == "gpt2":
@@ -30,7 +30,7 @@ def require_folder(source: Source, is_encoded: bool) -> Folder:
     return source
 
 
-def write_folder(source: Source, tensors: dict[str, Any], path: Path) -> None:
+def write_folder(source: Checkpoint, tensors: dict[str, Any], path: Path) -> None:
     floats = [x for x in tensors.values() if not is_quantized(x)]
     folder = require_folder(source, is_encoded=len(floats) < len(tensors))
     dtype = np.dtype(FLOATS[narrowest_exact(floats)])

@@ -17,12 +17,12 @@ from adaprox.formats.names import FORMATS
 from adaprox.formats.quantized_array import is_quantized
 from adaprox.llm.gguf_keys import DIVISORS, row_order
 from adaprox.llm.gguf_reading import FLOATS
-from adaprox.llm.model import Source
+from adaprox.llm.model import Checkpoint
 
 GGML_FORMATS = [name for name in FORMATS if name.upper() in GGMLQuantizationType.__members__]
 
 
-def write_gguf(source: Source, tensors: dict[str, Any], path: Path) -> None:
+def write_gguf(source: Checkpoint, tensors: dict[str, Any], path: Path) -> None:
     """One tensor at a time, so that no second copy of the model is held."""
     model = source.architecture
     kinds = {name: _kind_of(name, tensors[name]) for name in model.shapes}
@@ -33,7 +33,7 @@ def write_gguf(source: Source, tensors: dict[str, Any], path: Path) -> None:
             writer.write_tensor_data(rows[row_order(model, name, len(rows))])
 
 
-def most_overhead(source: Source, tensors: dict[str, Any]) -> int:
+def most_overhead(source: Checkpoint, tensors: dict[str, Any]) -> int:
     """A bound on the bytes that a file needs beside those of the arrays, in any types."""
     kinds = dict.fromkeys(source.architecture.shapes, "F32")
     with tempfile.TemporaryDirectory() as folder:
@@ -46,7 +46,7 @@ def most_overhead(source: Source, tensors: dict[str, Any]) -> int:
 
 @contextmanager
 def _up_to_the_tensors(
-    source: Source, kinds: dict[str, str], path: Path
+    source: Checkpoint, kinds: dict[str, str], path: Path
 ) -> Iterator[gguf.GGUFWriter]:
     model, shares = source.architecture, Counter[str]()
     with closing(gguf.GGUFWriter(path, model.family)) as writer:

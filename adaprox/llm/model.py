@@ -17,7 +17,7 @@ from adaprox.llm import decoder
 from adaprox.llm.architecture import Architecture
 
 
-class Source(Protocol):
+class Checkpoint(Protocol):
     """A checkpoint, with all that a runtime needs beside the weights."""
 
     path: Path
@@ -45,7 +45,7 @@ class Model:
     """
 
     params: PyTree
-    source: Source
+    source: Checkpoint
     widens: bool = False  # whether activations are in float32, whatever the weights are in
 
     @property

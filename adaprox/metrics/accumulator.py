@@ -105,9 +105,12 @@ class Accumulator(ABC, Generic[State]):
             gradients = cast_like(updates, widen(params))
             new_state, direction = self.accumulate(state, gradients, **extra), self.admit(gradients)
             metrics = self.metric(new_state, direction), self.metric(state, direction)
-            twin = self.recomputed_metric(state, direction)
-            history, twins = self.history(new_state), None if twin is None else (metrics[0], twin)
+            again = self.recomputed_metric(state, direction)
+            history, copies = (
+                self.history(new_state),
+                None if again is None else (metrics[0], again),
+            )
             idle = self.idle(metrics[0])
-            return Measured(updates, direction, *metrics, history, twins, idle), new_state
+            return Measured(updates, direction, *metrics, history, copies, idle), new_state
 
         return on_trained_leaves(init, update, mixes_leaves=self.mixes_leaves)

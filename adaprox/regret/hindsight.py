@@ -20,7 +20,7 @@ from adaprox.rules.precondition import precondition
 STEPS_IN_A_STAGE = 500
 
 
-class Candidate(NamedTuple):
+class Iterate(NamedTuple):
     point: PyTree
     objective: jax.Array
 
@@ -48,7 +48,7 @@ def minimise(
         def step(carry: Any, _: None) -> tuple[Any, None]:
             best, point, state = carry
             value, gradient = jax.value_and_grad(loss)(point)
-            here = Candidate(point, value + geometry.value(point))
+            here = Iterate(point, value + geometry.value(point))
             best = optax.tree.where(here.objective < best.objective, here, best)
             updates, state = optimizer.update(optax.tree.conj(gradient), state, point)
             return (best, optax.apply_updates(point, updates), state), None
@@ -60,6 +60,6 @@ def minimise(
 
     start = widen(start)
     start = euclidean_step(Geometry(constraints=geometry.constraints), start, 1)
-    first = Candidate(start, loss(start) + geometry.value(start))
+    first = Iterate(start, loss(start) + geometry.value(start))
     (best, _), _ = jax.lax.scan(stage, (first, jnp.maximum(max_norm(start), 1)), length=stages)
     return best.point

@@ -23,7 +23,7 @@ def workers(trainers: Sequence[Trainer]) -> list[Any]:
         # A pass keeps one core busy. Batched eigh uses them all, and two at once can deadlock XLA.
         count = 1 if any(t.decomposes for t in trainers) else max(count, resources.cores())
     # Workers that share a device share its memory, so large models run one at a time.
-    room = max(memory(trainers) // 2 // max(t.bytes_per_lane for t in trainers), 1)
+    room = max(memory(trainers) // 2 // max(t.bytes_per_setting for t in trainers), 1)
     return list(itertools.islice(itertools.cycle(devices), min(count, room * len(devices))))
 
 

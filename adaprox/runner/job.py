@@ -14,7 +14,7 @@ import numpy as np
 from adaprox.algorithms.by_name.family import Family, Numbers
 from adaprox.core.scoring import Scoring
 from adaprox.core.storage import Arrays, read_archive, replacing, write_archive
-from adaprox.runner.outcome import best_lane, best_of_passes, outcome_of
+from adaprox.runner.outcome import best_of_passes, best_setting, outcome_of
 from adaprox.runner.protocol import Trainable, Trainer
 from adaprox.runner.settings import Setting, numbers_of
 
@@ -25,12 +25,12 @@ BEST_PREFIX = "best:"  # in a checkpoint, of the outcome of the best passes so f
 
 @dataclass(frozen=True)
 class Job:
-    settings: tuple[Setting, ...]  # of one family; the last may repeat, to fill the lanes
+    settings: tuple[Setting, ...]  # of one family; the last may repeat, to fill the batch
     seed: int
     part: int | None
     rows: int
     passes: int
-    keeps_weights: bool  # of its best lane, in case that becomes the run's model
+    keeps_weights: bool  # of its best setting, in case that becomes the run's model
     keeps_best_pass: bool = False
 
     @property
@@ -69,7 +69,7 @@ def train(
     checkpoint_seconds: float,
     report: Callable[[int], None],
 ) -> Arrays:
-    """The job's outcome: metrics and `curve` by lane, `seconds`, and perhaps one lane's weights.
+    """Its outcome: metrics and `curve` by setting, `seconds`, and perhaps one setting's weights.
 
     `report` hears of each batch of examples done, and may raise `CancelledError` to stop the job,
     which then writes a checkpoint.
@@ -100,7 +100,7 @@ def train(
         return time.monotonic()
 
     last_saved = time.monotonic()
-    with np.errstate(all="ignore"):  # a lane that diverges is reported as such
+    with np.errstate(all="ignore"):  # a setting that diverges is reported as such
         for chunk in task.chunks(job.seed, job.part, job.rows, job.passes, seen):
             state, errors = trainer.advance(state, numbers, chunk)
             _tally(totals, marks, seen, errors)
@@ -189,7 +189,7 @@ def _conclude(
     seen: int,
     earlier: Arrays,
 ) -> Arrays:
-    """The outcome after `seen` examples, or an `earlier` one for the lanes where that is better."""
+    """The outcome after `seen` examples, or for each setting an `earlier` one that is better."""
     (found, finite), curve = trainer.assess(trained, job.part), totals.cumsum(axis=0)
     # Later passes have seen their examples before, so only the first gives an online error.
     online = curve[np.searchsorted(job.marks, job.rows)] / job.rows
@@ -198,6 +198,7 @@ def _conclude(
         metrics["best_pass"] = np.full(len(finite), seen // job.rows)
     outcome = outcome_of(metrics, ~(finite & np.isfinite(curve[-1])))
     if job.keeps_weights:
-        lane = best_lane(outcome, scoring)
-        outcome |= {"lane": lane, **trainer.keep(trained, int(lane))}
+        setting = best_setting(outcome, scoring)
+        # Checkpoints have the key "lane" for its index.
+        outcome |= {"lane": setting, **trainer.keep(trained, int(setting))}
     return best_of_passes(earlier, outcome, scoring) if earlier else outcome

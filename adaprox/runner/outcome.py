@@ -13,21 +13,21 @@ def outcome_of(metrics: Arrays, diverged: np.ndarray) -> Arrays:
     return found | {"diverged": diverged}
 
 
-def best_lane(outcome: Arrays, scoring: Scoring) -> np.ndarray:
+def best_setting(outcome: Arrays, scoring: Scoring) -> np.ndarray:
     """Of two that tie, the sparser is better."""
     return np.lexsort((outcome[METRIC_PREFIX + "nonzero_fraction"], _merits(outcome, scoring)))[0]
 
 
 def best_of_passes(earlier: Arrays, later: Arrays, scoring: Scoring) -> Arrays:
-    """Each lane's better metrics, with the weights of the best lane in either."""
+    """Each setting's better metrics, with the weights of the best setting in either."""
     improves = _merits(later, scoring) < _merits(earlier, scoring)
-    by_lane = {
+    by_setting = {
         name: np.where(improves, x, earlier[name])
         for name, x in later.items()
         if name.startswith(METRIC_PREFIX) or name == "diverged"
     }
-    holder = later if improves[best_lane(by_lane, scoring)] else earlier
-    return holder | by_lane
+    holder = later if improves[best_setting(by_setting, scoring)] else earlier
+    return holder | by_setting
 
 
 def _merits(outcome: Arrays, scoring: Scoring) -> np.ndarray:

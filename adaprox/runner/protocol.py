@@ -15,10 +15,10 @@ Model = TypeVar("Model")
 
 
 class Trainer(Protocol):
-    """Trains the settings of one family side by side, each in a lane."""
+    """Trains the settings of one family side by side, under `vmap`."""
 
     description: str  # the path that it takes, for the user
-    bytes_per_lane: int  # at its peak
+    bytes_per_setting: int  # at its peak
     decomposes: bool  # whether a step factorises matrices
     runs_in_jax: bool  # and so on JAX's devices, where any other runs on the host's cores
 
@@ -26,16 +26,16 @@ class Trainer(Protocol):
         """The state before the first example: a pytree of arrays, which checkpoints store."""
 
     def advance(self, state: Any, numbers: Numbers, chunk: Any) -> tuple[Any, np.ndarray]:
-        """Use up `state`. Also gives the errors, (examples, lanes), with NaN for divergence."""
+        """Use up `state`. Also gives the errors, (examples, settings), with NaN for divergence."""
 
     def finish(self, state: Any, numbers: Numbers, part: int | None) -> Any:
-        """The trained weights of all the lanes."""
+        """The trained weights of all the settings."""
 
     def assess(self, trained: Any, part: int | None) -> tuple[Arrays, np.ndarray]:
-        """Each lane's metrics, `nonzero_fraction` among them, and if its weights are finite."""
+        """Each setting's metrics, `nonzero_fraction` among them, and if its weights are finite."""
 
-    def keep(self, trained: Any, lane: int) -> Arrays:
-        """One lane's weights, as `Trainable.model` takes them."""
+    def keep(self, trained: Any, setting: int) -> Arrays:
+        """One setting's weights, as `Trainable.model` takes them."""
 
 
 class Trainable(Protocol):

@@ -80,8 +80,8 @@ class Findings(NamedTuple):
 def trials_of(jobs: Sequence[Job], outcomes: Sequence[Arrays]) -> list[Trial]:
     found = defaultdict(list)
     for job, outcome in zip(jobs, outcomes, strict=True):
-        for lane, setting in enumerate(dict.fromkeys(job.settings)):
-            found[setting, job.seed, job.rows].append((job, outcome, lane))
+        for position, setting in enumerate(dict.fromkeys(job.settings)):
+            found[setting, job.seed, job.rows].append((job, outcome, position))
     return [_mean_of_parts(*key, parts) for key, parts in found.items()]
 
 
@@ -89,11 +89,11 @@ def _mean_of_parts(
     setting: Setting, seed: int, rows: int, parts: list[tuple[Job, Arrays, int]]
 ) -> Trial:
     values = defaultdict(list)
-    for _, outcome, lane in parts:
-        for name, by_lane in outcome.items():
+    for _, outcome, position in parts:
+        for name, by_setting in outcome.items():
             if name.startswith(METRIC_PREFIX):
-                values[name.removeprefix(METRIC_PREFIX)].append(by_lane[lane])
-    diverged = any(outcome["diverged"][lane] for _, outcome, lane in parts)
+                values[name.removeprefix(METRIC_PREFIX)].append(by_setting[position])
+    diverged = any(outcome["diverged"][position] for _, outcome, position in parts)
     return Trial(
         setting,
         seed,
@@ -101,7 +101,7 @@ def _mean_of_parts(
         {name: np.nan if diverged else _mean(each) for name, each in values.items()},
         diverged,
         parts[0][0].marks,
-        np.mean([outcome["curve"][:, lane] for _, outcome, lane in parts], axis=0),
+        np.mean([outcome["curve"][:, position] for _, outcome, position in parts], axis=0),
         sum(float(outcome["seconds"]) / len(set(job.settings)) for job, outcome, _ in parts),
     )
 

@@ -24,7 +24,7 @@ from adaprox.runner.protocol import Trainable, Trainer
 from adaprox.runner.results import Trial, trials_of
 from adaprox.runner.settings import Setting
 
-MAX_LANES = 64  # past this the vectors are full, and a step's rows no longer fit the cache
+MAX_VMAPPED = 64  # past this the vectors are full, and a step's rows no longer fit the cache
 
 
 class Scheduler:
@@ -64,7 +64,7 @@ class Scheduler:
             trainer = self.trainers[setting.family] = self.task.trainer(setting.family)
         except (ValueError, TypeError) as error:
             raise InputError(f"{setting.algorithm}: {error}") from error
-        if (size := trainer.bytes_per_lane) > (room := devices.memory([trainer])):
+        if (size := trainer.bytes_per_setting) > (room := devices.memory([trainer])):
             raise InputError(
                 f"{setting.algorithm}: one setting needs {size / 2**30:,.1f} GiB, and the device "
                 f"has {room / 2**30:,.1f} GiB; {self.task.to_save_memory}"
@@ -81,17 +81,17 @@ class Scheduler:
         jobs, to_fill = [], len(set(self.owners) if self.task.is_streamed else self.owners)
         for (_, family), members in families.items():
             fitting = min(
-                max(int(self.budget // self.trainers[family].bytes_per_lane), 1), MAX_LANES
+                max(int(self.budget // self.trainers[family].bytes_per_setting), 1), MAX_VMAPPED
             )
             to_occupy_all = math.ceil(to_fill / (len(repeats) * len(families)))
-            lanes = math.ceil(len(members) / max(math.ceil(len(members) / fitting), to_occupy_all))
+            count = math.ceil(len(members) / max(math.ceil(len(members) / fitting), to_occupy_all))
             # Groups of one size share one compiled program.
-            padded = members + members[-1:] * (-len(members) % lanes)
+            padded = members + members[-1:] * (-len(members) % count)
             for first, (rows, seed, part) in itertools.product(
-                range(0, len(padded), lanes), repeats
+                range(0, len(padded), count), repeats
             ):
                 keeps = keep and seed == seeds[0] and rows == max(lengths)
-                group = tuple(padded[first : first + lanes])
+                group = tuple(padded[first : first + count])
                 jobs.append(Job(group, seed, part, rows, passes, keeps, self.keys.best_pass))
         return jobs
 
@@ -110,9 +110,9 @@ class Scheduler:
         return trials_of(jobs, everyones)
 
     def weights_of(self, best: Setting) -> list[Arrays]:
-        """On the first seed, by part. A job keeps only its best lane's."""
+        """On the first seed, by part. A job keeps only its best setting's."""
         holders = {j.part: j for j in self.outcomes if j.keeps_weights and best in j.settings}
-        # The same lanes again, so that the rounding, and with it the model, is the same too.
+        # The same settings again, so that the rounding, and with it the model, is the same too.
         again = {
             part: replace(job, settings=(best,) * len(job.settings))
             for part, job in holders.items()

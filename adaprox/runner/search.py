@@ -15,7 +15,7 @@ from adaprox.runner.widening import beyond_edges
 REFIT_TOLERANCE = 0.1  # of the reported score: less may be the noise of a few held-out rows
 
 
-class Stage(NamedTuple):
+class SearchRound(NamedTuple):
     """For how long settings are trained, on one scheduler's task."""
 
     scheduler: Scheduler
@@ -42,13 +42,13 @@ class Search:
     ) -> None:
         self.keys, self.task, self.settings, self.main = keys, task, settings, main
         lengths = sorted({max(round(share * task.rows), 1) for share in keys.train_fraction})
-        self.training = Stage(main, "training", lengths, keys.passes, not task.refit)
+        self.training = SearchRound(main, "training", lengths, keys.passes, not task.refit)
         self.tuning = None  # it chooses the settings that are trained in full
         if task.folded:
             folds = main.beside(task.folded, settings, "folds")
-            self.tuning = Stage(folds, "validating", [task.folded.rows], keys.passes)
+            self.tuning = SearchRound(folds, "validating", [task.folded.rows], keys.passes)
         elif keys.tune_on and keys.tune_on < task.rows * keys.passes:
-            self.tuning = Stage(main, "tuning", [min(keys.tune_on, task.rows)], 1)
+            self.tuning = SearchRound(main, "tuning", [min(keys.tune_on, task.rows)], 1)
 
     def run(self) -> Findings:
         keys, task, scoring = self.keys, self.task, self.task.scoring

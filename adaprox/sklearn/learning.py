@@ -17,7 +17,7 @@ from adaprox.linear.sweep_task import FoldedTask, ProblemTask, scoring_of
 from adaprox.runner.config.sweep_keys import JobKeys
 from adaprox.runner.results import ranked
 from adaprox.runner.scheduler import Scheduler
-from adaprox.runner.search import Stage
+from adaprox.runner.search import SearchRound
 from adaprox.runner.settings import Setting, numbers_of
 
 DIVERGED = "training diverged; try a smaller learning_rate, or scale=True"
@@ -67,18 +67,18 @@ class Units:
         return Problem(options, Dataset(rows, None, self.labels, encoder))
 
     def coefficients(
-        self, model: Weights, lane: int, is_log: bool
+        self, model: Weights, setting: int, is_log: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each output, its weights and its intercept. `is_log`: they give a logarithm."""
         offsets, units = self.columns.by_column(len(model.weights))
-        coefficients = model.weights[..., lane].T / units
-        intercepts = model.bias[:, lane] - coefficients @ offsets
+        coefficients = model.weights[..., setting].T / units
+        intercepts = model.bias[:, setting] - coefficients @ offsets
         if is_log:
             return coefficients, intercepts + np.log(self.labels.scale)
         return coefficients * self.labels.scale, intercepts * self.labels.scale + self.labels.offset
 
     def weights(self, coefficients: np.ndarray, intercepts: np.ndarray, is_log: bool) -> Weights:
-        """The inverse of `coefficients`, for one lane."""
+        """The inverse of `coefficients`, for one setting."""
         if is_log:
             intercepts = intercepts - np.log(self.labels.scale)
         else:
@@ -113,7 +113,7 @@ def best_of(settings: list[Setting], problem: Problem, passes: int, seed: int) -
     first = None if plan.affords_folds(problem.rows, plan.work_of(problem), passes) else 1
     task = FoldedTask(problem, scoring_of(loss, plan.criterion_for(loss), True), folds, first)
     scheduler = Scheduler(task, settings, JobKeys(seeds=(seed,), memory_gb=plan.MEMORY_GB))
-    trials = Stage(scheduler, "", [task.rows], passes).train(settings, plan.WIDENINGS)
+    trials = SearchRound(scheduler, "", [task.rows], passes).train(settings, plan.WIDENINGS)
     if not (ranking := ranked(trials, task.scoring)):
         raise ValueError(DIVERGED)
     return ranking[0]
@@ -121,7 +121,7 @@ def best_of(settings: list[Setting], problem: Problem, passes: int, seed: int) -
 
 @dataclass(frozen=True)
 class Learning:
-    """With several settings, each trains in a lane, and the least online loss leads."""
+    """Several settings train side by side, and the least online loss leads."""
 
     units: Units
     settings: list[Setting]

@@ -27,7 +27,7 @@ class Group:
 
     leaves: Sequence[Leaf]
     axis: Axis
-    numbered: bool = False  # a last quantity gives each coordinate's place in its group
+    numbered: bool = False  # a last quantity gives each coordinate's index in its group
     view: Formulas = lambda *quantities: quantities
 
     def derive(self, formulas: Formulas) -> Self:
@@ -61,18 +61,18 @@ class Group:
 
     @property
     def starts(self) -> list[int]:
-        """The place of each leaf's first coordinate."""
+        """The index of each leaf's first coordinate."""
         return [0, *itertools.accumulate(leaf[0].size for leaf in self.leaves[:-1])]
 
     def quantities(self, stored: Leaf, start: jax.Array | int) -> Sequence[jax.Array]:
         if not self.numbered:
             return self.view(*stored)
-        shape, places = stored[0].shape, jnp.zeros_like(stored[0], int) + start
+        shape, indices = stored[0].shape, jnp.zeros_like(stored[0], int) + start
         axes = axes_of(self.axis, len(shape))
         for i, axis in enumerate(axes):
             stride = math.prod(shape[later] for later in axes[i + 1 :])
-            places += stride * jax.lax.broadcasted_iota(places.dtype, shape, axis)
-        return self.view(*stored, places)
+            indices += stride * jax.lax.broadcasted_iota(indices.dtype, shape, axis)
+        return self.view(*stored, indices)
 
     def _map(self, function: Callable[..., Any]) -> list[Any]:
         # Under `jit`, the leaves of one shape are traced once.

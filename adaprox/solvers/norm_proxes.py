@@ -73,24 +73,24 @@ def project_sphere(group: Group, radius: jax.Array) -> Formula:
     If that falls short of the radius, the coordinates of the least `h` make up the rest: along
     `v`, or the first of them if it is 0 there.
     """
-    least = group.min(lambda v, h, place: h)
+    least = group.min(lambda v, h, index: h)
 
-    def survey(v: jax.Array, h: jax.Array, place: jax.Array) -> tuple[jax.Array, ...]:
+    def survey(v: jax.Array, h: jax.Array, index: jax.Array) -> tuple[jax.Array, ...]:
         z, offset = divide(h * v, radius), h - least
         return divide(z, offset) ** 2, jnp.where(h == least, v * v, 0), lower_bound(z, offset, 1)
 
     reached, lightest, floor = group.reduce(survey, SUM, SUM, MAX)
     has_root = (floor > 0) | (reached > 1)
     # Between training steps the point is near the sphere, where θ is near 0.
-    terms = group.derive(lambda v, h, place: (v, h, h - least, 1))
+    terms = group.derive(lambda v, h, index: (v, h, h - least, 1))
     shift = secular_root(terms, radius, has_root, floor, jnp.maximum(floor, least))
     rest = jnp.where(has_root, 0, radius * root(jnp.maximum(1 - reached, 0)))
     [first] = group.reduce(
-        lambda v, h, place: [jnp.where(h == least, place, FIRST.neutral).astype(place.dtype)], FIRST
+        lambda v, h, index: [jnp.where(h == least, index, FIRST.neutral).astype(index.dtype)], FIRST
     )
 
-    def answer(v: jax.Array, h: jax.Array, place: jax.Array) -> jax.Array:
-        direction = divide(v, root(lightest), by_zero=(place == first).astype(v.dtype))
+    def answer(v: jax.Array, h: jax.Array, index: jax.Array) -> jax.Array:
+        direction = divide(v, root(lightest), by_zero=(index == first).astype(v.dtype))
         x = divide(h * v, h - least + shift) + jnp.where(h == least, rest * direction, 0)
         return jnp.where(radius > 0, x, 0)
 

@@ -24,7 +24,7 @@ class Reduction(NamedTuple):
 SUM = Reduction(jnp.sum, jnp.add, jax.ops.segment_sum, 0)
 MAX = Reduction(jnp.max, jnp.maximum, jax.ops.segment_max, -jnp.inf)
 MIN = Reduction(jnp.min, jnp.minimum, jax.ops.segment_min, jnp.inf)
-FIRST = MIN._replace(neutral=2**31 - 1)  # the least of some places
+FIRST = MIN._replace(neutral=2**31 - 1)  # the least of some indices
 
 
 def axes_of(axis: Axis, ndim: int) -> tuple[int, ...]:

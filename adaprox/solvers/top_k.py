@@ -22,8 +22,8 @@ def merit_of(v: jax.Array, h: jax.Array) -> jax.Array:
 
 def keep_weights(group: Group, count: jax.Array) -> Formula:
     """The `count` first of a numbered group of `(v, merit)`."""
-    is_kept = _largest(group.derive(lambda v, merit, place: (merit, place)), count)
-    return lambda v, merit, place: jnp.where(is_kept(merit, place), v, 0)
+    is_kept = _largest(group.derive(lambda v, merit, index: (merit, index)), count)
+    return lambda v, merit, index: jnp.where(is_kept(merit, index), v, 0)
 
 
 def keep_largest(leaf: Leaf, count: jax.Array, axis: Axis) -> jax.Array:
@@ -57,10 +57,10 @@ def keep_in_runs(leaf: Leaf, count: jax.Array, length: int, axis: Axis) -> jax.A
     (v, merit), within = (x.reshape(runs) for x in leaf), along + 1
     if length > LONGEST_COMPARED_RUN:
         return keep_largest((v, merit), count, within).reshape(shape)
-    place, ahead = jax.lax.broadcasted_iota(np.int32, runs, within), jnp.zeros_like(v, np.int32)
+    index, ahead = jax.lax.broadcasted_iota(np.int32, runs, within), jnp.zeros_like(v, np.int32)
     for i in range(length):
         rival = jax.lax.index_in_dim(merit, i, within)
-        ahead += ((rival > merit) | ((rival == merit) & (i < place))).astype(np.int32)
+        ahead += ((rival > merit) | ((rival == merit) & (i < index))).astype(np.int32)
     return jnp.where(ahead < count, v, 0).reshape(shape)
 
 
@@ -97,28 +97,28 @@ def _float_at(rank: jax.Array) -> jax.Array:
 
 
 def _largest(group: Group, count: jax.Array) -> Formula:
-    """Whether a coordinate is among the `count` first, in a group of `(merit, place)`."""
+    """Whether a coordinate is among the `count` first, in a group of `(merit, index)`."""
     group = group.frozen()
-    totals = jax.eval_shape(lambda: group.reduce(lambda merit, place: (merit, place), SUM, SUM))
-    merit_zero, place_zero = (_bits(jnp.zeros_like(x)) for x in totals)
+    totals = jax.eval_shape(lambda: group.reduce(lambda merit, index: (merit, index), SUM, SUM))
+    merit_zero, index_zero = (_bits(jnp.zeros_like(x)) for x in totals)
 
     def has_merit(rank: jax.Array) -> Formula:
         least = _float_at(rank)
-        return lambda merit, place: merit >= least
+        return lambda merit, index: merit >= least
 
     rank, reached = _bar(group, has_merit, count, merit_zero, jnp.iinfo(count.dtype).max)
     bar = _float_at(rank)
 
     def is_senior(rank: jax.Array) -> Formula:
-        def reaches(merit: jax.Array, place: jax.Array) -> jax.Array:
-            seniority = _bits(jnp.iinfo(place.dtype).max - place)
+        def reaches(merit: jax.Array, index: jax.Array) -> jax.Array:
+            seniority = _bits(jnp.iinfo(index.dtype).max - index)
             return (merit > bar) | ((merit == bar) & (seniority >= rank))
 
         return reaches
 
     # This search makes no pass unless a tie lies across the bar.
-    is_kept = is_senior(_bar(group, is_senior, count, place_zero, reached)[0])
-    return lambda merit, place: is_kept(merit, place) & (count > 0)
+    is_kept = is_senior(_bar(group, is_senior, count, index_zero, reached)[0])
+    return lambda merit, index: is_kept(merit, index) & (count > 0)
 
 
 def _bar(

@@ -23,7 +23,7 @@ else:
     Name = Literal[*FACTORIES]
 
 
-class Placement(Schema):
+class ScopeKeys(Schema):
     """Where a penalty or a set applies."""
 
     mask: Swept[str] | None = None
@@ -32,7 +32,7 @@ class Placement(Schema):
     layout: Literal[True] | None = None
 
 
-class TaskPenalty(Placement, PenaltyConfig):
+class TaskPenalty(ScopeKeys, PenaltyConfig):
     @model_validator(mode="after")
     def _some_penalty(self) -> Self:
         if not any(getattr(self, key) for key in PenaltyConfig.model_fields):
@@ -40,7 +40,7 @@ class TaskPenalty(Placement, PenaltyConfig):
         return self
 
 
-class TaskConstraint(Placement, NetworkSetConfig):
+class TaskConstraint(ScopeKeys, NetworkSetConfig):
     per_leaf: Literal[True] | None = None
     ramp: Swept[Amount] | None = None
 

@@ -23,14 +23,14 @@ class Evaluator:
         self.metric_names = [name for name in found if name != "loss"]
 
     def __call__(self, trained: list[Named]) -> tuple[Arrays, np.ndarray]:
-        """Each lane's metrics, and whether it is finite."""
+        """Each setting's metrics, and whether it is finite."""
         models = jax.device_put(trained)
         means = {name: self._means(models, split) for name, split in self.splits.items()}
         metrics = {f"{split}_loss": means[split]["loss"] for split in means}
         for metric in self.metric_names:
             metrics |= {f"{s}_{metric}": means[s][metric] for s in means if s != "train"}
 
-        weights = [[lane[name] for name in self.objective.trained] for lane in trained]
+        weights = [[setting[name] for name in self.objective.trained] for setting in trained]
         nonzeros = np.array([sum(map(np.count_nonzero, leaves)) for leaves in weights])
         metrics["nonzero_fraction"] = nonzeros / sum(x.size for x in weights[0])
         finite = [all(np.isfinite(x).all() for x in leaves) for leaves in weights]

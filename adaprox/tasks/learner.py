@@ -17,7 +17,7 @@ from adaprox.tasks.objective import Changes, Objective
 from adaprox.tracing.walker import equations_in, name_of
 
 
-class Lane(NamedTuple):
+class TrainingState(NamedTuple):
     weights: Named
     state: Named  # such as batch statistics
     optimizer: Any
@@ -31,47 +31,49 @@ class Learner:
         self.step = jax.jit(self._step)
         arrays, batch, key = objective.example
         numbers = dict.fromkeys(family.number_keys, np.float32(1))
-        lane = jax.eval_shape(self.start, numbers, arrays)
-        program = self.step.trace(lane, numbers, batch, key).jaxpr
+        carry = jax.eval_shape(self.start, numbers, arrays)
+        program = self.step.trace(carry, numbers, batch, key).jaxpr
         self.primitives = set(map(name_of, equations_in(program)))
-        self.peak_bytes = COPIES_IN_A_STEP * tree_bytes(lane) + objective.bytes_in_a_step
+        self.peak_bytes = COPIES_IN_A_STEP * tree_bytes(carry) + objective.bytes_in_a_step
 
     def _optimizer(self, numbers: dict[str, Any]) -> optax.GradientTransformationExtraArgs:
         return self.builder.optimizer(self.family, self.family.arguments(numbers))
 
-    def start(self, numbers: dict[str, Any], arrays: Named) -> Lane:
+    def start(self, numbers: dict[str, Any], arrays: Named) -> TrainingState:
         weights, state = self.objective.apart(arrays)
-        lane = Lane(weights, state, self._optimizer(numbers).init(weights))
-        return _typed_like(lane, lane)
+        carry = TrainingState(weights, state, self._optimizer(numbers).init(weights))
+        return _typed_like(carry, carry)
 
     def _step(
-        self, lane: Lane, numbers: dict[str, Any], batch: PyTree, key: jax.Array
-    ) -> tuple[Lane, jax.Array]:
+        self, carry: TrainingState, numbers: dict[str, Any], batch: PyTree, key: jax.Array
+    ) -> tuple[TrainingState, jax.Array]:
         def loss(weights: Named) -> tuple[jax.Array, Changes]:
-            return self.objective.loss(weights | lane.state, batch, key)
+            return self.objective.loss(weights | carry.state, batch, key)
 
         def value_fn(weights: Named) -> jax.Array:
             return loss(weights)[0]
 
-        (value, changed), gradients = jax.value_and_grad(loss, has_aux=True)(lane.weights)
+        (value, changed), gradients = jax.value_and_grad(loss, has_aux=True)(carry.weights)
         gradients = jax.tree.map(jnp.conj, gradients)  # the way up, for complex weights
         # Implicit steps, line searches and second-order methods ask for more than gradients.
         extra = {"value": value, "grad": gradients, "value_fn": value_fn}
         if self.family.name.endswith("sophia"):
             extra = {"obj_fn": value_fn}
-        weights = lane.weights | changed.weights
+        weights = carry.weights | changed.weights
         updates, optimizer = self._optimizer(numbers).update(
-            gradients, lane.optimizer, weights, **extra
+            gradients, carry.optimizer, weights, **extra
         )
-        moved = Lane(optax.apply_updates(weights, updates), lane.state | changed.state, optimizer)
-        return _typed_like(moved, lane), value.astype(float)
+        moved = TrainingState(
+            optax.apply_updates(weights, updates), carry.state | changed.state, optimizer
+        )
+        return _typed_like(moved, carry), value.astype(float)
 
-    def finish(self, lane: Lane, numbers: dict[str, Any]) -> Named:
-        weights = self.builder.final_weights(self.family, numbers, lane.weights, lane.optimizer)
-        return weights | lane.state
+    def finish(self, carry: TrainingState, numbers: dict[str, Any]) -> Named:
+        weights = self.builder.final_weights(self.family, numbers, carry.weights, carry.optimizer)
+        return weights | carry.state
 
 
-def _typed_like(new: Lane, old: Lane) -> Lane:
+def _typed_like(new: TrainingState, old: TrainingState) -> TrainingState:
     """A traced number widens half-precision state, which a Python number would not."""
     return jax.tree.map(
         lambda x, like: x if is_key(x) else jnp.asarray(x).astype(jnp.result_type(like)), new, old

@@ -43,9 +43,9 @@ class ModelStructure:
 
             parameters = by_path(split(self._training, model)[0])
             self.trainable = [name for name in floats if name in parameters]
-            twin = nnx.clone(model)
-            twin.eval()
-            self._evaluating = graph_of(twin)
+            clone = nnx.clone(model)
+            clone.eval()
+            self._evaluating = graph_of(clone)
 
     @property
     def is_mutable(self) -> bool:

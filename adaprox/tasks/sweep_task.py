@@ -27,7 +27,7 @@ from adaprox.tasks.splits import Split
 from adaprox.tasks.task import Task
 from adaprox.tasks.trainer import SequentialTrainer, Steps, VmappedTrainer
 
-# Between two chances to show progress and to checkpoint: under a second of a core's work a lane.
+# Between two chances to show progress and to checkpoint: under a second of a core's work a setting.
 CHUNK_BYTES, MAX_CHUNK_STEPS = 2**28, 256
 HEADINGS = {"train": "train", "validation": "valid.", "test": "test"}
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Numbers, lane_count
+from adaprox.algorithms.by_name.family import Numbers, setting_count
 from adaprox.core.npz_arrays import to_stored
 from adaprox.core.precision import PyTree
 from adaprox.core.storage import Arrays
 from adaprox.tasks.evaluation import Evaluator
-from adaprox.tasks.learner import Lane, Learner
+from adaprox.tasks.learner import Learner, TrainingState
 from adaprox.tasks.named_arrays import Named
 
 DECOMPOSITIONS = {"eigh", "eig", "svd", "qr", "geqrf", "lu", "cholesky", "triangular_solve"}
@@ -41,32 +41,34 @@ class VmappedTrainer:
 
     def __init__(self, learner: Learner, initial: dict[int, Named], evaluator: Evaluator) -> None:
         self.learner, self.initial, self.evaluator = learner, initial, evaluator
-        self.bytes_per_lane = learner.peak_bytes
+        self.bytes_per_setting = learner.peak_bytes
         self.decomposes = bool(learner.primitives & DECOMPOSITIONS)
-        self._start = jax.jit(self._start_lanes)
-        self._finish = jax.jit(self._finish_lanes)
-        self._advance = jax.jit(self._advance_lanes, donate_argnums=0)
+        self._start = jax.jit(self._start_settings)
+        self._finish = jax.jit(self._finish_settings)
+        self._advance = jax.jit(self._advance_settings, donate_argnums=0)
 
-    def _start_lanes(self, numbers: Numbers, arrays: Named) -> Any:
-        return jax.vmap(self.learner.start, (0, None), axis_size=lane_count(numbers))(
+    def _start_settings(self, numbers: Numbers, arrays: Named) -> Any:
+        return jax.vmap(self.learner.start, (0, None), axis_size=setting_count(numbers))(
             numbers, arrays
         )
 
-    def _advance_lanes(self, lanes: Any, numbers: Any, steps: Steps) -> tuple[Any, jax.Array]:
-        def run(lane: Lane, numbers: dict[str, Any]) -> tuple[Lane, jax.Array]:
-            def step(i: jax.Array, carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
-                lane, value = self.learner.step(carry[0], numbers, *steps.inputs(i))
-                return lane, carry[1].at[i].set(value)
+    def _advance_settings(self, states: Any, numbers: Any, steps: Steps) -> tuple[Any, jax.Array]:
+        def run(start: TrainingState, numbers: dict[str, Any]) -> tuple[TrainingState, jax.Array]:
+            def step(
+                i: jax.Array, carry: tuple[TrainingState, jax.Array]
+            ) -> tuple[TrainingState, jax.Array]:
+                state, value = self.learner.step(carry[0], numbers, *steps.inputs(i))
+                return state, carry[1].at[i].set(value)
 
-            return jax.lax.fori_loop(0, steps.length, step, (lane, jnp.zeros(len(steps.batches))))
+            return jax.lax.fori_loop(0, steps.length, step, (start, jnp.zeros(len(steps.batches))))
 
-        if lane_count(numbers) > 1:
-            return jax.vmap(run)(lanes, numbers)
-        alone = run(*jax.tree.map(lambda x: x[0], (lanes, numbers)))
+        if setting_count(numbers) > 1:
+            return jax.vmap(run)(states, numbers)
+        alone = run(*jax.tree.map(lambda x: x[0], (states, numbers)))
         return jax.tree.map(lambda x: x[None], alone)
 
-    def _finish_lanes(self, lanes: Any, numbers: Numbers) -> Any:
-        return jax.vmap(self.learner.finish)(lanes, numbers)
+    def _finish_settings(self, states: Any, numbers: Numbers) -> Any:
+        return jax.vmap(self.learner.finish)(states, numbers)
 
     def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         return self._start(numbers, self.initial[seed])
@@ -78,15 +80,16 @@ class VmappedTrainer:
     def finish(self, state: Any, numbers: Numbers, part: int | None) -> list[Named]:
         stacked = jax.device_get(self._finish(state, numbers))
         return [
-            {k: x[lane, ...] for k, x in stacked.items()} for lane in range(lane_count(numbers))
+            {k: x[setting, ...] for k, x in stacked.items()}
+            for setting in range(setting_count(numbers))
         ]
 
     def assess(self, trained: list[Named], part: int | None) -> tuple[Arrays, np.ndarray]:
         return self.evaluator(trained)
 
-    def keep(self, trained: list[Named], lane: int) -> Arrays:
+    def keep(self, trained: list[Named], setting: int) -> Arrays:
         names = enumerate(self.learner.objective.structure.names)
-        return {f"leaf{i}": to_stored(trained[lane][name]).copy() for i, name in names}
+        return {f"leaf{i}": to_stored(trained[setting][name]).copy() for i, name in names}
 
 
 class SequentialTrainer(VmappedTrainer):
@@ -94,27 +97,29 @@ class SequentialTrainer(VmappedTrainer):
 
     description = "settings in turn, with one compiled step, as it has convolutions"
 
-    def _start_lanes(self, numbers: Numbers, arrays: Named) -> list[Lane]:
-        return [self.learner.start(each, arrays) for each in _by_lane(numbers)]
+    def _start_settings(self, numbers: Numbers, arrays: Named) -> list[TrainingState]:
+        return [self.learner.start(each, arrays) for each in _by_setting(numbers)]
 
-    def _advance_lanes(self, lanes: Any, numbers: Any, steps: Steps) -> tuple[Any, jax.Array]:
-        """One lane, and the last of these steps."""
-        return self.learner.step(lanes, numbers, *steps.inputs(steps.length - 1))
+    def _advance_settings(self, states: Any, numbers: Any, steps: Steps) -> tuple[Any, jax.Array]:
+        """One setting, and the last of these steps."""
+        return self.learner.step(states, numbers, *steps.inputs(steps.length - 1))
 
-    def _finish_lanes(self, lanes: Any, numbers: Numbers) -> list[Named]:
-        return list(map(self.learner.finish, lanes, _by_lane(numbers)))
+    def _finish_settings(self, states: Any, numbers: Numbers) -> list[Named]:
+        return list(map(self.learner.finish, states, _by_setting(numbers)))
 
     def advance(self, state: Any, numbers: Numbers, chunk: Steps) -> tuple[Any, np.ndarray]:
         losses = np.zeros((chunk.length, len(state)))
-        for lane, each in enumerate(_by_lane(numbers)):
+        for setting, each in enumerate(_by_setting(numbers)):
             for i in range(chunk.length):
                 step = chunk._replace(length=i + 1)
-                state[lane], losses[i, lane] = self._advance(state[lane], each, step)
+                state[setting], losses[i, setting] = self._advance(state[setting], each, step)
         return state, losses
 
     def finish(self, state: Any, numbers: Numbers, part: int | None) -> list[Named]:
         return jax.device_get(self._finish(state, numbers))
 
 
-def _by_lane(numbers: Numbers) -> list[dict[str, Any]]:
-    return [{key: x[lane] for key, x in numbers.items()} for lane in range(lane_count(numbers))]
+def _by_setting(numbers: Numbers) -> list[dict[str, Any]]:
+    return [
+        {key: x[setting] for key, x in numbers.items()} for setting in range(setting_count(numbers))
+    ]

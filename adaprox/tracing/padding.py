@@ -46,12 +46,12 @@ def run_padded(programs: Sequence[Program], which: jax.Array, inputs: Sequence[A
         is_literal = isinstance(atoms[0], Literal)
         return _chosen([x.val for x in atoms], which) if is_literal else values[atoms[0]]
 
-    for twins in zip(*(each.eqns for each in jaxprs), strict=True):
-        operands = [read(*atoms) for atoms in zip(*(x.invars for x in twins), strict=True)]
-        results = Twins(twins, which).results(operands)
-        if list(map(jnp.shape, results)) != [tuple(x.max(0)) for x in _shapes(twins, "outvars")]:
+    for matching in zip(*(each.eqns for each in jaxprs), strict=True):
+        operands = [read(*atoms) for atoms in zip(*(x.invars for x in matching), strict=True)]
+        results = MatchingEquations(matching, which).results(operands)
+        if list(map(jnp.shape, results)) != [tuple(x.max(0)) for x in _shapes(matching, "outvars")]:
             raise CannotPad
-        values.update(zip(twins[0].outvars, results, strict=True))
+        values.update(zip(matching[0].outvars, results, strict=True))
     return [read(*atoms) for atoms in zip(*(each.outvars for each in jaxprs), strict=True)]
 
 
@@ -65,9 +65,9 @@ def _wiring(jaxpr: Any) -> list[Any]:
     return [*((name_of(x), of(x.invars), of(x.outvars)) for x in jaxpr.eqns), of(jaxpr.outvars)]
 
 
-def _shapes(twins: Sequence[JaxprEqn], side: str) -> list[np.ndarray]:
+def _shapes(matching: Sequence[JaxprEqn], side: str) -> list[np.ndarray]:
     """For each operand or result, a row for each batch."""
-    atoms = zip(*(getattr(each, side) for each in twins), strict=True)
+    atoms = zip(*(getattr(each, side) for each in matching), strict=True)
     return [np.array(list(map(shape_of, each)), np.int32) for each in atoms]
 
 
@@ -99,7 +99,7 @@ def _neutral(name: str, dtype: np.dtype) -> Any:
     return low if name.endswith("max") else high
 
 
-class Twins:
+class MatchingEquations:
     """One equation, as each batch's program has it."""
 
     def __init__(self, equations: Sequence[JaxprEqn], which: jax.Array) -> None:

@@ -27,7 +27,7 @@ def _in_place(equation: JaxprEqn) -> list[AxisMap]:
     return [_in_order(_axes_of(atom)) for atom in equation.invars]
 
 
-class Rule(NamedTuple):
+class PrimitiveRule(NamedTuple):
     """`axes` gives a map for each operand, or None if the axes cannot be followed one by one."""
 
     kind: Kind
@@ -141,45 +141,51 @@ def _not_followed(equation: JaxprEqn) -> None:
 
 _TABLE = {
     """CheckpointName copy device_put name optimization_barrier reshard
-    sharding_constraint""": Rule("identity"),
-    "convert_element_type pvary reduce_precision stop_gradient": Rule("cast"),
+    sharding_constraint""": PrimitiveRule("identity"),
+    "convert_element_type pvary reduce_precision stop_gradient": PrimitiveRule("cast"),
     """abs acos acosh and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex
     conj cos cosh digamma eq erf erf_inv erfc exp exp2 expm1 floor fma ge gt imag integer_pow
     is_finite le lgamma log log1p log2 logistic lt max min ne nextafter not one_minus_square or pow
     real rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
-    sinh sqrt square tan tanh xor""": Rule("elementwise"),
-    "add add_any sub": Rule("elementwise", zero_if="all"),
-    "mul": Rule("elementwise", zero_if="any"),
-    "div neg": Rule("elementwise", zero_if="first"),
-    "broadcast_in_dim": Rule("move", _of_broadcast, zero_if="first"),
-    "transpose": Rule("move", lambda e: [_in_order(e.params["permutation"])], zero_if="first"),
-    "squeeze": Rule("move", _dropping("dimensions"), zero_if="first"),
-    "unstack": Rule("move", _dropping("axis"), zero_if="first"),
-    "stack": Rule("move", _of_stack, zero_if="all"),
-    "reshape": Rule("move", _not_followed),
-    "rev": Rule("move", mixes=_along("dimensions"), zero_if="first"),
-    "dynamic_slice tile": Rule("move", zero_if="first"),
-    "gather": Rule("move", _of_gather, zero_if="first"),
-    "concatenate": Rule("partition", zero_if="all"),
-    "split": Rule("partition", zero_if="first"),
-    "slice": Rule("partition", mixes=_strided, zero_if="first"),
-    "pad": Rule("partition", mixes=_not_only_lengthened),
-    "dot_general": Rule("product", _of_product, zero_if="any"),
-    "ragged_dot_general": Rule("product", _of_product),
-    "conv_general_dilated scaled_dot": Rule("product", _not_followed),
+    sinh sqrt square tan tanh xor""": PrimitiveRule("elementwise"),
+    "add add_any sub": PrimitiveRule("elementwise", zero_if="all"),
+    "mul": PrimitiveRule("elementwise", zero_if="any"),
+    "div neg": PrimitiveRule("elementwise", zero_if="first"),
+    "broadcast_in_dim": PrimitiveRule("move", _of_broadcast, zero_if="first"),
+    "transpose": PrimitiveRule(
+        "move", lambda e: [_in_order(e.params["permutation"])], zero_if="first"
+    ),
+    "squeeze": PrimitiveRule("move", _dropping("dimensions"), zero_if="first"),
+    "unstack": PrimitiveRule("move", _dropping("axis"), zero_if="first"),
+    "stack": PrimitiveRule("move", _of_stack, zero_if="all"),
+    "reshape": PrimitiveRule("move", _not_followed),
+    "rev": PrimitiveRule("move", mixes=_along("dimensions"), zero_if="first"),
+    "dynamic_slice tile": PrimitiveRule("move", zero_if="first"),
+    "gather": PrimitiveRule("move", _of_gather, zero_if="first"),
+    "concatenate": PrimitiveRule("partition", zero_if="all"),
+    "split": PrimitiveRule("partition", zero_if="first"),
+    "slice": PrimitiveRule("partition", mixes=_strided, zero_if="first"),
+    "pad": PrimitiveRule("partition", mixes=_not_only_lengthened),
+    "dot_general": PrimitiveRule("product", _of_product, zero_if="any"),
+    "ragged_dot_general": PrimitiveRule("product", _of_product),
+    "conv_general_dilated scaled_dot": PrimitiveRule("product", _not_followed),
     """argmax argmin pmax pmin psum reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum""": Rule("mixing", _dropping("axes")),
-    "cumlogsumexp cummax cummin cumprod cumsum top_k": Rule("mixing", mixes=_along("axis")),
-    "sort": Rule("mixing", mixes=_along("dimension")),
-    "all_gather": Rule("mixing", lambda e: _in_place(e) if e.params["tiled"] else None),
-    "dynamic_update_slice": Rule("mixing", mixes=_partly_written),
+    reduce_sum""": PrimitiveRule("mixing", _dropping("axes")),
+    "cumlogsumexp cummax cummin cumprod cumsum top_k": PrimitiveRule(
+        "mixing", mixes=_along("axis")
+    ),
+    "sort": PrimitiveRule("mixing", mixes=_along("dimension")),
+    "all_gather": PrimitiveRule("mixing", lambda e: _in_place(e) if e.params["tiled"] else None),
+    "dynamic_update_slice": PrimitiveRule("mixing", mixes=_partly_written),
     """scatter scatter-add scatter-max scatter-min scatter-mul
-    scatter-sub""": Rule("mixing", _of_scatter, _partly_written),
-    "reduce_window_max reduce_window_min reduce_window_sum": Rule("mixing", mixes=_windowed),
-    "bitcast_convert_type iota random_bits": Rule("source", _not_followed),
+    scatter-sub""": PrimitiveRule("mixing", _of_scatter, _partly_written),
+    "reduce_window_max reduce_window_min reduce_window_sum": PrimitiveRule(
+        "mixing", mixes=_windowed
+    ),
+    "bitcast_convert_type iota random_bits": PrimitiveRule("source", _not_followed),
 }
 RULES = {name: rule for names, rule in _TABLE.items() for name in names.split()}
 
 
-def rule_of(equation: JaxprEqn) -> Rule:
-    return RULES.get(name_of(equation), Rule("unknown", _not_followed))
+def rule_of(equation: JaxprEqn) -> PrimitiveRule:
+    return RULES.get(name_of(equation), PrimitiveRule("unknown", _not_followed))

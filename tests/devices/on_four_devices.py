@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import adaprox
-from adaprox.compression.one_shot.placement import Placement
+from adaprox.compression.one_shot.placement import DevicePlacement
 from adaprox.compression.one_shot.plan import Plan
 from adaprox.core.sharding import is_on_one_device
 from adaprox.linear.engines.dense_engine import DenseEngine
@@ -284,7 +284,7 @@ def test_compress_splits_its_work_and_gives_the_codes_of_one_device(mesh, monkey
     monkeypatch.setattr(Plan, "step", noting)
     with jax.set_mesh(mesh):
         found = compressed()
-        rows = Placement([]).of_batch(batches[0]).addressable_shards[0].data.shape
+        rows = DevicePlacement([]).of_batch(batches[0]).addressable_shards[0].data.shape
     assert shards == [(1, 32, 8)] * 2 and rows == (128 if mesh.explicit_axes else 32, 32)
     for x, y in zip(found, wanted, strict=True):
         assert x.format == y.format and np.array_equal(x.blocks(), y.blocks())

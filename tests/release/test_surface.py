@@ -8,6 +8,8 @@ from tests.release import surface
 
 pytestmark = pytest.mark.quick
 
+NEW_DEFAULTS = {"adaprox.soap": ("nesterov=False", "nesterov=True")}  # each is in the changelog
+
 
 @pytest.fixture
 def released():
@@ -33,6 +35,8 @@ def test_names_and_their_arguments(released):
     names = surface.names()
     for line in released["names"]:
         name, _, listed = line[:-1].partition("(")
+        if name in NEW_DEFAULTS:
+            listed = listed.replace(*NEW_DEFAULTS[name])
         assert still_takes(names[name], listed.split("; ") if listed else []), name
 
 

@@ -46,10 +46,10 @@ def test_the_limits_size_the_jobs(limit_file, monkeypatch):
     scheduler, jobs = scheduled()
     assert len(scheduler.workers) == len(jobs) == 2
     [trainer] = scheduler.trainers.values()
-    limit_file.write_text(str(8 * trainer.bytes_per_lane))
+    limit_file.write_text(str(8 * trainer.bytes_per_setting))
     scheduler, jobs = scheduled()
     assert len(scheduler.workers) * len(jobs[0].settings) == 4
-    limit_file.write_text(str(trainer.bytes_per_lane - 1))
+    limit_file.write_text(str(trainer.bytes_per_setting - 1))
     with pytest.raises(InputError, match="one setting needs"):
         scheduled()
 

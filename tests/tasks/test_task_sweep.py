@@ -90,7 +90,7 @@ def test_each_of_optax_s_optimisers_traces_with_its_numbers_as_lanes(name):
     task = keys.sweep_task(MLP)
     [family] = {setting.family for setting in settings_of(keys.algorithms, task)}
     trainer = task.trainer(family)
-    assert trainer.bytes_per_lane > 0
+    assert trainer.bytes_per_setting > 0
 
 
 def test_a_setting_that_diverges_spoils_no_other():

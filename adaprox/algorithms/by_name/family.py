@@ -47,10 +47,10 @@ class _Factories(Mapping[str, Callable[..., Optimizer]]):
 FACTORIES = _Factories()
 
 Numbers = dict[str, np.ndarray]
-"""Each traced hyperparameter, with one value for each lane. A lane runs one setting."""
+"""Each traced hyperparameter, with one value for each of the vmapped settings."""
 
 
-def lane_count(numbers: Numbers) -> int:
+def setting_count(numbers: Numbers) -> int:
     return max(map(len, numbers.values()), default=1)
 
 

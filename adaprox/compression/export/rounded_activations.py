@@ -18,12 +18,12 @@ LARGEST_BIAS = 2**30  # in units of its int32's scale, which leaves room for the
 KEEP_LEVELS = "Transpose", "MaxPool", "Reshape"
 
 
-class Range(NamedTuple):
+class ActivationRange(NamedTuple):
     scale: np.float32
     zero_point: np.uint8
 
     @classmethod
-    def covering(cls, low: float, high: float) -> "Range":
+    def covering(cls, low: float, high: float) -> "ActivationRange":
         low, high = min(low, 0), max(high, 0)
         scale = np.float32((high - low) / 255 or 1)
         return cls(scale, np.uint8(np.round(-low / scale)))
@@ -80,7 +80,9 @@ def _in_integers(graph: Any) -> tuple[list[Any], dict[Any, Any]]:
     return convolutions, origins
 
 
-def _ranges(model: ir.Model, watched: list[Any], arrays: Sequence[np.ndarray]) -> dict[Any, Range]:
+def _ranges(
+    model: ir.Model, watched: list[Any], arrays: Sequence[np.ndarray]
+) -> dict[Any, ActivationRange]:
     graph, count = model.graph, len(model.graph.outputs)
     probes = [
         ir.node(end, [x], {"keepdims": 0}) for x in watched for end in ("ReduceMin", "ReduceMax")
@@ -95,15 +97,15 @@ def _ranges(model: ir.Model, watched: list[Any], arrays: Sequence[np.ndarray]) -
             "quantised convolutions take their ranges from the inputs, and on these their "
             'activations are constant or not finite. Give real examples, or activations="float32"'
         )
-    return {x: Range.covering(*each) for x, each in zip(watched, ends, strict=True)}
+    return {x: ActivationRange.covering(*each) for x, each in zip(watched, ends, strict=True)}
 
 
-def _rounded(x: Any, own: Range, before: ir.Node) -> Any:
+def _rounded(x: Any, own: ActivationRange, before: ir.Node) -> Any:
     codes = _inserted("QuantizeLinear", [x, *own], before)
     return _inserted("DequantizeLinear", [codes, *own], before)
 
 
-def _with_integer_bias(convolution: Any, of_inputs: Range) -> None:
+def _with_integer_bias(convolution: Any, of_inputs: ActivationRange) -> None:
     """A channel that a batch norm has all but turned off gets a scale at which its bias fits."""
     kernel = convolution.inputs[1].producer()
     stored, scales, bias = (x.const_value.numpy() for x in (*kernel.inputs, convolution.inputs[2]))

@@ -12,8 +12,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from adaprox.compression.one_shot.batch_groups import BatchGroup, batch_groups
 from adaprox.compression.one_shot.gradients import RowWeights
-from adaprox.compression.one_shot.placement import Placement, is_mapped
-from adaprox.compression.one_shot.row_sums import Rows, added, no_moments
+from adaprox.compression.one_shot.placement import DevicePlacement, is_mapped
+from adaprox.compression.one_shot.row_sums import CalibrationRows, added, no_moments
 from adaprox.compression.one_shot.stream import Route, Stream, Version
 from adaprox.compression.one_shot.tapped_loss import TappedLoss
 from adaprox.core.layout import LeafLayout
@@ -38,7 +38,7 @@ class Calibration:
         """It only traces. No array is moved or computed."""
         self.given = arrays_of(variables)
         self.names = [name for name, _ in named_arrays(variables.params)]
-        self.placement = Placement([*self.given, *arrays_of(batches)])
+        self.placement = DevicePlacement([*self.given, *arrays_of(batches)])
         named = [*named_arrays(variables.params), *((None, x) for x in arrays_of(variables.state))]
         matrices, programs = matrices_of(kernels), SharedPrograms()
 
@@ -130,7 +130,7 @@ class Pass:
             for number, seen in stream.through(self._stages[matrix]):
                 each = zip(loss.pieces[matrix], row_weights[number], *seen, strict=True)
                 for piece, weights, *taps in each:
-                    rows = Rows.of(piece, loss.uses[piece.use], taps, w, has_drift)
+                    rows = CalibrationRows.of(piece, loss.uses[piece.use], taps, w, has_drift)
                     rows = rows.with_ones() if with_ones else rows
                     rows = jax.tree.map(placement.for_solving, rows)
                     with placement.solving():

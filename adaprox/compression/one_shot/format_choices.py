@@ -34,7 +34,7 @@ COLUMNS = 64  # in a matrix's sample
 
 
 class Option(NamedTuple):
-    grid: Quantized | None  # None for floats
+    quantizer: Quantized | None  # None for floats
     size: int  # in bytes
 
 
@@ -48,7 +48,7 @@ class FormatChoices:
         sizes = {name: x.size * x.dtype.itemsize for name, x in named_arrays(params)}
         for name, x in named_arrays(budget.select(params, params)):
             leaf = budget._layout.leaves[name]
-            if x.size and (options := _options(budget.grids, leaf, self._dtypes[name])):
+            if x.size and (options := _options(budget.quantizers, leaf, self._dtypes[name])):
                 self.kernels[name] = leaf
                 self._options[name] = [*options, Option(None, sizes.pop(name))]
         overhead = budget.overhead
@@ -88,10 +88,10 @@ class FormatChoices:
         h = np.asarray(h * masses.sum() / masses[drawn] / COLUMNS, w.dtype)
         v, dtype = np.asarray(w)[blocks, :, columns].T, self._dtypes[matrix.kernel.name]
         errors = [
-            _error(grid.format.for_dtype(dtype), int(grid.group_size or len(v)), v, h)
-            if grid
+            _error(quantizer.format.for_dtype(dtype), int(quantizer.group_size or len(v)), v, h)
+            if quantizer
             else 0
-            for grid, _ in self._options[matrix.kernel.name]
+            for quantizer, _ in self._options[matrix.kernel.name]
         ]
         return np.array([mean if is_known else np.nan, *errors], float)
 
@@ -105,15 +105,19 @@ class FormatChoices:
             totals[matrix.kernel.name] += mean * np.nan_to_num(costs[matrix.name][1:], nan=1e30)
         sizes = [np.array([x.size for x in own]) for own in self._options.values()]
         picks = cheapest(list(totals.values()), sizes, self._room)
-        return {name: self._options[name][i].grid for name, i in zip(totals, picks, strict=True)}
+        return {
+            name: self._options[name][i].quantizer for name, i in zip(totals, picks, strict=True)
+        }
 
 
-def _options(grids: list[Quantized], leaf: LeafLayout, dtype: np.dtype) -> list[Option]:
+def _options(quantizers: list[Quantized], leaf: LeafLayout, dtype: np.dtype) -> list[Option]:
     inputs, options = leaf.size_of(leaf.inputs), []
-    for grid in grids if jnp.issubdtype(dtype, jnp.floating) else ():
-        if inputs % (size := int(grid.group_size or inputs)) == 0:
+    for quantizer in quantizers if jnp.issubdtype(dtype, jnp.floating) else ():
+        if inputs % (size := int(quantizer.group_size or inputs)) == 0:
             groups = math.prod(leaf.shape) // size
-            options.append(Option(grid, groups * bytes_in(grid.format.for_dtype(dtype), size)))
+            options.append(
+                Option(quantizer, groups * bytes_in(quantizer.format.for_dtype(dtype), size))
+            )
     return options
 
 

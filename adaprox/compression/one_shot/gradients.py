@@ -36,7 +36,7 @@ class Sensitivity(NamedTuple):
     outputs: Any  # the mean square of the loss's gradient
 
 
-class Measured(NamedTuple):
+class BatchGradients(NamedTuple):
     """On one batch."""
 
     uses: list[Squares]
@@ -49,7 +49,7 @@ class Gradients:
 
     def __init__(
         self,
-        measured: dict[TappedLoss, dict[int, Measured]],
+        measured: dict[TappedLoss, dict[int, BatchGradients]],
         ranked: list[Matrix],
         output_gram: Callable[[Matrix], np.ndarray | None],
     ) -> None:

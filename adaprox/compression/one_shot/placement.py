@@ -10,7 +10,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from adaprox.core.sharding import REPLICATED
 
 
-class Placement:
+class DevicePlacement:
     """The model runs under the user's own axes. The solvers' are automatic, so XLA splits them."""
 
     def __init__(self, arrays: list[Any]) -> None:

@@ -32,7 +32,7 @@ from adaprox.solvers.full_metric.matrix_steps import Effort
 from adaprox.tracing.kernels.matrices import Kernel, Matrix
 
 
-class Tuning(NamedTuple):
+class MetricTuning(NamedTuple):
     """Of a kernel's metric. These were chosen on validation text."""
 
     power: float  # of the squared gradients that weigh its rows
@@ -40,7 +40,7 @@ class Tuning(NamedTuple):
 
 
 # Pruning moves weights so far that the original's gradient says less, and shrinkage costs more.
-FOR_LEVELS, FOR_ZEROS = Tuning(0.75, 1), Tuning(0.1, 0.25)
+FOR_LEVELS, FOR_ZEROS = MetricTuning(0.75, 1), MetricTuning(0.1, 0.25)
 
 
 def require_supported(constraint: Constraint) -> None:
@@ -65,7 +65,7 @@ class Plan:
         self.format_choices: FormatChoices | None = None
         self.kernels: dict[str, LeafLayout] = {}
         self._budgets: dict[str, Budget] = {}
-        self._grids: dict[str, Quantized] = {}
+        self._quantizers: dict[str, Quantized] = {}
         self._counts: dict[Any, Any] = {}  # by kernel, or by matrix where they share a budget
         self._importance: dict[Matrix, Any] = {}
         self.units: dict[Any, UnitChoices] = {}
@@ -80,10 +80,10 @@ class Plan:
             else:
                 self.format_choices = FormatChoices(each, params)
                 self.kernels = self.format_choices.kernels
-        if encodes and not (self._grids or self.format_choices):
+        if encodes and not (self._quantizers or self.format_choices):
             raise ValueError('encode=True needs a set such as adaprox.quantized(format="q4_0")')
-        for name in self._grids.keys() & self._budgets.keys():
-            self._grids[name].require_zeros(self._budgets[name], is_encoded=encodes)
+        for name in self._quantizers.keys() & self._budgets.keys():
+            self._quantizers[name].require_zeros(self._budgets[name], is_encoded=encodes)
 
     def _add(self, constraint: Any, params: PyTree) -> None:
         if self._groups and not constraint.is_grid:
@@ -94,7 +94,7 @@ class Plan:
                 continue
             if not jnp.issubdtype(x.dtype, jnp.floating):
                 raise TypeError(f"compress takes real floats, but the kernel {name!r} is {x.dtype}")
-            slots: Any = self._grids if constraint.is_grid else self._budgets
+            slots: Any = self._quantizers if constraint.is_grid else self._budgets
             if name in slots:
                 raise ValueError(
                     f"{slots[name].name} and {constraint.name} both apply to the kernel {name!r}; "
@@ -139,31 +139,35 @@ class Plan:
 
     def choose_formats(self, matrices: list[Matrix], costs: Arrays) -> None:
         assert self.format_choices
-        self._grids = {k: x for k, x in self.format_choices.best(matrices, costs).items() if x}
+        self._quantizers = {k: x for k, x in self.format_choices.best(matrices, costs).items() if x}
 
     def only_rounds(self, matrix: Matrix) -> bool:
         return matrix.kernel.name not in self._budgets
 
     def is_encoded(self, kernel: Kernel) -> bool:
-        return self.encodes and kernel.name in self._grids
+        return self.encodes and kernel.name in self._quantizers
 
     def form_of(self, kernel: Kernel) -> tuple[Format, int, np.dtype]:
         """A quantised kernel's format, its groups' size and its dtype."""
-        grid, dtype = self._grids[kernel.name], self._dtypes[kernel.name]
-        return grid.format.for_dtype(dtype), int(grid.group_size or kernel.sides[0]), dtype
+        quantizer, dtype = self._quantizers[kernel.name], self._dtypes[kernel.name]
+        return (
+            quantizer.format.for_dtype(dtype),
+            int(quantizer.group_size or kernel.sides[0]),
+            dtype,
+        )
 
     def format_name(self, kernel: Kernel) -> str:
-        grid = self._grids.get(kernel.name)
-        return grid.format.name if grid else self._dtypes[kernel.name].name
+        quantizer = self._quantizers.get(kernel.name)
+        return quantizer.format.name if quantizer else self._dtypes[kernel.name].name
 
     def facts(self) -> Iterator[str]:
         """All that the steps depend on, beside the calibration."""
-        for sets in self._grids, self._budgets:
+        for sets in self._quantizers, self._budgets:
             yield repr({name: described(each) for name, each in sets.items()})
         yield repr([self.encodes, *(np.asarray(x).tolist() for x in self._counts.values())])
         yield repr([each.spread(each.keep, self._params) for each in self.units])
 
-    def tuning(self, matrix: Matrix) -> Tuning:
+    def tuning(self, matrix: Matrix) -> MetricTuning:
         return FOR_LEVELS if self.only_rounds(matrix) else FOR_ZEROS
 
     def importance(self, matrix: Matrix, w: jax.Array) -> jax.Array:
@@ -183,8 +187,8 @@ class Plan:
         elif budget:
             count = self._counts[matrix if matrix in self._counts else name]
             found = budget.matrix_step(problem, effort, np.asarray(count))
-        if grid := self._grids.get(name):
-            found, scales = grid.matrix_step(
+        if quantizer := self._quantizers.get(name):
+            found, scales = quantizer.matrix_step(
                 problem._replace(target=found), effort, dtype, bool(budget)
             )
         if not self.is_encoded(matrix.kernel):

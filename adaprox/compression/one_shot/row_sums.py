@@ -10,28 +10,30 @@ import numpy as np
 from adaprox.core.sharding import split_along
 from adaprox.solvers.full_metric.linear_algebra import matmul
 from adaprox.solvers.full_metric.shrinkage import Moments
-from adaprox.tracing.kernels.pieces import Piece
+from adaprox.tracing.kernels.pieces import WeightBlock
 from adaprox.tracing.kernels.taps import Tap, Use
 
 USUAL = 0.9  # a quantile of what a batch's rows weigh
 OUTLIER = 300  # the multiple of it that a row may weigh
 
 
-class Rows(NamedTuple):
+class CalibrationRows(NamedTuple):
     """Each list has the changed model's array, and then perhaps the original's."""
 
     inputs: list[jax.Array]
     residuals: list[jax.Array]
 
     @classmethod
-    def of(cls, piece: Piece, use: Use, taps: list[Tap], w: jax.Array, has_drift: bool) -> "Rows":
+    def of(
+        cls, piece: WeightBlock, use: Use, taps: list[Tap], w: jax.Array, has_drift: bool
+    ) -> "CalibrationRows":
         is_single = taps[0].rows.shape[-3] == 1 or use.product.is_convolution
         if piece.group is None or not is_single or not has_drift:
             taps = taps[:1]  # an expert's rows need not line up with those of the original
         has_residual = taps[0].residual is not None and piece.is_whole(taps[0]) and len(w) == 1
         return cls([piece.rows(x) for x in taps], [x.residual for x in taps if has_residual])
 
-    def with_ones(self) -> "Rows":
+    def with_ones(self) -> "CalibrationRows":
         """As a last input, which stands for a bias."""
         longer = [jnp.concatenate([x, jnp.ones_like(x[..., :1])], -1) for x in self.inputs]
         return self._replace(inputs=longer)
@@ -49,7 +51,12 @@ def no_moments(w: jax.Array, with_drift: bool) -> Moments:
 
 
 def added(
-    moments: Moments, w: jax.Array, piece: Piece, rows: Rows, weights: np.ndarray, turn: int
+    moments: Moments,
+    w: jax.Array,
+    piece: WeightBlock,
+    rows: CalibrationRows,
+    weights: np.ndarray,
+    turn: int,
 ) -> Moments:
     blocks = np.flatnonzero(piece.outputs[:: w.shape[2]] >= 0)
     own = blocks if len(blocks) < len(w) else None
@@ -58,7 +65,7 @@ def added(
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _added(
-    moments: Moments, w: jax.Array, blocks: Any, given: Rows, weights: Any, turn: Any
+    moments: Moments, w: jax.Array, blocks: Any, given: CalibrationRows, weights: Any, turn: Any
 ) -> Moments:
     rows, residuals = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]).astype(w.dtype), given)
     weights = _tamed(weights.ravel().astype(w.dtype), jnp.sum(rows[0] ** 2, 1))

@@ -10,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.compression.one_shot.calibration import Calibration
-from adaprox.compression.one_shot.gradients import POWER_OF_OUTPUTS, Gradients, Measured, Squares
+from adaprox.compression.one_shot.gradients import (
+    POWER_OF_OUTPUTS,
+    BatchGradients,
+    Gradients,
+    Squares,
+)
 from adaprox.compression.one_shot.placement import is_mapped
 from adaprox.compression.one_shot.tapped_loss import TappedLoss
 from adaprox.core.journal import Journal
@@ -22,7 +27,7 @@ from adaprox.solvers.full_metric.linear_algebra import matmul
 from adaprox.tracing.kernels.backpropagation import Backpropagation
 from adaprox.tracing.kernels.kernel_views import KernelView
 from adaprox.tracing.kernels.matrices import Matrix
-from adaprox.tracing.kernels.products import Product
+from adaprox.tracing.kernels.products import KernelProduct
 from adaprox.tracing.kernels.taps import Tapper, Use
 from adaprox.tracing.walker import shape_of
 
@@ -54,7 +59,7 @@ def measured_gradients(
             journal.add(f"outputs of {name}", {"gram": grams.pop(name)})
         return found
 
-    def of_batch(meter: _Meter, number: int) -> Measured:
+    def of_batch(meter: _Meter, number: int) -> BatchGradients:
         own = (arrays[f"{number} {i}"] for i in range(meter.structure.num_leaves))
         return jax.tree.unflatten(meter.structure, own)
 
@@ -100,10 +105,10 @@ class _Meter:
         for i, matrix in enumerate(blocks):
             for piece in loss.pieces[matrix]:
                 self._grams_at[piece.use].append(i)
-        self.structure: Any = jax.tree.structure(Measured(*self._sinks, ranked))
+        self.structure: Any = jax.tree.structure(BatchGradients(*self._sinks, ranked))
 
     def read(self, number: int, grams: dict[str, Any]) -> list[np.ndarray]:
-        """The arrays of its `Measured`. It adds to the `grams`."""
+        """The arrays of its `BatchGradients`. It adds to the `grams`."""
         placement = self._calibration.placement
         batch = map(placement.of_batch, self._loss.group.batches[number])
         arrays = [*self._grams, *jax.tree.leaves(self._sinks), *self._weights, *batch]
@@ -152,7 +157,7 @@ class _Meter:
         return self._loss.run(tapper, arrays), list(map(of_inputs, self._ranked))
 
 
-def _summary(product: Product, blocks: list[int], gradient: jax.Array) -> Any:
+def _summary(product: KernelProduct, blocks: list[int], gradient: jax.Array) -> Any:
     """Its `Squares`, and its Gram matrix in each of these numbers of blocks."""
     results = product.results(resharded(REPLICATED, gradient)).astype(np.float32)
     squares = Squares(jnp.sum(results**2, 2), jnp.sum(results**2, 1))

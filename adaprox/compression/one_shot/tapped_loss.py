@@ -10,7 +10,7 @@ from adaprox.compression.one_shot.batch_groups import BatchGroup
 from adaprox.core.npz_arrays import is_key
 from adaprox.tracing.kernels.kernel_views import KernelView, Value
 from adaprox.tracing.kernels.matrices import Matrix
-from adaprox.tracing.kernels.pieces import Piece, pieces_of
+from adaprox.tracing.kernels.pieces import WeightBlock, pieces_of
 from adaprox.tracing.kernels.shared_programs import SharedPrograms
 from adaprox.tracing.kernels.taps import Tap, Tapper
 from adaprox.tracing.walker import opened, shape_of
@@ -39,7 +39,9 @@ class TappedLoss:
         outputs = jax.tree.unflatten(jax.tree.structure(shapes), opened(self.program).outvars)
         self.taps: list[Tap] = outputs[1]  # of the program's variables
         self.uses = tapper.uses
-        self.pieces: dict[Matrix, list[Piece]] = defaultdict(list)  # in the order of their use
+        self.pieces: dict[Matrix, list[WeightBlock]] = defaultdict(
+            list
+        )  # in the order of their use
         for number, use in enumerate(self.uses):
             for matrix, piece in pieces_of(number, use, matrices, programs):
                 self.pieces[matrix].append(piece)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from adaprox.core.schema import Schema
 from adaprox.data.cells import Column
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.features.one_column import Number, one_hot
 from adaprox.data.spelling import MISSING, fold
 
@@ -50,7 +50,7 @@ class Date(Schema):
         days = days_of(column, day_first)
         if not len(known := days[~np.isnan(days)]):
             raise column.error(0, "is not a date, nor is any other cell of the column")
-        trend = Number.of(column.name, Moments().add(known), len(column))
+        trend = Number.of(column.name, ColumnMoments().add(known), len(column))
         has_hours = bool(np.ptp(_hours(known)))
         return cls(name=column.name, trend=trend, day_first=day_first, has_hours=has_hours)
 
@@ -59,7 +59,7 @@ class Date(Schema):
             column.refuse(_is_ambiguous(column), f"{_EITHER_ORDER}; write dates as 2020-01-31")
         return days_of(column, self.day_first)
 
-    def rescaled(self, known: Moments, rows: int) -> Self:
+    def rescaled(self, known: ColumnMoments, rows: int) -> Self:
         return self.model_copy(update={"trend": self.trend.rescaled(known, rows)})
 
     @property

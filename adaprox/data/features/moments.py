@@ -12,7 +12,7 @@ FLOAT32_ROUNDING, FLOAT64_ROUNDING = 2.0**-23, 2.0**-44
 
 
 @dataclass
-class Moments:
+class ColumnMoments:
     """Sums are taken from one of the column's own values, so that no offset cancels in them.
 
     The deviation of a constant column is exactly 0.
@@ -40,8 +40,8 @@ class Moments:
         if (gain := width - self.sums.shape[1]) > 0:
             self.sums = np.pad(self.sums, [(0, 0), (0, gain)])
 
-    def __getitem__(self, columns: Any) -> "Moments":
-        return Moments(self.sums[:, columns])
+    def __getitem__(self, columns: Any) -> "ColumnMoments":
+        return ColumnMoments(self.sums[:, columns])
 
     @property
     def count(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from scipy import sparse
 from adaprox.core.schema import Schema
 from adaprox.data.cells import FLOAT32_MAX, Column
 from adaprox.data.features.association import cased_terms
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.spelling import respaced, split_words
 
 _HASHED_WIDTH = 2**30  # small enough that a product of two fits in int64
@@ -33,14 +33,14 @@ class Number(Schema):
 
     @classmethod
     def fit(cls, column: Column) -> Self:
-        return cls.of(column.name, Moments().add(_known_numbers(column)), len(column))
+        return cls.of(column.name, ColumnMoments().add(_known_numbers(column)), len(column))
 
     @classmethod
-    def of(cls, name: str, known: Moments, rows: int) -> Self:
+    def of(cls, name: str, known: ColumnMoments, rows: int) -> Self:
         mean, deviation = known.of_first()
         return cls(name=name, mean=mean, scale=deviation or 1.0, has_gaps=bool(known.count < rows))
 
-    def rescaled(self, known: Moments, rows: int) -> Self:
+    def rescaled(self, known: ColumnMoments, rows: int) -> Self:
         return self.of(self.name, known, rows)
 
     def numbers(self, column: Column) -> np.ndarray:

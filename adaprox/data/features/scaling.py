@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from adaprox.core.errors import InputError
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.limits import check_entries
 from adaprox.data.records import Matrix
 
@@ -21,7 +21,7 @@ class MatrixMoments:
     """Of each column's non-zeros, over blocks of rows."""
 
     rows: int = 0
-    nonzeros: Moments = field(default_factory=Moments)
+    nonzeros: ColumnMoments = field(default_factory=ColumnMoments)
 
     def add(self, matrix: Matrix) -> Self:
         self.nonzeros.widen(matrix.shape[1])

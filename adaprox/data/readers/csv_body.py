@@ -12,7 +12,7 @@ from adaprox.core.system.threads import on_all_cores
 from adaprox.data.cells import Column, coded_if_recurring
 from adaprox.data.files import empty_file, in_groups, skipped_note
 from adaprox.data.limits import MAX_COLUMNS
-from adaprox.data.readers.csv_cells import Piece, pieces
+from adaprox.data.readers.csv_cells import CsvChunk, pieces
 from adaprox.data.readers.dialect import Dialect
 from adaprox.data.records import Table
 from adaprox.data.spelling import fold
@@ -36,7 +36,7 @@ def read_body(file: Dialect, every_row: bool, size: float) -> Iterator[Body]:
         raise empty_file(file.path)
 
 
-def _table(file: Dialect, block: list[Piece], every_row: bool, is_last: bool) -> Body | None:
+def _table(file: Dialect, block: list[CsvChunk], every_row: bool, is_last: bool) -> Body | None:
     """Empties `block`, so that no cell is held twice."""
     source, arrays = str(file.path), pa.concat_tables(piece.cells for piece in block).columns
     lines = np.concatenate([piece.lines for piece in block])

@@ -25,14 +25,14 @@ BYTES_FOR_A_COLUMN = 2**14  # in a piece, so that the work for each column is wo
 _QUOTED = '"(?:[^"]|"")*"'
 
 
-class Piece(NamedTuple):
+class CsvChunk(NamedTuple):
     cells: pa.Table
     lines: np.ndarray
     is_blank: np.ndarray  # with not even a separator
     size: int  # of its text
 
 
-def pieces(file: Dialect) -> Iterator[Piece]:
+def pieces(file: Dialect) -> Iterator[CsvChunk]:
     return on_all_cores(functools.partial(_parsed, file), _whole_rows(file))
 
 
@@ -58,7 +58,7 @@ def _whole_rows(file: Dialect) -> Iterator[tuple[int, str]]:
         )
 
 
-def _parsed(file: Dialect, block: tuple[int, str]) -> Piece:
+def _parsed(file: Dialect, block: tuple[int, str]) -> CsvChunk:
     (first, text), uneven = block, dict[int, str]()
     separator = file.separator if file.separator.isascii() else "\x1f"
     content = _tidied(file, text, separator).encode()
@@ -92,7 +92,7 @@ def _parsed(file: Dialect, block: tuple[int, str]) -> Piece:
     for place, row in zip(uneven, rows, strict=True):
         is_blank[place] = not row and separator not in uneven[place].strip(" ")
         _require_whole(row, lines[place], file)
-    return Piece(cells, lines, is_blank, len(content))
+    return CsvChunk(cells, lines, is_blank, len(content))
 
 
 def _tidied(file: Dialect, text: str, separator: str) -> str:

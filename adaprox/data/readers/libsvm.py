@@ -17,7 +17,7 @@ from adaprox.data.cells import Column, as_cells
 from adaprox.data.features.hashing import hash_columns
 from adaprox.data.files import empty_file
 from adaprox.data.limits import MAX_FEATURES
-from adaprox.data.readers.sparse_rows import Rows, byte_blocks, joined, summed
+from adaprox.data.readers.sparse_rows import SparseRows, byte_blocks, joined, summed
 
 # The files of extreme classification start with their numbers of rows, features and labels.
 _SIZES = re.compile(rb"[ \t]*(\d+)[ \t]+\d+[ \t]+\d+[ \t]*\n")
@@ -32,7 +32,7 @@ _FAULTS = {
 }
 
 
-class Options(NamedTuple):
+class ReadingOptions(NamedTuple):
     encoding: str | None = None
     hash_bits: int | None = None
     multilabel: bool = False  # a line of spaces is then a row with no label and no feature
@@ -44,7 +44,7 @@ def is_multilabel(path: Path, encoding: str | None) -> bool:
     return bool(re.search(rb"(?m)^[ \t]*[^\s:#,]+,[^\s:]*\s", text))
 
 
-def read_blocks(path: Path, options: Options) -> Iterator[Rows]:
+def read_blocks(path: Path, options: ReadingOptions) -> Iterator[SparseRows]:
     """The file's rows, about a megabyte of text at a time."""
     blocks = byte_blocks(path, options.encoding)
     _, head = next(blocks, (1, b"\n"))
@@ -68,8 +68,8 @@ def read_blocks(path: Path, options: Options) -> Iterator[Rows]:
 
 
 def _parse(
-    path: Path, options: Options, is_counted: bool, block: tuple[int, bytes]
-) -> tuple[Rows, np.ndarray] | None:
+    path: Path, options: ReadingOptions, is_counted: bool, block: tuple[int, bytes]
+) -> tuple[SparseRows, np.ndarray] | None:
     """The rows, and which have a query. If the file `is_counted`, an empty line is a row."""
     from adaprox.data.readers.scanners.libsvm_text import NO_QUERY, scan  # Numba is slow to import
 
@@ -90,10 +90,10 @@ def _parse(
         labels, queries = labels[~is_blank], queries[~is_blank]
         parts = *parts[:2], parts[2][np.append(True, ~is_blank)]
     features = _features(parts, labels, options.hash_bits)
-    return Rows(features, labels, first_line + lines[is_blank], queries), queries != NO_QUERY
+    return SparseRows(features, labels, first_line + lines[is_blank], queries), queries != NO_QUERY
 
 
-def read(path: Path, options: Options) -> Rows:
+def read(path: Path, options: ReadingOptions) -> SparseRows:
     return joined(list(read_blocks(path, options)))
 
 

@@ -20,7 +20,7 @@ from adaprox.data.limits import MAX_FEATURES, check_entries
 from adaprox.data.readers import libsvm
 from adaprox.data.readers.arrays import read_idx, read_npz
 from adaprox.data.readers.formats import binary_format
-from adaprox.data.readers.sparse_rows import Rows
+from adaprox.data.readers.sparse_rows import SparseRows
 from adaprox.data.records import Matrix, Records, join
 
 NARROW = 1024  # features, which cost nothing even if they are unused
@@ -67,7 +67,7 @@ class MatrixReader(Schema):
         keys = {"first_index": base, "from_arrays": False}
         return self if base is None or self.hash_bits else self.model_copy(update=keys)
 
-    def with_used(self, parts: Sequence[Rows]) -> Self:
+    def with_used(self, parts: Sequence[SparseRows]) -> Self:
         """Only the indices that occur are features, and those that are new come last."""
         found = np.unique(np.concatenate([rows.features.indices for rows in parts]))
         columns = found[found >= self.first_index] - self.first_index
@@ -80,8 +80,8 @@ class MatrixReader(Schema):
         return max(self.used) + 1 if self.used else self.width
 
     @property
-    def options(self) -> libsvm.Options:
-        return libsvm.Options(self.encoding, self.hash_bits, self.multilabel)
+    def options(self) -> libsvm.ReadingOptions:
+        return libsvm.ReadingOptions(self.encoding, self.hash_bits, self.multilabel)
 
     def describe_libsvm(self, path: Path) -> str:
         if self.hash_bits:
@@ -117,7 +117,7 @@ class MatrixReader(Schema):
         wider = self.with_used(parts) if self.used else self.model_copy(update={"width": width})
         return wider, join(list(map(wider.from_libsvm, parts)))
 
-    def from_libsvm(self, rows: Rows) -> Records:
+    def from_libsvm(self, rows: SparseRows) -> Records:
         source = rows.labels.source
         # Each line of a CSV file would pass for a label with no features.
         if (
@@ -131,7 +131,7 @@ class MatrixReader(Schema):
         doubts += skipped_note(source, rows.blank_lines)
         return Records(source, features, rows.labels, rows.queries, doubts=tuple(doubts))
 
-    def _first_index_of(self, rows: Rows) -> tuple[int, list[str]]:
+    def _first_index_of(self, rows: SparseRows) -> tuple[int, list[str]]:
         uses_zero, end = not rows.features.indices.all(), rows.features.shape[1]
         remedy = "if the file counts from 0, set `index_base` to 0"
         if self.from_arrays and uses_zero:
@@ -173,11 +173,11 @@ def _table(file: object) -> InputError:
     return InputError(f"{file}: this is a table, but the model reads LIBSVM, .npz or idx")
 
 
-def libsvm_options(paths: Sequence[Path], config: DataConfig) -> libsvm.Options:
+def libsvm_options(paths: Sequence[Path], config: DataConfig) -> libsvm.ReadingOptions:
     if config.weight:
         raise InputError(f"{paths[0]}: LIBSVM has no place for `weight`; Vowpal Wabbit's text has")
     multilabel = any(libsvm.is_multilabel(path, config.encoding) for path in paths)
-    return libsvm.Options(config.encoding, config.hash_bits, multilabel)
+    return libsvm.ReadingOptions(config.encoding, config.hash_bits, multilabel)
 
 
 def read_training_matrix(

@@ -17,7 +17,7 @@ from adaprox.data.readers.arrays import first_non_finite_row
 from adaprox.data.text import find_encoding, text_blocks
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """Rows of a file. Column i of the features holds index i, unless they are hashed."""
 
     features: sparse.csr_array
@@ -46,7 +46,7 @@ def summed(matrix: sparse.csr_array, labels: Column) -> sparse.csr_array:
     return matrix
 
 
-def joined(blocks: Sequence[Rows]) -> Rows:
+def joined(blocks: Sequence[SparseRows]) -> SparseRows:
     matrices, labels, blanks, queries, weights = zip(*blocks, strict=True)
     subject = f"{labels[0].source}: the features"
     check_entries(sum(matrix.nnz for matrix in matrices), subject, "stream the file")
@@ -58,7 +58,7 @@ def joined(blocks: Sequence[Rows]) -> Rows:
         return replace(parts[0], cells=pa.concat_arrays([x.cells for x in parts]), lines=lines)
 
     blank_lines = np.concatenate(blanks)
-    return Rows(
+    return SparseRows(
         sparse.vstack(matrices, format="csr"),
         column(labels),
         blank_lines[blank_lines < lines.max(initial=0)],

@@ -20,7 +20,7 @@ from adaprox.data.cells import Column, as_cells
 from adaprox.data.data_keys import DataConfig, Encoding, File, Frame, HashBits
 from adaprox.data.files import empty_file, in_groups, skipped_note
 from adaprox.data.readers.formats import binary_format
-from adaprox.data.readers.sparse_rows import Rows, byte_blocks, joined, summed
+from adaprox.data.readers.sparse_rows import SparseRows, byte_blocks, joined, summed
 from adaprox.data.records import Records, join, narrowed
 from adaprox.data.spelling import parse_number
 
@@ -77,14 +77,14 @@ class VowpalReader(Schema):
     def _known(self, name: str) -> int:
         return self._positions.get(name, -1)
 
-    def _records(self, blocks: list[Rows]) -> Records:
+    def _records(self, blocks: list[SparseRows]) -> Records:
         features, labels, blank_lines, _, weights = joined(blocks)
         features.resize((len(labels), self.width))
         notes = (f"{Path(labels.source).name}: Vowpal Wabbit's text",)
         doubts = skipped_note(labels.source, blank_lines)
         return Records(labels.source, features, labels, None, notes, weights, doubts)
 
-    def _scan(self, file: File, column_of: ColumnOf) -> Iterator[Rows]:
+    def _scan(self, file: File, column_of: ColumnOf) -> Iterator[SparseRows]:
         if isinstance(file, Frame) or binary_format(file):
             raise InputError(f"{file}: the model reads only Vowpal Wabbit's text")
         # Names get their columns in order of appearance, so only hashing can use threads.
@@ -96,7 +96,7 @@ class VowpalReader(Schema):
         if not count:
             raise empty_file(file)
 
-    def _parse(self, path: Path, column_of: ColumnOf, block: tuple[int, bytes]) -> Rows:
+    def _parse(self, path: Path, column_of: ColumnOf, block: tuple[int, bytes]) -> SparseRows:
         from adaprox.data.readers.scanners.vowpal_text import scan  # Numba is slow to import
 
         first, content = block
@@ -120,7 +120,7 @@ class VowpalReader(Schema):
         labels, weights = _labels_and_weights(Column(as_cells(heads), str(path), lines)[is_row])
         parts = narrowed(values), columns, ends[np.append(True, is_row)]
         features = sparse.csr_array(parts, (len(labels), columns.max(initial=0) + 1))
-        return Rows(summed(features, labels), labels, lines[~is_row], None, weights)
+        return SparseRows(summed(features, labels), labels, lines[~is_row], None, weights)
 
     def _names(self, content: bytes, spans: np.ndarray) -> Iterator[str]:
         space = -1

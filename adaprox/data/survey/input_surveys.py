@@ -12,7 +12,7 @@ from adaprox.data.encoder import Encoder
 from adaprox.data.examples import labelled, labels_of
 from adaprox.data.features.column_kinds import reason_to_ignore
 from adaprox.data.features.dates import Date
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.features.one_column import Bins, Number
 from adaprox.data.features.scaling import MatrixMoments, Scaling
 from adaprox.data.features.whole_table import TableFeatures, fit_table_features
@@ -75,7 +75,9 @@ class TableSurvey:
         assert isinstance(head.inputs, Table)
         self.reader, self.head = reader.model_copy(update={"lists_labels": lists}), head.inputs
         self.draft, _ = self._fit(None)
-        self.numbers = {c: Moments() for c in self.draft.columns if isinstance(c, Number | Date)}
+        self.numbers = {
+            c: ColumnMoments() for c in self.draft.columns if isinstance(c, Number | Date)
+        }
         named = {self.head.find(name) for name in config.columns or ()}
         self.empty = {
             name

@@ -7,7 +7,7 @@ import numpy as np
 from adaprox.core.errors import InputError
 from adaprox.data.cells import Column, as_cells
 from adaprox.data.examples import labels_of, weights_of
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.labels import (
     Labels,
     LabelTally,
@@ -22,7 +22,7 @@ from adaprox.data.records import Records
 class LabelSurvey:
     def __init__(self, source: str, regression: bool) -> None:
         self.tally, self.regression = LabelTally(source), regression
-        self.plain, self.weighted = Moments(), Moments()
+        self.plain, self.weighted = ColumnMoments(), ColumnMoments()
         self.weight_by_name: dict[str, float] = defaultdict(float)
         self.rows, self.total_weight, self.is_weighted = 0, 0.0, False
 

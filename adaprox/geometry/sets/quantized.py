@@ -64,9 +64,9 @@ class Quantized(Constraint):
         self._scales: dict[str, Scales] = {}  # of the leaves for which they are settled
 
     def for_leaves(self, stored: PyTree) -> Self:
-        twin = copy.copy(self)
-        twin._dtypes = {name: jnp.result_type(x) for name, x in by_name(stored).items()}
-        return twin
+        clone = copy.copy(self)
+        clone._dtypes = {name: jnp.result_type(x) for name, x in by_name(stored).items()}
+        return clone
 
     def axes_of(self, leaf: LeafLayout) -> Axes:
         return leaf.ordered_inputs
@@ -121,10 +121,10 @@ class Quantized(Constraint):
             return refitted(list(map(ToRefit, point, metric, kept)), forms)
 
         scales = jax.lax.cond(is_due | ~named[0][1].any(), refit, lambda: kept)
-        twin = copy.copy(self)
-        twin._scales = {leaf_name(path): x for (path, _), x in zip(named, scales, strict=True)}
+        clone = copy.copy(self)
+        clone._scales = {leaf_name(path): x for (path, _), x in zip(named, scales, strict=True)}
         arrays = zip(*map(jax.tree.leaves, scales), strict=True)
-        return twin, tuple(jax.tree.unflatten(layout, x) for x in arrays)
+        return clone, tuple(jax.tree.unflatten(layout, x) for x in arrays)
 
     def matrix_step(
         self, problem: LayerProblem, effort: Effort, dtype: np.dtype, is_sparse: bool

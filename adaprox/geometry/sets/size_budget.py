@@ -27,13 +27,13 @@ class SizeBudget(Constraint):
     def __init__(
         self,
         size: int,
-        grids: list[Quantized],
+        quantizers: list[Quantized],
         overhead: int | None,
         layout: Layout | None,
         mask: Mask,
     ) -> None:
         super().__init__(mask=mask, layout=layout)
-        self.size, self.grids, self.overhead = size, grids, overhead
+        self.size, self.quantizers, self.overhead = size, quantizers, overhead
 
     def _own_view_of(self, layout: Layout | None) -> Layout | None:
         return layout and layout.with_tables_as_kernels()
@@ -87,9 +87,11 @@ def size_budget(
             f'size_budget takes a list of 1 to {MOST_FORMATS} formats, such as ["q4_0", "q8_0"], '
             f"got {formats!r}"
         )
-    grids = []
+    quantizers = []
     for each in (format_named(x) if isinstance(x, str) else x for x in formats):
-        grid = quantized(format=each, group_size=getattr(each, "group_size", None) or group_size)
-        assert isinstance(grid, Quantized)
-        grids.append(grid)
-    return SizeBudget(int(size), grids, overhead and math.ceil(overhead), layout, mask)
+        quantizer = quantized(
+            format=each, group_size=getattr(each, "group_size", None) or group_size
+        )
+        assert isinstance(quantizer, Quantized)
+        quantizers.append(quantizer)
+    return SizeBudget(int(size), quantizers, overhead and math.ceil(overhead), layout, mask)

@@ -35,9 +35,9 @@ class SpectralBall(Constraint):
         self.radius = radius
 
     def for_dtype(self, dtype: np.dtype) -> Self:
-        twin = copy.copy(self)
-        twin.rounding = float(jnp.finfo(dtype).eps)
-        return twin
+        clone = copy.copy(self)
+        clone.rounding = float(jnp.finfo(dtype).eps)
+        return clone
 
     def project(self, point: PyTree, metric: PyTree) -> PyTree:
         axes = [self._matrix_in(x.shape, path) for path, x in jax.tree.leaves_with_path(point)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adaprox.algorithms.by_name.family import Family, Numbers, lane_count
+from adaprox.algorithms.by_name.family import Family, Numbers, setting_count
 from adaprox.linear.engines import kernel_formulas as formulas
 from adaprox.linear.engines import numba_loop
 from adaprox.linear.engines.engine import Weights
@@ -65,7 +65,7 @@ class CpuEngine:
         self.problem, self.family = problem, family
 
     @property
-    def bytes_per_lane(self) -> int:
+    def bytes_per_setting(self) -> int:
         return 4 * self.problem.width * (self._form(1).columns + self.problem.outputs)
 
     def _form(self, settings: int) -> numba_loop.Form:
@@ -77,7 +77,7 @@ class CpuEngine:
         return numba_loop.Form(rule, metric, int(stamped), int(once), lanes, loss)
 
     def start(self, numbers: Numbers) -> Any:
-        form = self._form(lane_count(numbers))
+        form = self._form(setting_count(numbers))
         table = _aligned_zeros((self.problem.width + 1) * form.columns)
         if form.rule == formulas.AROW:
             table.reshape(-1, 2, form.lanes)[:, 1] = 1
@@ -85,10 +85,10 @@ class CpuEngine:
 
     def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
         """The memory is set to that which gives these weights, after the rounds so far."""
-        form, (rounds, dose) = self._form(lane_count(numbers)), state[1]
+        form, (rounds, accumulated) = self._form(setting_count(numbers)), state[1]
         table = state[0].reshape(self.problem.width + 1, -1)
         rows = np.concatenate([known.weights[..., 0], known.bias.T])
-        memory = np.repeat(rows, lane_count(numbers), axis=1)
+        memory = np.repeat(rows, setting_count(numbers), axis=1)
         if form.rule in (formulas.DUAL, formulas.FTRL):
             tiles = self._tiles(numbers).reshape(numba_loop.TILES, WIDTH, -1)[:, 1]
             h: Any = math.sqrt(rounds) if form.metric == formulas.TIME else 1.0
@@ -101,7 +101,7 @@ class CpuEngine:
             memory = -(h + l2) * memory - l1 * np.sign(memory)
         table[:, : form.lanes] = memory
         if form.stamped:
-            table[:, -2:] = np.float32(dose), dose - np.float32(dose)
+            table[:, -2:] = np.float32(accumulated), accumulated - np.float32(accumulated)
         return state
 
     def export(self, state: Any, lane: int) -> list[np.ndarray]:
@@ -117,7 +117,7 @@ class CpuEngine:
         return blank
 
     def _tiles(self, numbers: Numbers) -> np.ndarray:
-        shape = numba_loop.TILES, WIDTH, self.problem.outputs, lane_count(numbers)
+        shape = numba_loop.TILES, WIDTH, self.problem.outputs, setting_count(numbers)
         tiles = _aligned_zeros(*shape)
         tiles[numba_loop.DELTA] = DEFAULT_DELTA
         for key, values in numbers.items():
@@ -128,7 +128,7 @@ class CpuEngine:
         return tiles.ravel()
 
     def _run(self, state: Any, numbers: Numbers, longest: int, *data: Any, out: np.ndarray) -> None:
-        form, problem = self._form(lane_count(numbers)), self.problem
+        form, problem = self._form(setting_count(numbers)), self.problem
         room = (longest // CACHE_LINE + 2) * CACHE_LINE * form.lanes + CACHE_LINE
         work, places = _aligned_zeros(numba_loop.BUFFERS * room), np.arange(0, room, WIDTH)
         numba_loop.compiled(form.rule in IMPLICIT)(
@@ -138,7 +138,7 @@ class CpuEngine:
 
     def advance(self, state: Any, numbers: Numbers, chunk: Chunk) -> tuple[Any, np.ndarray]:
         csr, rows = chunk.features, chunk.rows.astype(np.int64, copy=False)
-        scores = np.empty((*chunk.targets.shape, lane_count(numbers)), np.float32)
+        scores = np.empty((*chunk.targets.shape, setting_count(numbers)), np.float32)
         longest = int(np.max(csr.indptr[rows + 1] - csr.indptr[rows]))
         positions = (x.astype(np.int32, copy=False) for x in (csr.indptr, csr.indices))
         examples = rows, chunk.targets.ravel(), NOTHING if chunk.weights is None else chunk.weights
@@ -147,7 +147,7 @@ class CpuEngine:
 
     def finish(self, state: Any, numbers: Numbers) -> Weights:
         """Reads the weights as the kernel would for examples that together hold every feature."""
-        width, shape = self.problem.width, (self.problem.outputs, lane_count(numbers))
+        width, shape = self.problem.width, (self.problem.outputs, setting_count(numbers))
         run = max(FLOATS_READ_AT_ONCE // math.prod(shape), 1)
         indptr = np.append(np.arange(0, width, run), width).astype(np.int32)
         matrix = indptr, np.arange(width, dtype=np.int32), np.ones(1, np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from scipy import sparse
 
-from adaprox.algorithms.by_name.family import Family, Numbers, lane_count
+from adaprox.algorithms.by_name.family import Family, Numbers, setting_count
 from adaprox.algorithms.wrappers.averaging import average_of
 from adaprox.core.system.device_memory import COPIES_IN_A_STEP, tree_bytes
 from adaprox.lazy.row_optimizer import RowOptimizer, RowsAndRest, holding_weights
@@ -35,7 +35,7 @@ class DenseEngine:
         self.scan = compiled_scan(self._scan)
 
     @property
-    def bytes_per_lane(self) -> int:
+    def bytes_per_setting(self) -> int:
         numbers = dict.fromkeys(self.learner.family.number_keys, jnp.float32(1))
         return COPIES_IN_A_STEP * tree_bytes(jax.eval_shape(self._start, numbers))
 
@@ -50,16 +50,16 @@ class DenseEngine:
         return jax.jit(jax.vmap(self._start, (0, None)))(numbers, self.learner.start_at(known))
 
     def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
-        return jax.vmap(lambda lane: self.learner.rebased(lane, known))(state[0]), state[1]
+        return jax.vmap(lambda own: self.learner.rebased(own, known))(state[0]), state[1]
 
-    def export(self, state: Any, lane: int) -> list[np.ndarray]:
-        return [np.asarray(x[lane : lane + 1]) for x in jax.tree.leaves(state)]
+    def export(self, state: Any, setting: int) -> list[np.ndarray]:
+        return [np.asarray(x[setting : setting + 1]) for x in jax.tree.leaves(state)]
 
     def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(blank), arrays)
 
     def _scan(self, state: Any, numbers: Numbers, batches: Any) -> tuple[Any, jax.Array]:
-        def lane(carry: Any, numbers: Any, features: jax.Array, *labels: jax.Array) -> Any:
+        def of_setting(carry: Any, numbers: Any, features: jax.Array, *labels: jax.Array) -> Any:
             state, worst = carry
             state, scores = self.learner.learn(
                 self._optimizer(numbers),
@@ -72,9 +72,9 @@ class DenseEngine:
 
         def step(state: Any, batch: Any) -> tuple[Any, jax.Array]:
             _, targets, count, _ = batch
-            lanes = jax.vmap(lane, (0, 0, None, None, None, None), (0, -1))
-            blank = jnp.zeros((*targets.shape, lane_count(numbers)), jnp.float32)
-            return run_if(count > 0, lambda state: lanes(state, numbers, *batch), state, blank)
+            of_all = jax.vmap(of_setting, (0, 0, None, None, None, None), (0, -1))
+            blank = jnp.zeros((*targets.shape, setting_count(numbers)), jnp.float32)
+            return run_if(count > 0, lambda state: of_all(state, numbers, *batch), state, blank)
 
         return jax.lax.scan(step, state, batches)
 
@@ -95,7 +95,7 @@ class DenseEngine:
         weights = held.weights
         if self.learner.family.averaging:
             weights = average_of(held.inner)
-        # Both become (features, outputs, lanes); labels that are apart already come last.
+        # Both become (features, outputs, settings); labels that are apart already come last.
         order = (1, 2, 0) if self.learner.labels_apart else (2, 1, 0)
         matrix, bias = jax.tree.map(lambda x: np.transpose(np.asarray(x), order), weights)
         bias = np.zeros_like(matrix[0]) if bias is None else bias[0]

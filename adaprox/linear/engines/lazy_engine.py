@@ -1,6 +1,6 @@
 """A scan that gathers and scatters only the rows that an example touches.
 
-The table is (features, columns, lanes): the settings share the indices and fill the vectors.
+The table is (features, columns, settings): the settings share the indices and fill the vectors.
 Each example runs at the smallest of a few widths that holds it, all in one compiled program.
 Off the CPU, where a branch is dear, a whole block runs at the width of its longest example.
 """
@@ -55,7 +55,7 @@ class LazyEngine:
         self.read = jax.jit(jax.vmap(self._read, (-1, 0), -1))
 
     @property
-    def bytes_per_lane(self) -> int:
+    def bytes_per_setting(self) -> int:
         line = jax.eval_shape(pack, self.layout)[0]
         return self.problem.width * (tree_bytes(line) + 8 * self.problem.outputs)
 
@@ -71,19 +71,19 @@ class LazyEngine:
         return jnp.broadcast_to(line, (self.problem.width, *line.shape[1:])), shared
 
     def start_at(self, numbers: Numbers, known: Weights) -> Any:
-        def lane(numbers: dict[str, Any], params: Any) -> Any:
+        def of_setting(numbers: dict[str, Any], params: Any) -> Any:
             return pack(self._optimizer(numbers).init(params))
 
-        return jax.jit(jax.vmap(lane, (0, None), -1))(numbers, self.learner.start_at(known))
+        return jax.jit(jax.vmap(of_setting, (0, None), -1))(numbers, self.learner.start_at(known))
 
     def rebased(self, state: Any, numbers: Numbers, known: Weights) -> Any:
-        def lane(table: jax.Array, shared: Any) -> Any:
+        def of_setting(table: jax.Array, shared: Any) -> Any:
             return pack(self.learner.rebased(unpack(table, shared, self.layout), known))
 
-        return jax.vmap(lane, -1, -1)(*state)
+        return jax.vmap(of_setting, -1, -1)(*state)
 
-    def export(self, state: Any, lane: int) -> list[np.ndarray]:
-        return [np.asarray(x[..., lane : lane + 1]) for x in jax.tree.leaves(state)]
+    def export(self, state: Any, setting: int) -> list[np.ndarray]:
+        return [np.asarray(x[..., setting : setting + 1]) for x in jax.tree.leaves(state)]
 
     def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(blank), arrays)
@@ -110,14 +110,14 @@ class LazyEngine:
                 return values * slopes
             return merge_repeats(indices, values * slopes[owners])[0]
 
-        def lane(lines: jax.Array, shared: Any, numbers: dict[str, Any]) -> Any:
+        def of_setting(lines: jax.Array, shared: Any, numbers: dict[str, Any]) -> Any:
             rows = unpack(lines, shared, self.layout)
             optimizer = self._optimizer(numbers)
             rows, scores = self.learner.learn(optimizer, rows, score, pull_back, *labels)
             return pack(rows), scores
 
         lines = table.at[indices].get(mode="clip")
-        (lines, shared), scores = jax.vmap(lane, (-1, -1, 0), -1)(lines, shared, numbers)
+        (lines, shared), scores = jax.vmap(of_setting, (-1, -1, 0), -1)(lines, shared, numbers)
         written = indices
         if owners is not None:
             written = jnp.where(merge_repeats(indices, values)[1], indices, len(table))

@@ -108,7 +108,7 @@ def compiled(implicit: bool) -> CachedKernel:
         rows, to_squares = (table, lanes) if in_place else (work, room)
         labels = len(targets) // len(order)
         stride = min(labels, 1)  # of the values: with no targets, one stands for all
-        slopes, rounds, dose = tiles[SLOPES * tile :], clock[0], clock[1]
+        slopes, rounds, accumulated = tiles[SLOPES * tile :], clock[0], clock[1]
         for example in range(len(order)):
             row = read(order, example)
             start = read(indptr, row) - 1
@@ -125,8 +125,8 @@ def compiled(implicit: bool) -> CachedKernel:
                     row = read(order, example + 1)
                     coming, stop = read(indptr, row), read(indptr, row + 1)
 
-            high = float32(dose)
-            low = float32(dose - high)
+            high = float32(accumulated)
+            low = float32(accumulated - high)
             if lanes == 1:
                 for j in range(count):
                     line = read(indices, start + j) * columns if j else last
@@ -218,7 +218,7 @@ def compiled(implicit: bool) -> CachedKernel:
                 moves |= read(slopes, lane) != 0
             rounds += 1
             new_h = splat(math.sqrt(rounds) if metric == TIME else 1.0)
-            dose += 1 / math.sqrt(rounds) if metric == TIME else 1.0
+            accumulated += 1 / math.sqrt(rounds) if metric == TIME else 1.0
             if not moves:
                 continue
 
@@ -267,13 +267,13 @@ def compiled(implicit: bool) -> CachedKernel:
                     line = read(indices, start + j) * columns if j else last
                     copy(table, line, work, j * lanes, lanes)
                     copy(table, line + lanes, work, room + j * lanes, lanes * is_diagonal)
-            # A row is stamped with the dose before this round, so its next read pays for it too.
+            # A row's stamp is from before this round, so its next read pays for the round too.
             if stamped:
                 for j in range(count):
                     end = (read(indices, start + j) * columns if j else last) + columns
                     write(table, end - 2, high)
                     write(table, end - 1, low)
-        clock[0], clock[1] = rounds, dose
+        clock[0], clock[1] = rounds, accumulated
 
     floats, fixed = float32[::1], functools.partial(types.Array, ndim=1, layout="C", readonly=True)
     state = floats, types.float64[::1], floats, floats, types.int64[::1]

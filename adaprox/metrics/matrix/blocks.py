@@ -16,10 +16,10 @@ from adaprox.metrics.matrix.flattening import cut, uncut, zero_blocks
 from adaprox.metrics.matrix.spectral import (
     EXACT,
     Spectral,
+    any_under_vmap,
     are_tied,
     decompose,
     grow_unit,
-    in_any_lane,
     in_basis,
     require_real,
     resolution,
@@ -162,7 +162,7 @@ class OuterProducts(Accumulator[BlocksState]):
             parts, failures = refresh(parts)
         else:
             parts, failures = jax.lax.cond(
-                in_any_lane(due), refresh, lambda parts: (parts, jnp.int32(0)), parts
+                any_under_vmap(due), refresh, lambda parts: (parts, jnp.int32(0)), parts
             )
         wait = jnp.where(due, jnp.asarray(self.refresh_every, jnp.int32), state.until_refresh) - 1
         blocks = _joined(parts, state.blocks.unit)

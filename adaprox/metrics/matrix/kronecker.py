@@ -21,7 +21,7 @@ from adaprox.metrics.exponential_average import MovingAverage
 from adaprox.metrics.matrix.eigenbases import eigenbases
 from adaprox.metrics.matrix.kronecker_basis import FactorPair, KroneckerMetric, as_matrices
 from adaprox.metrics.matrix.layer_stacks import LayerStacks
-from adaprox.metrics.matrix.spectral import EXACT, in_any_lane, require_real
+from adaprox.metrics.matrix.spectral import EXACT, any_under_vmap, require_real
 
 SidesName: TypeAlias = Literal["both", "inputs"]
 MAX_SIZE = 2048
@@ -86,7 +86,7 @@ class KroneckerFactors(Accumulator[KroneckerState]):
         )
         refresh = functools.partial(_refresh, stacks.factors, due)
         bases, squares, failures = jax.lax.cond(
-            in_any_lane(due), refresh, lambda *same: same, stacks.bases, stacks.squares, failures
+            any_under_vmap(due), refresh, lambda *same: same, stacks.bases, stacks.squares, failures
         )
         seen, decay = list(map(jax.vmap(self.admit), self._stacked(gradients))), self.diagonal.decay
         wholes = list(map(FactorPair.gathered, bases, seen))

@@ -145,14 +145,14 @@ def decompose(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 @jax.custom_batching.custom_vmap
-def in_any_lane(flag: jax.Array) -> jax.Array:
+def any_under_vmap(flag: jax.Array) -> jax.Array:
     """`flag`, never batched: a batched predicate would make `cond` run both its branches."""
     return flag
 
 
-@in_any_lane.def_vmap
+@any_under_vmap.def_vmap
 def _(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_lane(jnp.any(flag)), False
+    return any_under_vmap(jnp.any(flag)), False
 
 
 def grow_unit(unit: jax.Array, largest: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -69,7 +69,7 @@ def _in_rows(leaf: Leaf) -> Leaf:
 
 @dataclass(frozen=True)
 class ConcatenatedGroup(Group):
-    """Its places skip the ends of the rows that are not full, but keep their order."""
+    """Its indices skip the ends of the rows that are not full, but keep their order."""
 
     cells: jax.Array = field(kw_only=True)  # (quantities, rows, ROW)
     offsets: list[jax.Array] = field(kw_only=True)  # the leaves' first rows

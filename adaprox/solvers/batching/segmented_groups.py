@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaprox.solvers.batching.cells import read, run_time_offsets, write, zero_after
-from adaprox.solvers.batching.segments import Bin, Cut, bins_of
+from adaprox.solvers.batching.segments import Bin, Tiling, bins_of
 from adaprox.solvers.batching.stacked_leaves import map_leaves
 from adaprox.solvers.coordinate_group import Formula, Formulas, Group, Leaf, Solver, solve_leaf
 from adaprox.solvers.reductions import Axis, Reduction, axes_of, reduce_together
 
 
 class Segments(NamedTuple):
-    """An entry for each segment of a bin, as in `Cut.describe`."""
+    """An entry for each segment of a bin, as in `Tiling.describe`."""
 
     group: jax.Array | None  # None if each group is one segment
     first: jax.Array
@@ -40,7 +40,7 @@ class SegmentedGroup(Group):
     def reduce(self, formulas: Formulas, *reductions: Reduction) -> tuple[jax.Array, ...]:
         terms, (group, *_, group_size) = formulas(*self._quantities()), self.segments
         if group_size is not None:
-            is_real = self._places() < group_size
+            is_real = self._indices() < group_size
             pairs = zip(terms, reductions, strict=True)
             terms = [jnp.where(is_real, x, r.neutral) for x, r in pairs]
         parts = reduce_together(terms, reductions, self.axis)
@@ -52,9 +52,9 @@ class SegmentedGroup(Group):
         )
 
     def _quantities(self) -> Sequence[jax.Array]:
-        return self.view(*self.cells, *[self._places().astype(int)] * self.numbered)
+        return self.view(*self.cells, *[self._indices().astype(int)] * self.numbered)
 
-    def _places(self) -> jax.Array:
+    def _indices(self) -> jax.Array:
         steps = jax.lax.broadcasted_iota(jnp.int32, self.cells.shape[1:], self.axis)
         return self.segments.first + self.segments.stride * steps
 
@@ -69,21 +69,21 @@ def solve_in_segments(
     """The solver's answer for each leaf. Those that no bin takes are stacked."""
     firsts = [leaf[0] for leaf in leaves]
     bins = list(bins_of(firsts, list(map(axes_of, axes, map(jnp.ndim, firsts)))))
-    starts = [_starts([cut.tiles for cut in each.cuts.values()]) for each in bins]
+    starts = [_starts([tiling.tiles for tiling in each.tilings.values()]) for each in bins]
     unknown, offsets = run_time_offsets((0, starts))
     answers: dict[int, jax.Array] = {}
     zero = zero_after(unknown)
     for each, own in zip(bins, offsets, strict=True):
-        placed = list(zip(each.cuts, each.cuts.values(), own, strict=True))
+        placed = list(zip(each.tilings, each.tilings.values(), own, strict=True))
         like, first = leaves[placed[0][0]], placed[0][1]
         cells = jnp.full(
             (len(like), *first.arranged(first.tile[0], each.room)), zero, like[0].dtype
         )
-        for i, cut, offset in placed:
-            cells = _write(cells, leaves[i], offset, cut)
-        segments, size = _describe(each, [sizes[i] for i in each.cuts], zero)
+        for i, tiling, offset in placed:
+            cells = _write(cells, leaves[i], offset, tiling)
+        segments, size = _describe(each, [sizes[i] for i in each.tilings], zero)
         solved = _solve(solver, cells, segments, size, first.axis, numbered)
-        answers |= {i: _read(solved, offset, cut) for i, cut, offset in placed}
+        answers |= {i: _read(solved, offset, tiling) for i, tiling, offset in placed}
         zero = zero_after(solved)
     rest = [i for i in range(len(leaves)) if i not in answers]
     step = functools.partial(solve_leaf, solver, numbered=numbered)
@@ -98,25 +98,29 @@ def _starts(counts: Sequence[int]) -> list[int]:
 
 def _describe(each: Bin, sizes: Sequence[jax.Array], zero: jax.Array) -> tuple[Segments, jax.Array]:
     """Its segments, and the strength, radius or count of each. The spare ones have 0."""
-    cuts, rows = list(each.cuts.values()), []
-    length, width = cuts[0].tile
+    tilings, rows = list(each.tilings.values()), []
+    length, width = tilings[0].tile
     spare = np.array([[sum(x.size for x in sizes)], [each.room * width - 1], [0], [1], [length]])
-    earlier = zip(_starts([c.groups for c in cuts]), _starts([x.size for x in sizes]), strict=True)
-    for cut, size, (groups, numbers) in zip(cuts, sizes, earlier, strict=True):
-        group, first, stride = cut.describe()
-        kept = [1 if axis in cut.axes else n for axis, n in enumerate(cut.shape)]
+    earlier = zip(
+        _starts([c.groups for c in tilings]), _starts([x.size for x in sizes]), strict=True
+    )
+    for tiling, size, (groups, numbers) in zip(tilings, sizes, earlier, strict=True):
+        group, first, stride = tiling.describe()
+        kept = [1 if axis in tiling.axes else n for axis, n in enumerate(tiling.shape)]
         number = np.broadcast_to(np.arange(size.size).reshape(size.shape), kept).ravel()[group]
-        own = np.broadcast_arrays(numbers + number, groups + group, first, stride, cut.group_size)
+        own = np.broadcast_arrays(
+            numbers + number, groups + group, first, stride, tiling.group_size
+        )
         rows.append(np.where(group < 0, spare, own))
     table = np.concatenate(rows, axis=1)
     table = np.append(table, np.repeat(spare, each.room * width - table.shape[1], axis=1), axis=1)
-    described: Any = table.astype(np.int32).reshape(-1, *cuts[0].arranged(1, each.room))
+    described: Any = table.astype(np.int32).reshape(-1, *tilings[0].arranged(1, each.room))
     number, group, first, stride, group_size = described
     segments = Segments(
-        group if any(cut.counts[0] > 1 for cut in cuts) else None,
+        group if any(tiling.counts[0] > 1 for tiling in tilings) else None,
         first,
         stride,
-        group_size if any(cut.group_size % length for cut in cuts) else None,
+        group_size if any(tiling.group_size % length for tiling in tilings) else None,
     )
     all_sizes = jnp.concatenate([*sizes, zero.astype(sizes[0].dtype)], axis=None)
     return segments, all_sizes.at[number].get(mode="promise_in_bounds")
@@ -131,10 +135,10 @@ def _solve(
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _write(cells: jax.Array, leaf: Leaf, offset: jax.Array, cut: Cut) -> jax.Array:
-    return write(cells, tuple(map(cut.fold, leaf)), offset, 1 - cut.axis)
+def _write(cells: jax.Array, leaf: Leaf, offset: jax.Array, tiling: Tiling) -> jax.Array:
+    return write(cells, tuple(map(tiling.fold, leaf)), offset, 1 - tiling.axis)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _read(solved: jax.Array, offset: jax.Array, cut: Cut) -> jax.Array:
-    return cut.unfold(read(solved, offset, cut.tiles, 1 - cut.axis))
+def _read(solved: jax.Array, offset: jax.Array, tiling: Tiling) -> jax.Array:
+    return tiling.unfold(read(solved, offset, tiling.tiles, 1 - tiling.axis))

@@ -19,7 +19,7 @@ LENGTH, MOST_SEGMENTS = 64, 128
 WIDTH = 64  # of a tile
 
 
-class Cut(NamedTuple):
+class Tiling(NamedTuple):
     """How one leaf becomes tiles, each of which is a few segments side by side.
 
     Its last axis stays last, so nothing is turned. If groups run along that, a tile is one segment.
@@ -78,7 +78,7 @@ class Cut(NamedTuple):
         return matrix[: self.group_size, : self.groups].reshape(self.shape)
 
     def describe(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """Each segment's group, or −1 if it is padding; its first place there; and the stride."""
+        """Each segment's group, or −1 if it is padding; its first index there; and the stride."""
         (length, width), (along, across) = self.tile, self.counts
         if self.axis:
             return np.repeat(range(across), along), np.tile(range(along), across) * length, 1
@@ -93,31 +93,33 @@ class Cut(NamedTuple):
 class Bin(NamedTuple):
     """Leaves that are solved together. Bins of one kind have one shape, and share their kernels."""
 
-    cuts: dict[int, Cut]  # by the leaf's number
+    tilings: dict[int, Tiling]  # by the leaf's number
     room: int  # in tiles
 
 
 def bins_of(leaves: Sequence[jax.Array], axes: Sequence[tuple[int, ...]]) -> Iterator[Bin]:
     """No bin takes a leaf that is empty or large, has long groups, or is slow to copy in."""
-    kinds: dict[object, dict[int, Cut]] = defaultdict(dict)
+    kinds: dict[object, dict[int, Tiling]] = defaultdict(dict)
     for i, (leaf, own) in enumerate(zip(leaves, axes, strict=True)):
-        cut = Cut(leaf.shape, own)
-        fits = 0 < leaf.size <= CELLS_AT_ONCE and cut.group_size <= LENGTH * MOST_SEGMENTS
-        if fits and not cut.moves_axes:
-            kinds[leaf.dtype, cut.tile][i] = cut
-    for cuts in kinds.values():
-        yield from _evenly(cuts)
+        tiling = Tiling(leaf.shape, own)
+        fits = 0 < leaf.size <= CELLS_AT_ONCE and tiling.group_size <= LENGTH * MOST_SEGMENTS
+        if fits and not tiling.moves_axes:
+            kinds[leaf.dtype, tiling.tile][i] = tiling
+    for tilings in kinds.values():
+        yield from _evenly(tilings)
 
 
-def _evenly(cuts: dict[int, Cut]) -> list[Bin]:
+def _evenly(tilings: dict[int, Tiling]) -> list[Bin]:
     """Each leaf, from the largest down, goes into the emptiest bin."""
 
-    def load(members: dict[int, Cut]) -> int:
-        return sum(cut.tiles for cut in members.values())
+    def load(members: dict[int, Tiling]) -> int:
+        return sum(tiling.tiles for tiling in members.values())
 
-    count = math.ceil(sum(cut.tiles * math.prod(cut.tile) for cut in cuts.values()) / CELLS_AT_ONCE)
-    bins: list[dict[int, Cut]] = [{} for _ in range(min(count, len(cuts)))]
-    for i in sorted(cuts, key=lambda i: -cuts[i].tiles):
-        min(bins, key=load)[i] = cuts[i]
+    count = math.ceil(
+        sum(tiling.tiles * math.prod(tiling.tile) for tiling in tilings.values()) / CELLS_AT_ONCE
+    )
+    bins: list[dict[int, Tiling]] = [{} for _ in range(min(count, len(tilings)))]
+    for i in sorted(tilings, key=lambda i: -tilings[i].tiles):
+        min(bins, key=load)[i] = tilings[i]
     # Without a spare tile, XLA would store a lone leaf twice.
     return [Bin(members, max(map(load, bins)) + 1) for members in bins]

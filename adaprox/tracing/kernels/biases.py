@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from adaprox.core.precision import divide
-from adaprox.tracing.kernels.products import Product
+from adaprox.tracing.kernels.products import KernelProduct
 from adaprox.tracing.kernels.stages import Stage, needed_for
 from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.walker import Program, dtype_of, name_of, opened, shape_of, variables_in
@@ -38,7 +38,7 @@ class Biases:
                 self._users[x].append(equation)
                 self._activations.update(equation.outvars if x in self._activations else ())
 
-    def after(self, product: Product, result: Var) -> Bias | None:
+    def after(self, product: KernelProduct, result: Var) -> Bias | None:
         """The first that is added to nothing else, with only constant steps before it."""
         end = result
         while len(users := self._users[end]) == 1:
@@ -69,7 +69,7 @@ class Biases:
             return next(filter(None, map(self._leaf_in, equation.invars)), None)
         return None
 
-    def _bias(self, product: Product, result: Var, end: Var, leaf: Var) -> Bias:
+    def _bias(self, product: KernelProduct, result: Var, end: Var, leaf: Var) -> Bias:
         equations, inputs = needed_for(self._jaxpr.eqns, self._maker, [end], {result})
         stage = Stage(equations, inputs, [], [])
         given = {x: place for place, x in enumerate(self._jaxpr.invars) if x in inputs}

@@ -14,7 +14,7 @@ from adaprox.tracing.kernels.taps import Tap, Use, out_of_reach
 SCATTERED = "the model rearranges beyond rows and columns"
 
 
-class Piece(NamedTuple):
+class WeightBlock(NamedTuple):
     """A block of one of a product's matrices that holds weights of one `Matrix`."""
 
     use: int
@@ -46,9 +46,12 @@ class Piece(NamedTuple):
 
 def pieces_of(
     number: int, use: Use, matrices: list[Matrix], programs: SharedPrograms
-) -> Iterator[tuple[Matrix, Piece]]:
+) -> Iterator[tuple[Matrix, WeightBlock]]:
     if (kernel := use.view.whole) and use.product.is_plain_for(kernel.leaf):
-        yield matrices[kernel.first], Piece(number, kernel.first, 0, *map(np.arange, kernel.sides))
+        yield (
+            matrices[kernel.first],
+            WeightBlock(number, kernel.first, 0, *map(np.arange, kernel.sides)),
+        )
         return
     found, inputs, outputs = _coordinates(use, 0, programs)
     if use.is_routed:
@@ -68,7 +71,7 @@ def pieces_of(
             routed = (i for i, each in enumerate(matrices) if each.kernel.name in use.view.kernels)
             for i in routed if use.is_routed else [int(owner)]:
                 maps = map(_inverse, own, (rows, columns), matrices[i].kernel.sides)
-                yield matrices[i], Piece(number, i, None if use.is_routed else group, *maps)
+                yield matrices[i], WeightBlock(number, i, None if use.is_routed else group, *maps)
 
 
 def _coordinates(use: Use, index: int, programs: SharedPrograms) -> list[np.ndarray]:

@@ -16,7 +16,7 @@ from adaprox.tracing.primitives import sides_of
 from adaprox.tracing.walker import shape_of
 
 
-class Product(NamedTuple):
+class KernelProduct(NamedTuple):
     equation: JaxprEqn
     side: int  # the kernel's, among the operands
 

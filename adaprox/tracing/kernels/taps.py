@@ -13,13 +13,13 @@ from adaprox.core.masks import some_of
 from adaprox.core.sharding import REPLICATED, resharded
 from adaprox.tracing.control_flow import Flow, flow_of, passed_along
 from adaprox.tracing.kernels.kernel_views import KernelView, Output, Value, view_of_result
-from adaprox.tracing.kernels.products import Product
+from adaprox.tracing.kernels.products import KernelProduct
 from adaprox.tracing.primitives import PASSING, rule_of
 from adaprox.tracing.walker import Program, bind, name_of, shape_of, walk
 
 
 class Use(NamedTuple):
-    product: Product
+    product: KernelProduct
     view: KernelView
 
     @property
@@ -65,7 +65,7 @@ class Tapper:
         if flow and flow.kind == "scan":
             return self._scan(equation, flow, operands)
         if rule.kind == "product" and (side := _kernel_side(operands)) is not None:
-            return [self._product(Product(equation, side), operands)]
+            return [self._product(KernelProduct(equation, side), operands)]
         arrays = bind(equation, [x.array for x in operands])
         if equation.primitive.name == "gather" and views[0] and views[0].is_table:
             arrays = [self._on_lookup(views[0], *arrays)]
@@ -105,7 +105,7 @@ class Tapper:
     def _activation(self, array: Any) -> Value:
         return Value(array, is_activation=True, last_use=len(self.uses) - 1)
 
-    def _product(self, product: Product, operands: list[Value]) -> Value:
+    def _product(self, product: KernelProduct, operands: list[Value]) -> Value:
         view = operands[product.side].view
         if not (view and view.coordinates and product.is_understood):
             raise out_of_reach([view], "is transformed before it is multiplied")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaprox.tracing.units.ties import Axis, Ties
+from adaprox.tracing.units.ties import Axis, DependencyGraph
 
 
 class Embedding(NamedTuple):
@@ -20,14 +20,16 @@ class Embedding(NamedTuple):
     rounds: int = 1  # through all of them
 
 
-class Units(NamedTuple):
+class UnitGroup(NamedTuple):
     """Units that lie along the same axes in the same way, so any one can stand for another."""
 
     size: int
     owners: dict[Axis, np.ndarray]  # for each place of an axis its unit, or −1
 
 
-def find_units(ties: Ties, written: set[Axis]) -> tuple[list[Units], dict[Axis, str]]:
+def find_units(
+    ties: DependencyGraph, written: set[Axis]
+) -> tuple[list[UnitGroup], dict[Axis, str]]:
     """The units along the `written` axes, and why axes must stay whole. All axes are roots."""
     fixed: dict[Axis, str] = {}
     for axis, reason in (*ties.ends.items(), *ties.fixed.items()):
@@ -36,7 +38,7 @@ def find_units(ties: Ties, written: set[Axis]) -> tuple[list[Units], dict[Axis, 
     for link in _embeddings(ties, fixed, set(written)):
         links[link.whole].append(link)
         links[link.part].append(link)
-    found: list[Units] = []
+    found: list[UnitGroup] = []
     seen: set[Axis] = set()
     for axis in sorted(written):
         if axis not in seen:
@@ -47,7 +49,9 @@ def find_units(ties: Ties, written: set[Axis]) -> tuple[list[Units], dict[Axis, 
     return [units for units in found if written & units.owners.keys()], fixed
 
 
-def _embeddings(ties: Ties, fixed: dict[Axis, str], written: set[Axis]) -> Iterator[Embedding]:
+def _embeddings(
+    ties: DependencyGraph, fixed: dict[Axis, str], written: set[Axis]
+) -> Iterator[Embedding]:
     """Of a product's axes only one can be cut: the outermost that may be. It fixes the others.
 
     Any choice would be exact. `spoilt` and `written` spread in the model's order, to guide it.
@@ -85,7 +89,7 @@ def _reached_from(start: Axis, links: dict[Axis, list[Embedding]]) -> list[Axis]
     return sorted(reached)
 
 
-def _units_of(lengths: dict[Axis, int], links: set[Embedding]) -> list[Units]:
+def _units_of(lengths: dict[Axis, int], links: set[Embedding]) -> list[UnitGroup]:
     ends = np.cumsum(list(lengths.values()))
     places = dict(zip(lengths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
     pairs = []
@@ -103,7 +107,7 @@ def _units_of(lengths: dict[Axis, int], links: set[Embedding]) -> list[Units]:
         numbers = np.where(kinds == kind, np.cumsum(kinds == kind) - 1, -1)
         owners = {axis: numbers[labels[own]] for axis, own in places.items()}
         held = {axis: units for axis, units in owners.items() if units.max() >= 0}
-        found.append(Units(int(numbers.max()) + 1, held))
+        found.append(UnitGroup(int(numbers.max()) + 1, held))
     return found
 
 

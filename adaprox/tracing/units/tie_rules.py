@@ -8,14 +8,14 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from adaprox.tracing.primitives import PASSING, AxisMap, Rule, rule_of, sides_of
-from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, Update, Zeroing
+from adaprox.tracing.primitives import PASSING, AxisMap, PrimitiveRule, rule_of, sides_of
+from adaprox.tracing.units.ties import Axes, Axis, DependencyGraph, TiedArray, Update, Zeroing
 from adaprox.tracing.walker import name_of, shape_of
 
 Tied = tuple[list[TiedArray], list[Axis]]  # the results, and the operands' axes that are mixed
 
 
-def tie(ties: Ties, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
+def tie(ties: DependencyGraph, equation: JaxprEqn, operands: list[TiedArray]) -> Tied:
     name, params, rule = name_of(equation), equation.params, rule_of(equation)
     if rule.kind in PASSING:
         return operands, []
@@ -65,7 +65,7 @@ def _kept_apart(equation: JaxprEqn) -> list[AxisMap] | None:
 
 
 def _not_understood(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes]
+    ties: DependencyGraph, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes]
 ) -> Tied:
     name, mixed = name_of(equation), [axis for operand in operands for axis in operand.axes]
     reason = f"meets {name}, which is not understood"
@@ -79,7 +79,11 @@ def _not_understood(
 
 
 def _partition(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], results: list[Axes], kept: AxisMap
+    ties: DependencyGraph,
+    equation: JaxprEqn,
+    operands: list[TiedArray],
+    results: list[Axes],
+    kept: AxisMap,
 ) -> list[int]:
     """Links the axes that are cut up or put together, and says which those are."""
     name, params, given = equation.primitive.name, equation.params, operands[0].axes
@@ -104,7 +108,7 @@ def _partition(
     return changed
 
 
-def _take_apart(ties: Ties, whole: Axis, taken: list[Axis], *around: Axis) -> None:
+def _take_apart(ties: DependencyGraph, whole: Axis, taken: list[Axis], *around: Axis) -> None:
     """An axis that is indexed, as the 3 of a fused projection is, holds no units."""
     if all(ties.lengths[part] == 1 for part in taken):
         ties.fix([whole], "is taken apart one by one")
@@ -112,7 +116,7 @@ def _take_apart(ties: Ties, whole: Axis, taken: list[Axis], *around: Axis) -> No
 
 
 def _product(
-    ties: Ties, equation: JaxprEqn, operands: list[TiedArray], maps: list[AxisMap]
+    ties: DependencyGraph, equation: JaxprEqn, operands: list[TiedArray], maps: list[AxisMap]
 ) -> list[Axis]:
     """The axes that it sums over with a kernel."""
     left, right = sides_of(equation)
@@ -136,7 +140,9 @@ def _product(
     return read
 
 
-def _convolution(ties: Ties, params: Any, operands: list[TiedArray], result: Axes) -> Tied:
+def _convolution(
+    ties: DependencyGraph, params: Any, operands: list[TiedArray], result: Axes
+) -> Tied:
     """With groups, a unit is a whole group: one channel, if the convolution is depthwise."""
     (image, kernel), numbers = operands, params["dimension_numbers"]
     batch, channels, *places = (image.axes[a] for a in numbers.lhs_spec)
@@ -163,7 +169,7 @@ def _convolution(ties: Ties, params: Any, operands: list[TiedArray], result: Axe
     return [TiedArray.plain(result, is_activation)], [channels, inputs, *places, *taps]
 
 
-def _reshape(ties: Ties, operand: TiedArray, result: Axes) -> Tied:
+def _reshape(ties: DependencyGraph, operand: TiedArray, result: Axes) -> Tied:
     zeroed_by, mixed = list(TiedArray.plain(result).zeroed_by), []
     shapes = ([ties.lengths[axis] for axis in axes] for axes in (operand.axes, result))
     for before, after in _regrouped(*shapes):
@@ -197,7 +203,7 @@ def _of_all(zeroings: Sequence[Zeroing]) -> Zeroing:
 
 
 def _result_of(
-    rule: Rule, operands: Sequence[TiedArray], maps: list[AxisMap], axes: Axes
+    rule: PrimitiveRule, operands: Sequence[TiedArray], maps: list[AxisMap], axes: Axes
 ) -> TiedArray:
     """Weights are followed through casts, masks and sums, until they meet an activation."""
     is_activation = any(operand.is_activation for operand in operands)

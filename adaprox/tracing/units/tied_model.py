@@ -6,19 +6,19 @@ from typing import NamedTuple
 from adaprox.core.layout import Placement, UnitClass, UnitSlices
 from adaprox.core.npz_arrays import is_key
 from adaprox.tracing.traced_model import TracedModel
-from adaprox.tracing.units.places import Units, find_units
+from adaprox.tracing.units.places import UnitGroup, find_units
 from adaprox.tracing.units.tied_program import TiedProgram, follow
-from adaprox.tracing.units.ties import Axes, Axis, TiedArray, Ties, is_long
+from adaprox.tracing.units.ties import Axes, Axis, DependencyGraph, TiedArray, is_long
 
 
 class TiedClass(NamedTuple):
-    units: Units
+    units: UnitGroup
     layers: tuple[Axis, ...]  # along these, each place may keep units of its own choice
     found: UnitClass
 
 
 class TiedModel(NamedTuple):
-    ties: Ties
+    ties: DependencyGraph
     program: TiedProgram
     inputs: list[TiedArray]  # the program's
     classes: list[TiedClass]
@@ -26,7 +26,7 @@ class TiedModel(NamedTuple):
 
 
 def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
-    ties, named = Ties(), model.leaves
+    ties, named = DependencyGraph(), model.leaves
     leaves = [
         TiedArray(ties.new_axes(x.shape), tuple(frozenset({(i, a)}) for a in range(x.ndim)), False)
         for i, (_, x) in enumerate(named)
@@ -45,7 +45,7 @@ def tie_model(model: TracedModel, excluded: Collection[str] = ()) -> TiedModel:
 
 
 def _fix_ends(
-    ties: Ties, model: TracedModel, inputs: list[TiedArray], outputs: list[TiedArray]
+    ties: DependencyGraph, model: TracedModel, inputs: list[TiedArray], outputs: list[TiedArray]
 ) -> None:
     """Inputs and outputs stay whole, except for state such as a batch norm's running statistics.
 
@@ -75,7 +75,7 @@ def _fix_ends(
 
 
 def _cached_heads(
-    ties: Ties, inputs: list[TiedArray], outputs: list[TiedArray]
+    ties: DependencyGraph, inputs: list[TiedArray], outputs: list[TiedArray]
 ) -> dict[Axes, set[Axis]]:
     """For each key-value cache, its heads. A cache comes in, is written into, and goes out."""
     heads = ties.roots(ties.heads)
@@ -96,7 +96,9 @@ def _cached_heads(
     return found
 
 
-def _classes(ties: Ties, leaves: dict[str, list[Axis]], outside: set[Axis]) -> list[TiedClass]:
+def _classes(
+    ties: DependencyGraph, leaves: dict[str, list[Axis]], outside: set[Axis]
+) -> list[TiedClass]:
     """The axes `outside` are those of arrays that are no leaves."""
     axes = list(leaves.values())
     found, fixed = find_units(ties, {axes[leaf][axis] for leaf, axis in ties.writers})
@@ -119,7 +121,7 @@ def _classes(ties: Ties, leaves: dict[str, list[Axis]], outside: set[Axis]) -> l
     return classes[::-1]
 
 
-def _why_whole(units: Units, fixed: dict[Axis, str], read: set[Axis]) -> str | None:
+def _why_whole(units: UnitGroup, fixed: dict[Axis, str], read: set[Axis]) -> str | None:
     if units.size == 1:
         return "is a single unit"
     if reason := next((fixed[axis] for axis in units.owners if axis in fixed), None):
@@ -127,7 +129,9 @@ def _why_whole(units: Units, fixed: dict[Axis, str], read: set[Axis]) -> str | N
     return None if read & units.owners.keys() else "is read by no kernel"
 
 
-def _companions(ties: Ties, axes: set[Axis]) -> tuple[dict[Axis, set[Axis]], dict[Axis, set[Axis]]]:
+def _companions(
+    ties: DependencyGraph, axes: set[Axis]
+) -> tuple[dict[Axis, set[Axis]], dict[Axis, set[Axis]]]:
     """The axes that all the arrays with an axis have, and those of them that are never mixed."""
     beside: dict[Axis, set[Axis]] = {}
     apart: dict[Axis, set[Axis]] = {}
@@ -141,19 +145,19 @@ def _companions(ties: Ties, axes: set[Axis]) -> tuple[dict[Axis, set[Axis]], dic
     return beside, apart
 
 
-def _common(companions: dict[Axis, set[Axis]], units: Units) -> set[Axis]:
+def _common(companions: dict[Axis, set[Axis]], units: UnitGroup) -> set[Axis]:
     known = (companions[axis] for axis in units.owners if axis in companions)
     return set.intersection(*known) - units.owners.keys()
 
 
-def placement(units: Units, layers: Sequence[Axis], roots: list[Axis], axis: int) -> Placement:
+def placement(units: UnitGroup, layers: Sequence[Axis], roots: list[Axis], axis: int) -> Placement:
     """Where the units lie in an array whose axes have these roots."""
     owners = tuple(units.owners[roots[axis]].tolist())
     return Placement(axis, tuple(map(roots.index, layers)), owners)
 
 
 def _slices(
-    ties: Ties, leaves: dict[str, list[Axis]], units: Units, layers: Sequence[Axis]
+    ties: DependencyGraph, leaves: dict[str, list[Axis]], units: UnitGroup, layers: Sequence[Axis]
 ) -> tuple[UnitSlices, ...]:
     return tuple(
         UnitSlices(

@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn
 
 from adaprox.tracing.control_flow import Flow, flow_of
 from adaprox.tracing.units.tie_rules import tie
-from adaprox.tracing.units.ties import Axes, Operand, TiedArray, Ties
+from adaprox.tracing.units.ties import Axes, DependencyGraph, Operand, TiedArray
 from adaprox.tracing.walker import Program, opened, shape_of, variables_in, walk
 
 
@@ -29,7 +29,7 @@ class TiedProgram(NamedTuple):
 
 
 def follow(
-    ties: Ties, program: Program, inputs: Sequence[TiedArray], loops: Axes = ()
+    ties: DependencyGraph, program: Program, inputs: Sequence[TiedArray], loops: Axes = ()
 ) -> TiedProgram:
     equations, void = [], _void_equations(program)
 
@@ -65,7 +65,7 @@ def _void_equations(program: Program) -> set[int]:
 
 
 def _nested(
-    ties: Ties, equation: JaxprEqn, flow: Flow, operands: list[TiedArray], loops: Axes
+    ties: DependencyGraph, equation: JaxprEqn, flow: Flow, operands: list[TiedArray], loops: Axes
 ) -> TiedEquation:
     shared, carry, stacks = flow.split(operands)
     if flow.kind == "scan":
@@ -97,7 +97,7 @@ def _as_activations(arrays: list[TiedArray]) -> list[TiedArray]:
     return [TiedArray.plain(x.axes, is_activation=True) for x in arrays]
 
 
-def _join(ties: Ties, first: list[TiedArray], second: list[TiedArray]) -> None:
+def _join(ties: DependencyGraph, first: list[TiedArray], second: list[TiedArray]) -> None:
     for a, b in zip(first, second, strict=True):
         for pair in zip(a.axes, b.axes, strict=False):
             ties.join(*pair)

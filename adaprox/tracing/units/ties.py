@@ -1,4 +1,7 @@
-"""What is known of a model's axes: which keep one length, and which must keep their own."""
+"""A model's dependency graph: which axes are tied to one length, and which must keep their own.
+
+It has the role of the graph in Fang and others, DepGraph: Towards Any Structural Pruning, 2023.
+"""
 
 import itertools
 import math
@@ -56,7 +59,7 @@ def is_long(length: Any) -> bool:
     return isinstance(length, int) and length > 1
 
 
-class Ties:
+class DependencyGraph:
     def __init__(self) -> None:
         self.lengths: list[Any] = []
         self.links: list[Link] = []  # in the model's order

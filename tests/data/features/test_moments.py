@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import r2_score
 
 from adaprox.cli.main import main
-from adaprox.data.features.moments import Moments
+from adaprox.data.features.moments import ColumnMoments
 from adaprox.data.features.scaling import MatrixMoments
 from adaprox.runner import InputError, load_model
 
@@ -26,13 +26,13 @@ def test_blocks_give_the_exact_mean_and_deviation(offset):
 
 
 def test_a_column_that_is_constant_up_to_rounding_has_no_deviation():
-    assert Moments().add(np.full(5000, 0.3)).of_first() == (0.3, 0)
-    assert Moments().add(np.array([0.3, 0.1 + 0.2] * 9)).of_first()[1] == 0
+    assert ColumnMoments().add(np.full(5000, 0.3)).of_first() == (0.3, 0)
+    assert ColumnMoments().add(np.array([0.3, 0.1 + 0.2] * 9)).of_first()[1] == 0
 
 
 def test_squares_that_overflow_are_named():
     with pytest.raises(InputError, match="too large to be squared"):
-        Moments().add(np.array([1e200, -1e200])).of_first()
+        ColumnMoments().add(np.array([1e200, -1e200])).of_first()
 
 
 LINES = {"csv": "{x},{y}", "svm": "{y} 1:{x}", "tabs.svm": "{y}\t1:{x}", "vw": "{y} | t:{x}"}

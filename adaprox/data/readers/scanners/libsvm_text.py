@@ -26,7 +26,7 @@ NO_QUERY = -(2**63)
 _HASH, _Q, _I, _D = b"#qid"
 
 
-class Scanned(NamedTuple):
+class ScannedLibsvm(NamedTuple):
     """A blank line is a row too."""
 
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR: the values, indices and ends
@@ -35,7 +35,7 @@ class Scanned(NamedTuple):
     labels: bytes  # each followed by a line feed
 
 
-def scan(content: bytes) -> Scanned | int:
+def scan(content: bytes) -> ScannedLibsvm | int:
     """The rows, or else the offset of the first token that is not `index:value`."""
     most_rows, most_entries = content.count(b"\n"), len(content) // len(" 1:1") + 1
     values, indices = np.empty(most_entries), np.empty(most_entries, np.int64)
@@ -46,7 +46,7 @@ def scan(content: bytes) -> Scanned | int:
     if fault >= 0:
         return fault
     matrix = narrowed(values[: ends[rows]]), indices[: ends[rows]], ends[: rows + 1]
-    return Scanned(matrix, lines[:rows], queries[:rows], labels[:label_end].tobytes())
+    return ScannedLibsvm(matrix, lines[:rows], queries[:rows], labels[:label_end].tobytes())
 
 
 @helper

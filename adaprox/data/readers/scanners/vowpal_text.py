@@ -26,7 +26,7 @@ _ALL_BITS = 2**32 - 1
 _CRC_TABLE = np.array([zlib.crc32(bytes([byte]), _ALL_BITS) ^ _ALL_BITS for byte in range(256)])
 
 
-class Scanned(NamedTuple):
+class ScannedVowpal(NamedTuple):
     values: np.ndarray
     hashes: np.ndarray  # the CRC-32 of each `namespace^feature`
     spans: np.ndarray  # where its namespace starts and ends, and where its own name does
@@ -34,7 +34,7 @@ class Scanned(NamedTuple):
     heads: list[str]  # each line, up to and with its first bar
 
 
-def scan(content: bytes) -> Scanned | int:
+def scan(content: bytes) -> ScannedVowpal | int:
     """The features, or else the offset of the first value that is not a finite number."""
     text, most = np.frombuffer(content, np.uint8), len(content) // len(" a") + 1
     values, hashes, spans = np.empty(most), np.empty(most, np.uint32), np.empty((most, 4), np.int32)
@@ -43,7 +43,7 @@ def scan(content: bytes) -> Scanned | int:
     if fault >= 0:
         return fault
     lines, count = heads[:size].tobytes().decode().split("\n")[:-1], ends[-1]
-    return Scanned(values[:count], hashes[:count], spans[:count], ends, lines)
+    return ScannedVowpal(values[:count], hashes[:count], spans[:count], ends, lines)
 
 
 @helper

@@ -65,9 +65,9 @@ class Budget(Constraint):
         def now(keep: Any) -> Any:
             return jnp.asarray(keep(count), float) if callable(keep) else keep
 
-        twin = self.map_numbers(lambda keep: jax.tree.map(now, keep))
-        twin.slack = slack_at(self.ramp, count) if self.ramp else None
-        return twin
+        clone = self.map_numbers(lambda keep: jax.tree.map(now, keep))
+        clone.slack = slack_at(self.ramp, count) if self.ramp else None
+        return clone
 
     def has_joint_step(self, penalty: Penalty) -> bool:
         return penalty.separable

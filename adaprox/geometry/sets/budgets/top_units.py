@@ -93,9 +93,9 @@ class TopUnits(Budget):
 
     def beside(self, groups: Mapping[str, Groups], reorders: bool = False) -> Self:
         """If it `reorders`, its caller moves the units that stay to the front afterwards."""
-        twin = copy.copy(self)
-        twin._groups, twin._reorders = groups, reorders
-        return twin
+        clone = copy.copy(self)
+        clone._groups, clone._reorders = groups, reorders
+        return clone
 
     def spread(self, value: PyTree, like: PyTree) -> list[UnitCount]:
         """A share above 0 leaves a layer at least one unit, or one multiple."""
