@@ -6,21 +6,19 @@ nav:
   - Getting started:
       - index.md
       - choosing.md
+      - formats.md
       - migrating.md
+  - To a runtime:
+      - llm.md
+      - fine-tuning.md
+      - onnx.md
   - Guides:
       - pruning.md
-      - quantization.md
-      - shrinking.md
       - compressing.md
-      - onnx.md
-      - frameworks.md
-      - llm.md
-      - packing.md
       - proximal.md
-      - soap.md
+      - full-matrix.md
       - tables.md
       - command.md
-      - sklearn.md
       - tasks.md
       - recipes.md
       - scaling.md
@@ -28,14 +26,12 @@ nav:
   - The method:
       - pieces.md
       - geometry.md
-      - full-matrix.md
       - regret.md
       - comparisons.md
       - results.md
   - Reference:
       - api.md
       - layouts.md
-      - lazy.md
       - runner.md
       - data.md
       - performance.md

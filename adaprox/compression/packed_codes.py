@@ -1,4 +1,4 @@
-"""The codes and the scales of one leaf in the packed format, which docs/packing.md describes."""
+"""The codes and the scales of one leaf in the format that `packed_leaf.py` describes."""
 
 import zlib
 from collections.abc import Callable, Mapping

@@ -1,4 +1,39 @@
-"""One leaf in the packed format, which docs/packing.md describes."""
+"""One leaf in the packed format.
+
+`"adaprox.packed"` holds the bytes of a JSON object, `{"format": 2, "leaves": {...}}`, with each
+leaf's `shape`, `dtype`, and `crc32` in C order. Each other array has one axis, and is named
+`"PATH:PART"`. The parts are these.
+
+- `support0`, `support1`, …: *indices* into an array that broadcasts against the leaf. The header's
+  `supports` has a `shape` and a `count` for each. A weight is stored if all the supports have it,
+  and is otherwise 0.
+- `values`: the stored weights in C order; as bytes, if the dtype is complex or not NumPy's own.
+- `codes`: in place of `values`, the stored weights' codes in C order. The header's `format` has
+  `name`, `inputs`, `group_size`, `ranges` and `crc32`.
+- `scales0`, `scales1`, …: the arrays of the format's scales, as a `QuantizedArray` has them.
+- `negative_zeros`: the *indices* of any −0.0 that the other parts leave out. The header has their
+  count.
+
+`ranges` gives a least value and a base for each array that is stored as *digits*, and one whose
+base is 1 needs no part. Any other holds its values, floats as the bytes of bfloat16s if those hold
+them all. The format's `crc32` is that of the codes and then the scales, and `is_encoded` marks a
+leaf that was packed as a `QuantizedArray`.
+
+Format 1 has a `grid` in place of `format`, with `levels`, `symmetric`, `inputs` and `members`. With
+the axes `inputs` moved to the end, each run of `members` weights is a group, and the digits in
+`codes` follow that order. A weight is `scale·(code − offset)`, from the parts `scales` and
+`offsets`. If it is symmetric, the offset is `(levels − 1)/2`; if that is not whole, the weight is
+doubled.
+
+Numbers are packed in fields of a fixed width, lowest bit first, and padded to whole bytes.
+
+- *Digits* have a base. A field holds `n` of them, lowest first, where `n` is the least number from
+  1 to 5 that takes the fewest bits for a digit.
+- *Indices* are `count` positions among `size` weights. Let `l = ⌊log₂(size / max(count, 1))⌋`. If
+  `count·(l + 1) + (size >> l) + 16 < size`, they are Elias-Fano coded: the low `l` bits of each,
+  then `count + (size >> l)` bits, in which the `i`th sets the bit `(index >> l) + i`. Otherwise
+  there is one bit for each weight.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,7 @@
-"""Draw the manual's tables of divergence against size."""
+"""Draw divergence against size, from the figures of `sizes.py` in `docs/img/sizes.csv`."""
 
 import argparse
-import re
+import csv
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,10 +15,9 @@ NAMED = "iq3_xxs", "q4_0", "q4_k_m"
 
 def files() -> list[list[tuple[str, float, float]]]:
     """For each model, each file's name, megabytes and divergence."""
-    page = (DOCS / "comparisons.md").read_text(encoding="utf-8")
-    tables = re.findall(r"(?m)^\| file \| MB \|.*\n.*\n((?:\|.*\n)+)", page)
-    cells = ([row.split("|")[1:4] for row in table.splitlines()] for table in tables)
-    return [[(name.strip(" `*"), float(x), float(y)) for name, x, y in rows] for rows in cells]
+    with (DOCS / "img" / "sizes.csv").open(encoding="utf-8") as file:
+        _, *rows = csv.reader(file)
+    return [[(name, float(x), float(y)) for own, name, x, y in rows if own == m] for m in MODELS]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

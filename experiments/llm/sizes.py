@@ -1,6 +1,6 @@
 """Each of llama.cpp's files from 3 to 6 bits, beside the best of ours that is no larger.
 
-It prints the manual's table. Files that are in the folder already are not made again.
+It prints a table of them. Files that are in the folder already are not made again.
 """
 
 import functools
