@@ -63,13 +63,13 @@ class Measured(Handoff):
     metric: Metric
     previous_metric: Metric
     history: PyTree = None  # where it is known: arrays that are 0 until a weight's first gradient
-    copies: tuple[Metric, Metric] | None = None  # a metric, and its `Accumulator.recomputed_metric`
+    twins: tuple[Metric, Metric] | None = None  # a metric, and its `Accumulator.recomputed_metric`
     idle: PyTree = None  # as `Accumulator.idle` gives it
 
     @property
     def metric_for_state(self) -> Metric:
         """`metric`; or its recomputed copy, unless a later piece has replaced it."""
-        return self.copies[1] if self.copies and self.copies[0] is self.metric else self.metric
+        return self.twins[1] if self.twins and self.twins[0] is self.metric else self.metric
 
 
 class StepRates(NamedTuple):

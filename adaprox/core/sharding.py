@@ -102,16 +102,27 @@ def _meshes_of(tree: PyTree) -> list[Any]:
     return [*meshes, jax.sharding.get_abstract_mesh()]
 
 
-def sharding_keys(tree: PyTree) -> list[Hashable]:
-    """A key for each leaf. Those of one shape and key can be stacked without moving any data.
+def sharding_keys(trees: Sequence[PyTree]) -> list[Hashable]:
+    """A key for each leaf of these like trees. Leaves of one shape and key are split alike.
 
-    Automatic axes do not show. So only leaves whose paths differ in their first number alone, as
-    the same kernel of two layers does, are taken to be split alike.
+    Automatic axes do not show. So leaves share a key only if they are the same parameter of the
+    same module in two blocks, as `layers/0/up/kernel` and `layers/1/up/kernel` are.
     """
-    leaves = jax.tree.leaves_with_path(tree)
-    if is_on_one_device(tree):
-        return [None] * len(leaves)
-    return [(spec_of(x), re.sub(r"\d+", "", jax.tree_util.keystr(p), count=1)) for p, x in leaves]
+    paths = [path for path, _ in jax.tree.leaves_with_path(trees[0])]
+    if is_on_one_device(trees):
+        return [None] * len(paths)
+    if any(mesh.manual_axes for mesh in _meshes_of(trees)):  # some may vary, and others not
+        return list(paths)
+    blocks = [re.sub(r"\d+", "", jax.tree_util.keystr(path[:-2]), count=1) for path in paths]
+    specs = (map(spec_of, jax.tree.leaves(tree)) for tree in trees)
+    return list(zip(blocks, [path[-2:] for path in paths], *specs, strict=True))
+
+
+def split_alike(arrays: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
+    """Arrays of one shape, split over explicit axes as their sum is."""
+    if len(set(map(spec_of, arrays))) == 1:
+        return tuple(arrays)
+    return tuple(resharded(spec_of(sum(arrays)), x) for x in arrays)
 
 
 def is_on_one_cpu(tree: PyTree) -> bool:

@@ -10,7 +10,7 @@ import optax
 
 from adaprox.core.layout import Layout
 from adaprox.core.precision import PyTree, cast_like, real_dtype
-from adaprox.core.sharding import is_on_one_device, sharding_keys
+from adaprox.core.sharding import is_on_one_device, sharding_keys, split_alike
 from adaprox.solvers.batching.concatenated_group import one_group
 from adaprox.solvers.batching.segmented_groups import solve_in_segments
 from adaprox.solvers.batching.stacked_leaves import LeafStep, map_leaves
@@ -64,19 +64,19 @@ def solve_leaves(
     each = _leaves(trees), jax.tree.leaves(size), axes
     if len(axes) < 2:
         return _like(trees[0], list(map(jax.jit(step, static_argnums=2), *each)))
-    return _like(trees[0], map_leaves(step, *each, sharding_keys(trees[0]), jnp.float32(0)))
+    return _like(trees[0], map_leaves(step, *each, sharding_keys([*trees, size]), jnp.float32(0)))
 
 
 def solve_whole(
     solver: Solver, trees: Sequence[PyTree], size: jax.Array, *, numbered: bool = False
 ) -> PyTree:
     leaves = optax.tree.cast(_leaves(trees), real_dtype(trees))
-    group = one_group(leaves, sharding_keys(trees[0]), numbered)
+    group = one_group(leaves, sharding_keys(trees), numbered)
     return _like(trees[0], group.apply(solver(group, size)))
 
 
 def _leaves(trees: Sequence[PyTree]) -> list[Leaf]:
-    return list(zip(*map(jax.tree.leaves, trees), strict=True))
+    return list(map(split_alike, zip(*map(jax.tree.leaves, trees), strict=True)))
 
 
 def _like(tree: PyTree, leaves: list[jax.Array]) -> PyTree:

@@ -254,7 +254,11 @@ class Penalty(Term, ABC):
         """`argmin ½ Σ metric·(x − point)² + strength·ψ(x)`. The metric may hold zeros."""
 
     def value(self, point: PyTree, strength: PyTree) -> jax.Array:
-        """`strength·ψ(point)`. Optional: only regret and a step with a budget need it."""
+        """`strength·ψ(point)`. It is optional.
+
+        Regret and a step with a budget need it. Without it, under Adam or SOAP, the penalty can
+        erase a weight that has had no gradient.
+        """
         raise NotImplementedError(f"{self.name} does not define value(point, strength)")
 
 

@@ -67,10 +67,11 @@ def write_folder(source: Checkpoint, tensors: dict[str, Any], path: Path) -> Non
 
 def _packed(name: str, x: QuantizedArray) -> dict[str, np.ndarray]:
     """Codes are offset so that none is negative, and fill each int32 from its lowest bits."""
-    if x.format.name not in BITS or name == "token_embd.weight":
+    if x.format.name not in BITS or not name.startswith("blk."):
         raise InputError(
-            f"a folder holds kernels in int4 or int8, and its table in floats, but {name!r} is in "
-            f"{x.format.name}. For ggml's types, save a .gguf file"
+            f"a folder holds kernels in int4 or int8, and its table and head in floats, but "
+            f'{name!r} is in {x.format.name}. Quantise with mask="blk", or for ggml\'s types save '
+            "a .gguf file"
         )
     bits = BITS[x.format.name]
     shifts = np.arange(0, 32, bits, dtype=np.uint32)

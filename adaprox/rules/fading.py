@@ -3,7 +3,7 @@
 If they never fade, a weight whose optimum lies between two levels flips between those for good, and
 the run ends on a random one (Nagel and others, Overcoming Oscillations in Quantization-Aware
 Training, 2022). If they fade too fast, a weight cannot leave a wrong level. The constants were
-chosen on validation data, as docs/comparisons.md shows.
+chosen on the validation data of least squares and the transformer in `experiments/in_sets`.
 """
 
 from typing import NamedTuple

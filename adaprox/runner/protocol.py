@@ -15,7 +15,7 @@ Model = TypeVar("Model")
 
 
 class Trainer(Protocol):
-    """Trains the settings of one family side by side, under `vmap`."""
+    """Trains the settings of one family side by side."""
 
     description: str  # the path that it takes, for the user
     bytes_per_setting: int  # at its peak

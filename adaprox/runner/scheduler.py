@@ -24,7 +24,7 @@ from adaprox.runner.protocol import Trainable, Trainer
 from adaprox.runner.results import Trial, trials_of
 from adaprox.runner.settings import Setting
 
-MAX_VMAPPED = 64  # past this the vectors are full, and a step's rows no longer fit the cache
+MAX_SIDE_BY_SIDE = 64  # past this the vectors are full, and a step's rows no longer fit the cache
 
 
 class Scheduler:
@@ -81,7 +81,8 @@ class Scheduler:
         jobs, to_fill = [], len(set(self.owners) if self.task.is_streamed else self.owners)
         for (_, family), members in families.items():
             fitting = min(
-                max(int(self.budget // self.trainers[family].bytes_per_setting), 1), MAX_VMAPPED
+                max(int(self.budget // self.trainers[family].bytes_per_setting), 1),
+                MAX_SIDE_BY_SIDE,
             )
             to_occupy_all = math.ceil(to_fill / (len(repeats) * len(families)))
             count = math.ceil(len(members) / max(math.ceil(len(members) / fitting), to_occupy_all))
@@ -112,7 +113,7 @@ class Scheduler:
     def weights_of(self, best: Setting) -> list[Arrays]:
         """On the first seed, by part. A job keeps only its best setting's."""
         holders = {j.part: j for j in self.outcomes if j.keeps_weights and best in j.settings}
-        # The same settings again, so that the rounding, and with it the model, is the same too.
+        # As many settings again, so that the rounding, and with it the model, is the same too.
         again = {
             part: replace(job, settings=(best,) * len(job.settings))
             for part, job in holders.items()

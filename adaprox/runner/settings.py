@@ -39,7 +39,7 @@ class Setting:
 
 
 def numbers_of(settings: Sequence[Setting]) -> Numbers:
-    """Of settings of one family, which are vmapped together."""
+    """Of settings of one family, which train side by side."""
     each = [setting.numbers for setting in settings]
     return {key: np.array([numbers[key] for numbers in each], np.float32) for key in each[0]}
 

@@ -74,7 +74,8 @@ def measure(options: Namespace) -> None:
     )
     soonest = [(done, rate), *(each.soonest(goal, rates) for each in others)]
     runs = [
-        itertools.chain.from_iterable(map(each.run, itertools.repeat(rate))) for each in trainings
+        itertools.chain.from_iterable(map(each.run, itertools.repeat(own or rate)))
+        for each, (_, own) in zip(trainings, soonest, strict=True)
     ]
     times = race(*(run.__next__ for run in runs), rounds=1 if options.quick else 15)
     rows: list[list[Any]] = [

@@ -135,16 +135,15 @@ def test_sharded_weights_give_the_same_result_and_stay_apart(name, mesh):
     ids=["top_k", "l1_ball", "group_l2"],
 )
 def test_layers_share_a_solver_and_no_weight_moves(mesh, terms):
+    def block(q, out, bias):
+        return {"q": {"kernel": q, "bias": bias}, "out": {"kernel": out}}
+
     def compiled(count):
         # Whole numbers tie, and the earlier of two must win.
-        layers = [
-            {"q": np.round(q), "out": np.round(out), "bias": q[0]}
-            for q, out in np.float32(np.random.default_rng(0).normal(size=(count, 2, 64, 64)))
-        ]
+        drawn = np.float32(np.random.default_rng(0).normal(size=(count, 2, 64, 64)))
+        layers = [block(np.round(q), np.round(out), q[0]) for q, out in drawn]
         with jax.set_mesh(mesh):
-            split = jax.device_put(
-                layers, [{"q": P(None, "x"), "out": P("x"), "bias": P()}] * count
-            )
+            split = jax.device_put(layers, [block(P(None, "x"), P("x"), P())] * count)
             return step.lower(split).compile(), split, layers
 
     step = jax.jit(lambda layers: adaprox.prox(layers, 1.0, **terms))
@@ -152,6 +151,25 @@ def test_layers_share_a_solver_and_no_weight_moves(mesh, terms):
     assert_close(*jax.device_get((many(split), step(layers))))
     assert few.as_text().count(" while(") == many.as_text().count(" while(")
     assert all(kind == "all-reduce" and size <= 4 * 64 for kind, size in exchanges(many))
+
+
+def test_a_replicated_point_takes_a_sharded_metric(mesh):
+    step = jax.jit(lambda v, h: adaprox.prox(v, h, penalty=adaprox.l2(1.0)))
+    v, h = ([x, 2 * x] for x in np.float32(RNG.uniform(size=(2, 8, 4))))
+    with jax.set_mesh(mesh):
+        found = step(jax.device_put(v, P()), jax.device_put(h, P("x")))
+    assert_close(*jax.device_get((found, step(v, h))))
+
+
+def test_under_shard_map_a_replicated_leaf_stays_so(mesh):
+    step = functools.partial(adaprox.prox, metric=1.0, constraint=adaprox.l2_ball(0.5, axis=1))
+    v = [{"up": {"kernel": x}} for x in np.float32([RNG.normal(size=(8, 4))] * 2)]
+    v[1]["up"]["kernel"], specs = v[1]["up"]["kernel"][:2], [P("x"), P()]
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.shard_map(step, in_specs=(specs,), out_specs=specs))(
+            jax.device_put(v, specs)
+        )
+    assert_close(*jax.device_get((found, step(v))))
 
 
 def test_units_that_span_devices_are_pruned_and_cut(mesh):

@@ -134,3 +134,13 @@ def test_transformers_loads_a_folder(name, kind, checkpoint, transformers, tmp_p
     adaprox.llm.save(model, params, folder := tmp_path / "saved")
     assert_allclose(their_logits(transformers, folder, IDS), model.apply(params, IDS), atol=3e-4)
     assert transformers.AutoTokenizer.from_pretrained(folder).chat_template == TEMPLATE
+
+
+def test_a_folder_refuses_a_quantised_head(checkpoint, tmp_path):
+    """Its config says that the head is in floats, so transformers would draw a new one."""
+    model = adaprox.llm.load(checkpoint("qwen2"))
+    int8 = adaprox.quantized(format="int8", axis=1, mask="^output/weight")
+    encoded = adaprox.encode(adaprox.prox(model.params, 1.0, constraint=int8), int8)
+    with pytest.raises(ValueError, match="head in floats, but 'output"):
+        adaprox.llm.save(model, encoded, tmp_path / "saved")
+    assert not (tmp_path / "saved").exists()

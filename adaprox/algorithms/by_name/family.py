@@ -47,7 +47,7 @@ class _Factories(Mapping[str, Callable[..., Optimizer]]):
 FACTORIES = _Factories()
 
 Numbers = dict[str, np.ndarray]
-"""Each traced hyperparameter, with one value for each of the vmapped settings."""
+"""Each traced hyperparameter, with one value for each setting."""
 
 
 def setting_count(numbers: Numbers) -> int:

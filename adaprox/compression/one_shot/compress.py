@@ -61,7 +61,8 @@ def compress(
         encode: give each quantised kernel as a `QuantizedArray`, with the codes and the scales
             that were found.
         resume: a folder to keep each finished part in. A call that was stopped goes on from them,
-            to the same result. Parts of another model, loss, batch or setting are never taken up.
+            to the same result. Parts of another model, loss, batch or setting are never taken up,
+            though a change in the code of a callback or a custom derivative is not seen.
 
     Examples:
         >>> import adaprox, jax.numpy as jnp

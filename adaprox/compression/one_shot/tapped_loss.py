@@ -39,9 +39,8 @@ class TappedLoss:
         outputs = jax.tree.unflatten(jax.tree.structure(shapes), opened(self.program).outvars)
         self.taps: list[Tap] = outputs[1]  # of the program's variables
         self.uses = tapper.uses
-        self.pieces: dict[Matrix, list[WeightBlock]] = defaultdict(
-            list
-        )  # in the order of their use
+        # In the order of their use.
+        self.pieces: dict[Matrix, list[WeightBlock]] = defaultdict(list)
         for number, use in enumerate(self.uses):
             for matrix, piece in pieces_of(number, use, matrices, programs):
                 self.pieces[matrix].append(piece)

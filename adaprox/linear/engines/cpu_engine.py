@@ -104,11 +104,11 @@ class CpuEngine:
             table[:, -2:] = np.float32(accumulated), accumulated - np.float32(accumulated)
         return state
 
-    def export(self, state: Any, lane: int) -> list[np.ndarray]:
+    def export(self, state: Any, setting: int) -> list[np.ndarray]:
         table, single = state[0].reshape(self.problem.width + 1, -1), self._form(1)
         stamps = 2 * single.stamped
         settings = (table.shape[1] - stamps) // (single.columns - stamps)
-        own = np.r_[lane : table.shape[1] - stamps : settings, -stamps:0]
+        own = np.r_[setting : table.shape[1] - stamps : settings, -stamps:0]
         return [table if settings == 1 else table[:, own], state[1]]
 
     def restore(self, blank: Any, arrays: list[np.ndarray]) -> Any:

@@ -15,6 +15,7 @@ from adaprox.solvers.batching.cells import CELLS_AT_ONCE, read, run_time_offsets
 from adaprox.solvers.coordinate_group import Leaf
 
 LeafStep: TypeAlias = Callable[[Leaf, jax.Array, Any], jax.Array]
+MOST_ON_A_MESH = 2**25  # weights in a stack, whose copies must fit the devices' memory
 
 
 def alike(leaves: Sequence[Leaf], *keys: Iterable[Hashable]) -> list[list[int]]:
@@ -35,9 +36,9 @@ def map_leaves(
 ) -> list[jax.Array]:
     """`step(leaf, size, axes)` for each leaf, with its own size and axes, once `zero` is ready."""
     solve = jax.jit(functools.partial(_map_stack, step), static_argnums=2)
-    stacks = alike(leaves, map(jnp.shape, sizes), axes, shardings)
-    if is_on_one_device(leaves):
-        stacks = [part for each in stacks for part in _to_fit_the_cache(each, leaves[each[0]])]
+    most = CELLS_AT_ONCE if is_on_one_device(leaves) else MOST_ON_A_MESH
+    kinds = alike(leaves, map(jnp.shape, sizes), axes, shardings)
+    stacks = [part for own in kinds for part in _in_parts(own, leaves[own[0]][0].size / most)]
     answers: dict[int, jax.Array] = {}
     offsets = run_time_offsets(list(range(max(map(len, stacks), default=0))))
     for members in stacks:
@@ -47,8 +48,9 @@ def map_leaves(
     return [answers[i] for i in range(len(leaves))]
 
 
-def _to_fit_the_cache(members: list[int], leaf: Leaf) -> list[list[int]]:
-    count = max(math.ceil(len(members) * leaf[0].size / CELLS_AT_ONCE), 1)
+def _in_parts(members: list[int], share: float) -> list[list[int]]:
+    """Each member takes this share of a part's room."""
+    count = max(math.ceil(len(members) * share), 1)
     height = math.ceil(len(members) / count)
     return [members[i : i + height] for i in range(0, len(members), height)]
 

@@ -71,7 +71,7 @@ def top_k(
             of the weights that stay. `prox` takes no notice of it. Behind a head that starts at 0,
             a budget that layers share takes a ramp of 20 steps by default.
         mask: which leaves to prune, as in `l1`. With a layout, it chooses among the kernels, and
-            is refused if it chooses a table.
+            may also name a table.
         per_leaf: give each leaf its own budget, and with a layout each layer of a stack. By
             default the chosen leaves share one.
         center: as in `l1`. At most `keep` weights then differ from it.
