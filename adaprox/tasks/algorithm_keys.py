@@ -86,6 +86,8 @@ class TaskEntry(Entry):
 
 def _is_whole(parameter: inspect.Parameter) -> bool:
     """Whether it is a size, a count, an axis or a seed."""
+    if type(parameter.default) is int and parameter.default > 0:  # even if it takes any array
+        return True
     words = str(parameter.annotation).lower()
     if "float" in words or "scalar" in words or isinstance(parameter.default, float):
         return False

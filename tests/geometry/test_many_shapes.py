@@ -52,7 +52,7 @@ def test_leaves_that_fill_several_bins_are_optimal(name, monkeypatch):
     monkeypatch.setattr(segments, "CELLS_AT_ONCE", 14_000)
     shapes = [(70, 5), (100, 4), (90, 6), (128, 3), (300, 7)]
     bins = list(segments.bins_of(problem(shapes)[0], [(0,)] * len(shapes)))
-    assert sorted(len(each.cuts) for each in bins) == [1, 1, 1, 2]
+    assert sorted(len(each.tilings) for each in bins) == [1, 1, 1, 2]
     assert_each_group_is_optimal(name, shapes, 0)
 
 

@@ -73,7 +73,8 @@ def test_the_plot_against_seconds_scales_the_steps_by_a_measured_pace(tmp_path, 
     monkeypatch.setattr(
         Scheduler, "seconds_per_step", lambda *x: timings.append(measure(*x)) or timings[-1]
     )
-    run(config({"name": "soap", "learning_rate": 0.01}, plots=["seconds"]), MLP, out=tmp_path)
+    soap = {"name": "soap", "learning_rate": 0.01, "refresh_every": 5}  # a count stays an int
+    run(config(soap, plots=["seconds"]), MLP, out=tmp_path)
     assert len(timings) == 1 and timings[0] > 0 and (tmp_path / "seconds.png").exists()
 
 
