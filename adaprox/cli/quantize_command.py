@@ -71,12 +71,16 @@ def execute(options: argparse.Namespace) -> None:
         print(_formats(model.architecture, encoded))
     written = sum(x.stat().st_size for x in ([out] if is_gguf else out.rglob("*")))
     print(f"{printable(str(out))}: {written:,} bytes", flush=True)
-    jax.clear_caches()  # each type and shape has had a solver, of some 50 MB
-    release_freed_memory()
-    ours = calibration.divergence(model, encoded, held_out)
-    encoded = jax.eval_shape(lambda x: x, encoded)  # the rounded model needs its codes' room
-    release_freed_memory()
-    plain = calibration.divergence(model, calibration.rounded(model.params, encoded), held_out)
+    try:
+        jax.clear_caches()  # each type and shape has had a solver, of some 50 MB
+        release_freed_memory()
+        ours = calibration.divergence(model, encoded, held_out)
+        encoded = jax.eval_shape(lambda x: x, encoded)  # the rounded model needs its codes' room
+        release_freed_memory()
+        plain = calibration.divergence(model, calibration.rounded(model.params, encoded), held_out)
+    except KeyboardInterrupt:  # nothing is left to go on with
+        print("The output is complete. Only its KL divergence was not measured.")
+        return
     print(f"KL divergence on held-out samples: {ours:.4f}, against plain rounding's {plain:.4f}")
 
 

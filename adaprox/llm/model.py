@@ -42,11 +42,13 @@ class Model:
     Attributes:
         params: a plain tree under GGUF's names, such as `params["blk"][0]["attn_q"]["weight"]`.
             A kernel's shape is (outputs, inputs).
+        source: the checkpoint, from which `save` takes the tokenizer and the settings.
+        widens: whether activations are in float32, whatever the weights are in.
     """
 
     params: PyTree
     source: Checkpoint
-    widens: bool = False  # whether activations are in float32, whatever the weights are in
+    widens: bool = False
 
     @property
     def architecture(self) -> Architecture:
@@ -58,7 +60,7 @@ class Model:
         return self.source.tokenizer()
 
     def apply(self, params: PyTree, ids: ArrayLike) -> jax.Array:
-        """Each next token's logits, for ids of the shape (..., tokens). It decodes `params`."""
+        """Each next token's logits, for ids of the shape (..., tokens). `params` may be encoded."""
         ids = jnp.asarray(ids)
         found = decoder.logits(
             self.architecture, params, self._rows(ids, ids.shape[-1]), self.widens

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import gguf
 import numpy as np
@@ -77,7 +78,9 @@ def test_a_file_keeps_to_its_size_and_a_stopped_run_ends_on_the_same_bytes(
         patch.setattr(Plan, "step", interrupted)
         assert quantize(folder, out, *given) == 130 and not out.exists()
     monkeypatch.setattr(calibration, "own_samples", lambda *_: pytest.fail("it began again"))
+    monkeypatch.setattr(calibration, "divergence", mock.Mock(side_effect=KeyboardInterrupt))
     assert quantize(folder, out, *given) == 0 and out.read_bytes() == whole.read_bytes()
+    assert "The output is complete" in capsys.readouterr().out
     assert {x.name for x in tmp_path.iterdir()} == {"tiny", "kept", out.name, whole.name}
 
 

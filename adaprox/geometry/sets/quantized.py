@@ -164,7 +164,8 @@ class Quantized(Constraint):
         inputs = math.prod(shape[axis] for axis in axes)
         if self.group_size and inputs % self.group_size:
             what = f"quantized has group_size={self.group_size}, which does"
-            remedy = f"give one that does, such as {math.gcd(inputs, self.group_size)}"
+            common = math.gcd(inputs, self.group_size)
+            remedy = f"give one that does, such as {common}" if common > 1 else "give no group_size"
             if self.format.group_size:
                 what = f"{self.format.name} has blocks of {self.group_size}, which do"
                 remedy = f"give a format that fits, of {', '.join(formats_for(inputs))}"
