@@ -213,8 +213,8 @@ class Layout:
             )
         if found.shape != shape:
             raise ValueError(
-                f"the layout is of another tree: for {the_leaf(path, shape)}, it has {found.shape}. "
-                "Trace the very tree that is trained, and again after shrink"
+                f"the layout is of another tree: for {the_leaf(path, shape)}, it has {found.shape}."
+                " Trace the very tree that is trained, and again after shrink"
             )
         return found
 

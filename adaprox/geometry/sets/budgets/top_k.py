@@ -65,7 +65,7 @@ def top_k(
     Args:
         keep: a count (an int), a share (a float, rounded down), or a schedule of a share. With
             `per_leaf`, also a pytree of them.
-        layout: from `adaprox.layout`. Only kernels are then pruned.
+        layout: from `adaprox.layout`. Only kernels are then pruned, and any table that is named.
         ramp: a number of steps, or the steps `(first, last)`, counted from 0. Between them the
             budget falls from dense to `keep` on a cubic. Without it, the first batch chooses most
             of the weights that stay. `prox` takes no notice of it. Behind a head that starts at 0,
