@@ -45,10 +45,8 @@ class LinearTrainer:
         self.problem, self.engine, self.held_out, self.earlier = problem, engine, held_out, earlier
         self.errors = log_losses if online_metric == "online_log_loss" else errors
         sums = 4 * problem.width * problem.outputs * bool(problem.options.average_passes)
-        self.description, self.bytes_per_setting = (
-            engine.description,
-            engine.bytes_per_setting + sums,
-        )
+        self.description = engine.description
+        self.bytes_per_setting = engine.bytes_per_setting + sums
 
     def start(self, numbers: Numbers, seed: int, part: int | None) -> Any:
         engine = self.engine

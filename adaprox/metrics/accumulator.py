@@ -106,11 +106,8 @@ class Accumulator(ABC, Generic[State]):
             new_state, direction = self.accumulate(state, gradients, **extra), self.admit(gradients)
             metrics = self.metric(new_state, direction), self.metric(state, direction)
             again = self.recomputed_metric(state, direction)
-            history, twins = (
-                self.history(new_state),
-                None if again is None else (metrics[0], again),
-            )
-            idle = self.idle(metrics[0])
+            twins = None if again is None else (metrics[0], again)
+            history, idle = self.history(new_state), self.idle(metrics[0])
             return Measured(updates, direction, *metrics, history, twins, idle), new_state
 
         return on_trained_leaves(init, update, mixes_leaves=self.mixes_leaves)

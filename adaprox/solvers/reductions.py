@@ -69,8 +69,8 @@ def _in_one_sweep(
 def _in_stages(
     reductions: Sequence[Reduction], axis: Axis, terms: Sequence[jax.Array]
 ) -> list[jax.Array]:
-    """For floats, whose fused sum is neither fast nor accurate if it is long."""
-    shards = cpu_devices(terms)  # a stage stays within each
+    """A long fused sum of floats is slow and inexact, and a stage must stay within a shard."""
+    shards = cpu_devices(terms)
     for _ in range(FUSED_STAGES):
         shape = terms[0].shape
         axes = axes_of(axis, len(shape))
